@@ -1,0 +1,27 @@
+"""Statistical machine translation in PyTorch.
+
+>>> model = torchsmt.load("de-en")
+>>> model.translate(["Ein Hund läuft über die Wiese."])
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchsmt.errors import InputError
+
+if TYPE_CHECKING:
+    from torchsmt.api.hypothesis import Hypothesis
+    from torchsmt.api.model import Model, load
+    from torchsmt.api.training import train
+
+__version__ = "0.1.0"
+__all__ = ["Hypothesis", "InputError", "Model", "load", "train"]
+
+# Imported on first use, so that `torchsmt --help` does not wait for torch.
+_HOMES = {"Hypothesis": "hypothesis", "Model": "model", "load": "model", "train": "training"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchsmt' has no attribute '{name}'")
+    return getattr(import_module(f"torchsmt.api.{_HOMES[name]}"), name)

@@ -1,0 +1,5 @@
+"""`python -m torchsmt`"""
+
+from torchsmt.cli.main import main
+
+raise SystemExit(main())

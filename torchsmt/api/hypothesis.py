@@ -1,0 +1,70 @@
+"""Translations as plain Python values."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from torchsmt.search.nbest import NBest, Origin
+from torchsmt.text.pipeline import TextPipeline
+
+
+@dataclass(frozen=True)
+class Step:
+    """One rule of a derivation: the positions of the words that it reads and writes."""
+
+    source: tuple[int, ...]
+    target: tuple[int, ...]
+    origin: str  # "rule", "copied" or "glossary"
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """`score` is the sum of `features` times the system's weights. Positions count tokens from 0."""
+
+    text: str
+    system: str
+    score: float
+    features: dict[str, float]
+    source_tokens: tuple[str, ...]
+    tokens: tuple[str, ...]
+    links: tuple[tuple[int, int], ...]
+    derivation: tuple[Step, ...]
+
+
+def spell_hypotheses(
+    nbest: NBest,
+    sources: Sequence[Sequence[str]],
+    pipeline: TextPipeline,
+    system: str,
+    feature_names: Sequence[str],
+) -> Iterator[tuple[int, Hypothesis]]:
+    """(sentence, hypothesis). `sources` are the tokens as typed, which copied words go back to."""
+    columns = {name: column.tolist() for name, column in vars(nbest.hypotheses).items()}
+    for row, sentence in enumerate(columns["sentence"]):
+        origins, links = columns["origins"][row], sorted(map(tuple, columns["links"][row]))
+        tokens = [nbest.vocabulary.words[word] for word in columns["words"][row]]
+        for source, target in links:
+            if origins[target] == Origin.COPIED:
+                tokens[target] = sources[sentence][source]
+        copied = {place for place, origin in enumerate(origins) if origin == Origin.COPIED}
+        hypothesis = Hypothesis(
+            text=pipeline.join(tokens, copied),
+            system=system,
+            score=columns["score"][row],
+            features=dict(zip(feature_names, columns["features"][row], strict=True)),
+            source_tokens=tuple(sources[sentence]),
+            tokens=tuple(tokens),
+            links=tuple(links),
+            derivation=_steps(columns["source_rules"][row], columns["target_rules"][row], origins),
+        )
+        yield sentence, hypothesis
+
+
+def _steps(source_rules: list[int], target_rules: list[int], origins: list[int]) -> tuple[Step, ...]:
+    rules: dict[int, tuple[list[int], list[int]]] = {}
+    for side, numbers in enumerate((source_rules, target_rules)):
+        for place, rule in enumerate(numbers):
+            rules.setdefault(rule, ([], []))[side].append(place)
+    return tuple(
+        Step(tuple(source), tuple(target), Origin(origins[target[0]] if target else 0).name.lower())
+        for _, (source, target) in sorted(rules.items())
+    )

@@ -1,0 +1,186 @@
+"""A model: its systems, and the handling of text on both sides of them."""
+
+import dataclasses
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, cast
+
+from torch import nn
+
+from torchsmt.api.hypothesis import Hypothesis, spell_hypotheses
+from torchsmt.api.settings import SYSTEMS, Settings
+from torchsmt.errors import InputError, unknown_name
+from torchsmt.settings import flatten, override
+from torchsmt.storage.directory import MANIFEST, load_parts, read_manifest, save_directory
+from torchsmt.storage.shipped import shipped
+from torchsmt.syntax.conllu import Tree
+from torchsmt.syntax.documents import Segment, tokens_of
+from torchsmt.syntax.sentence import Sentence
+from torchsmt.systems.contract import System
+from torchsmt.systems.phrase.moses_ini import read_moses
+from torchsmt.text.glossary import Glossary
+from torchsmt.text.pipeline import TextPipeline
+from torchsmt.text.reading import MAX_TOKENS, PathLike, normalize
+
+
+class TooLongError(InputError):
+    def __init__(self, place: int, tokens: int) -> None:
+        self.place = place
+        self.cause = f"{tokens:,} tokens, but the limit is {MAX_TOKENS:,}. Split it into sentences."
+        super().__init__(f"Sentence {place + 1} has {self.cause}")
+
+
+class Model(nn.Module):
+    """Made by `torchsmt.load` or `torchsmt.train`. Move it with `.to(device)`."""
+
+    def __init__(
+        self,
+        systems: Iterable[System],
+        pipelines: tuple[TextPipeline, TextPipeline],
+        settings: Settings,
+        checksums: Mapping[str, str] | None,  # of the training data; None for a moses.ini
+    ) -> None:
+        super().__init__()
+        self.systems = nn.ModuleDict({system.name: system for system in systems})
+        self.pipelines = pipelines
+        self.settings = settings
+        self.checksums = checksums
+        self.dev_scores: dict[str, float] = {}
+
+    def system(self, name: str | None = None) -> System:
+        """The system of that name, or else the best one on the dev set."""
+        name = name or max(self.systems, key=lambda name: self.dev_scores.get(name, 0.0))
+        if name not in self.systems:
+            raise unknown_name("system for this model", name, self.systems)
+        return cast(System, self.systems[name])
+
+    def translate(
+        self,
+        sentences: Iterable[Segment],
+        *,
+        system: str | None = None,
+        glossary: Mapping[str, str] | None = None,
+        pretokenized: bool = False,
+        threads: int = 1,
+    ) -> list[str]:
+        """One translation for each sentence. `glossary` maps terms to the translations they get."""
+        lists = self.nbest(
+            sentences, 1, system=system, glossary=glossary, pretokenized=pretokenized, threads=threads
+        )
+        return [hypotheses[0].text for hypotheses in lists]
+
+    def nbest(
+        self,
+        sentences: Iterable[Segment],
+        n: int,
+        *,
+        system: str | None = None,
+        glossary: Mapping[str, str] | None = None,
+        pretokenized: bool = False,
+        threads: int = 1,
+    ) -> list[list[Hypothesis]]:
+        """For each sentence, from 1 to n hypotheses with distinct tokens, best first."""
+        if isinstance(sentences, str):
+            raise TypeError("Give a list of sentences, not one string.")
+        if min(n, threads) < 1:
+            raise InputError(f"n and threads must be at least 1, but are {n} and {threads}.")
+        decoder = self.system(system)
+        source, target = (p.pretokenized() if pretokenized else p for p in self.pipelines)
+        terms = Glossary((glossary or {}).items(), source, target)
+        typed, prepared = prepare(sentences, source, terms)
+        places = [place for place, sentence in enumerate(prepared) if sentence.tokens]
+        names, lists = decoder.scorer.names, [list[Hypothesis]() for _ in prepared]
+        if places:
+            found = decoder.decode([prepared[place] for place in places], n, threads)
+            sources = [typed[place] for place in places]
+            for row, hypothesis in spell_hypotheses(found, sources, target, decoder.name, names):
+                lists[places[row]].append(hypothesis)
+        empty = Hypothesis("", decoder.name, 0.0, dict.fromkeys(names, 0.0), (), (), (), ())
+        return [hypotheses or [empty] for hypotheses in lists]
+
+    def save(self, folder: PathLike) -> None:
+        """Write a model directory, or replace the model in one. Other files there are left alone."""
+        if self.checksums is None:
+            raise InputError("A model read from a moses.ini cannot be saved as a model directory.")
+        parts, systems = {}, {}
+        for name in self.systems:
+            system = self.system(name)
+            own = system.parts()
+            known = type(system).from_parts(own, system.settings).scorer.columns
+            if added := [feature for feature in system.scorer.columns if feature not in known]:
+                raise InputError(f"The added feature {added[0]} cannot be stored in a model directory.")
+            parts |= own
+            systems[name] = {"dev_bleu": self.dev_scores.get(name), "weights": system.scorer.named_weights()}
+        source, target = (pipeline.to_bundle() for pipeline in self.pipelines)
+        settings = dataclasses.asdict(self.settings)
+        manifest = {"systems": systems, "settings": settings, "data": dict(self.checksums)}
+        save_directory(Path(folder), manifest, parts | {"source-text": source, "target-text": target})
+
+
+def prepare(
+    segments: Iterable[Segment], pipeline: TextPipeline, glossary: Glossary | None = None
+) -> tuple[list[list[str]], list[Sentence]]:
+    """The tokens as typed, and the sentences as systems take them."""
+    typed, sentences = [], []
+    for place, segment in enumerate(segments):
+        tree = segment if isinstance(segment, Tree) else None
+        tokens = tokens_of(segment if isinstance(segment, Tree) else normalize(segment), pipeline)
+        if len(tokens) > MAX_TOKENS:
+            raise TooLongError(place, len(tokens))
+        typed.append(tokens)
+        terms = glossary.find(tokens) if glossary else ()
+        sentences.append(Sentence(tuple(pipeline.fold_case(tokens)), tree, terms))
+    return typed, sentences
+
+
+def locate(name: PathLike) -> Path:
+    """A path that exists, or else the shipped model of that name."""
+    path, checkpoints = Path(name), shipped("checkpoints")
+    names = sorted(manifest.parent.name for manifest in checkpoints.glob(f"*-*/{MANIFEST}"))
+    if os.fspath(name) in names and not (path / MANIFEST).exists():
+        return checkpoints / name
+    if not path.exists():
+        raise InputError(f"There is no model at {path}. The shipped models are: {', '.join(names)}.")
+    return path
+
+
+def load(name: PathLike, settings: Mapping[str, Any] | None = None) -> Model:
+    """Open a shipped model, a model directory or a moses.ini.
+
+    `settings` may change how it searches and tunes, as in `{"phrase.search.stack_size": 200}`.
+    """
+    changes = dict(flatten(settings or {}))
+    override(Settings(), changes)
+    for key in changes:
+        if not (".search." in key or key.startswith("tune.") or key == "seed"):
+            raise InputError(f"{key} is fixed in training. Train again to change it.")
+    path = locate(name)
+    if not (path / MANIFEST).exists() and (path / "moses.ini").is_file():
+        path /= "moses.ini"
+    if path.is_dir() or path.name == MANIFEST:
+        return _load_directory(path if path.is_dir() else path.parent, changes)
+    system = read_moses(path)
+    whole = override(Settings(pretokenized=True, phrase=system.settings), changes)
+    system.settings = whole.phrase
+    return Model([system], (TextPipeline(), TextPipeline()), whole, None)
+
+
+def _load_directory(folder: Path, changes: Mapping[str, Any]) -> Model:
+    manifest = read_manifest(folder)
+    try:
+        parts = load_parts(folder, manifest)
+        settings = override(override(Settings(), manifest["settings"]), changes)
+        source, target = (TextPipeline.from_bundle(parts[f"{side}-text"]) for side in ("source", "target"))
+        systems = [SYSTEMS[name].from_parts(parts, getattr(settings, name)) for name in manifest["systems"]]
+        model = Model(systems, (source, target), settings, manifest["data"])
+        for name, entry in manifest["systems"].items():
+            scorer = model.system(name).scorer
+            scorer.set_weights({feature: entry["weights"][feature] for feature in scorer.names})
+            if entry["dev_bleu"] is not None:
+                model.dev_scores[name] = float(entry["dev_bleu"])
+    except InputError:
+        raise
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise InputError(f"{folder / MANIFEST} is damaged: {type(error).__name__} {error}.") from None
+    return model

@@ -1,0 +1,40 @@
+"""Every setting of a model, and the systems that it can hold."""
+
+from dataclasses import dataclass
+
+from torchsmt.align.aligner import AlignSettings
+from torchsmt.errors import unknown_name
+from torchsmt.lm.kneser_ney import LanguageModelSettings
+from torchsmt.settings import bounded
+from torchsmt.systems.contract import System
+from torchsmt.systems.corpus import CorpusSettings
+from torchsmt.systems.phrase.settings import PhraseSettings
+from torchsmt.systems.phrase.system import PhraseSystem
+from torchsmt.tune.contract import TuneSettings
+
+SYSTEMS: dict[str, type[System]] = {system.name: system for system in (PhraseSystem,)}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A system's own record is the field with its name."""
+
+    systems: str = "phrase"  # with commas between
+    source_lang: str = ""
+    target_lang: str = ""
+    pretokenized: bool = False
+    lowercase: bool = False
+    seed: int = bounded(1, 0)
+    corpus: CorpusSettings = CorpusSettings()
+    align: AlignSettings = AlignSettings()
+    lm: LanguageModelSettings = LanguageModelSettings()
+    tune: TuneSettings = TuneSettings()
+    phrase: PhraseSettings = PhraseSettings()
+
+    @property
+    def system_names(self) -> list[str]:
+        names = list(dict.fromkeys(name.strip() for name in self.systems.split(",")))
+        for name in names:
+            if name not in SYSTEMS:
+                raise unknown_name("system", name, SYSTEMS)
+        return names

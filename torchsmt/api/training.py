@@ -1,0 +1,152 @@
+"""From a user's files to a tuned model."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchsmt.align.links import read_links
+from torchsmt.api.model import Model
+from torchsmt.api.settings import SYSTEMS, Settings
+from torchsmt.api.tuning import DevSet, tune_system
+from torchsmt.errors import InputError
+from torchsmt.ops.ragged import Ragged, where
+from torchsmt.progress import log
+from torchsmt.settings import override
+from torchsmt.storage.directory import CACHE, claim
+from torchsmt.storage.files import Bundle
+from torchsmt.storage.stages import Artifact, Stages
+from torchsmt.syntax.documents import Document, learn_pipeline, read_document, read_parallel
+from torchsmt.systems.corpus import build_corpus, encode_document, links_for
+from torchsmt.systems.resources import Resources
+from torchsmt.text.pipeline import TextPipeline
+from torchsmt.text.reading import PathLike, display_name, require_same_length
+from torchsmt.text.vocabulary import Vocabulary
+from torchsmt.tune.loop import tuner_named
+
+
+@dataclass(frozen=True)
+class Files:
+    source: PathLike
+    target: PathLike
+    dev: Sequence[PathLike] = ()  # the source, then its references
+    monolingual: Sequence[PathLike] = ()
+    links: PathLike | None = None
+    encoding: str | None = None
+
+
+def train(
+    source: PathLike,
+    target: PathLike,
+    out: PathLike,
+    *,
+    dev_source: PathLike | None = None,
+    dev_target: PathLike | Sequence[PathLike] = (),
+    monolingual: PathLike | Sequence[PathLike] = (),
+    links: PathLike | None = None,
+    encoding: str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    threads: int = 1,
+) -> Model:
+    """Train, tune and save a model in the folder `out`. The same call resumes an interrupted run."""
+    references = _several(dev_target)
+    if (dev_source is None) != (not references):
+        raise InputError("A dev set needs both sides: give --dev-source and --dev-target.")
+    dev = [] if dev_source is None else [dev_source, *references]
+    files = Files(source, target, dev, _several(monolingual), links, encoding)
+    chosen = override(Settings(), settings or {})
+    return Training(files, chosen, Path(out)).run(threads)
+
+
+def _several(paths: PathLike | Sequence[PathLike]) -> list[PathLike]:
+    return list(paths) if isinstance(paths, Sequence) and not isinstance(paths, str) else [paths]
+
+
+class Training:
+    """Making one reads and checks every input, so that a fault shows before the long work starts."""
+
+    def __init__(self, files: Files, settings: Settings, out: Path) -> None:
+        self.settings, self.out = settings, out
+        self.names = settings.system_names
+        tuner_named(settings.tune.tuner)
+        source, target = read_parallel([files.source, files.target], files.encoding)
+        dev = read_parallel(files.dev, files.encoding) if files.dev else []
+        extra = [read_document(path, files.encoding) for path in files.monolingual]
+        links = read_links(files.links, files.encoding) if files.links else None
+        if files.links and links is not None:
+            require_same_length((source.name, source), (display_name(files.links), links))
+        claim(out)
+        self.stages = Stages(out / CACHE)
+        self.checksums = {"source": _checksum(source), "target": _checksum(target)}
+
+        hold_out = not dev and settings.tune.tuner != "none"
+        text = self._prepare_text(source, target, hold_out)
+        self.pipelines = (
+            TextPipeline.from_bundle(text.bundle.part("source_text")),
+            TextPipeline.from_bundle(text.bundle.part("target_text")),
+        )
+        self.resources = Resources(self.stages, text, settings.align, settings.lm)
+        if files.links and links is not None:
+            numbered = [(number, row[1]) for number, row in enumerate(links, 1)]
+            given = links_for(self.resources.corpus, numbered, display_name(files.links))
+            self.resources.given_links = Artifact.of(Bundle.of(links=given))
+        if extra:
+            self.resources.monolingual = self._prepare_monolingual(extra)
+
+        if held := text.bundle["held_out"].tolist():
+            log.warning("No dev set was given: holding out %s training pairs.", f"{len(held):,}")
+            dev = [source.select(held), target.select(held)]
+        elif hold_out:
+            log.warning("No dev set was given and none can be spared: the weights stay untuned.")
+        self.dev = DevSet.of(dev, self.pipelines) if dev else None
+        self.checksums |= {f"dev{i}": _checksum(document) for i, document in enumerate(dev)}
+        self.checksums |= {f"monolingual{i}": _checksum(document) for i, document in enumerate(extra)}
+
+    def run(self, threads: int, seed: int | None = None, save: bool = True) -> Model:
+        settings = self.settings if seed is None else replace(self.settings, seed=seed)
+        systems = [SYSTEMS[name].learn(self.resources, getattr(settings, name)) for name in self.names]
+        model = Model(systems, self.pipelines, settings, self.checksums)
+        for name in self.names if self.dev else ():
+            assert self.dev is not None
+            tune_system(model, name, self.dev, self.stages, threads)
+        if save:
+            model.save(self.out)
+        return model
+
+    def _prepare_text(self, source: Document, target: Document, hold_out: bool) -> Artifact:
+        settings = self.settings
+        languages, casing = (settings.source_lang, settings.target_lang), (settings.pretokenized, settings.lowercase)
+
+        def compute() -> Bundle:
+            left = learn_pipeline(source.segments, languages[0], *casing)
+            right = learn_pipeline(target.segments, languages[1], *casing)
+            corpus = build_corpus((source, target), (left, right), settings.corpus)
+            count = min(settings.corpus.held_out, len(corpus.rows) // 10) if hold_out else 0
+            held = torch.zeros(len(corpus.rows), dtype=torch.bool)
+            held[(2 * torch.arange(count) + 1) * len(held) // max(2 * count, 1)] = True  # evenly spread
+            bundle = Bundle.of(
+                source_text=left.to_bundle(), target_text=right.to_bundle(), held_out=corpus.rows[held]
+            )
+            bundle.tensors |= corpus.select(where(~held)).to_bundle().tensors
+            return bundle
+
+        return self.stages.run("text", [self.checksums, languages, casing, settings.corpus, hold_out], compute)
+
+    def _prepare_monolingual(self, documents: Sequence[Document]) -> Artifact:
+        def compute() -> Bundle:
+            vocabulary = Vocabulary(self.resources.corpus.target_vocabulary)
+            text = Ragged.cat([encode_document(d, self.pipelines[1], vocabulary) for d in documents])
+            return Bundle.of(text=text.select(where(text.lengths > 0)), vocabulary=vocabulary.to_tensor())
+
+        return self.stages.run("monolingual", [self.resources.text, *map(_checksum, documents)], compute)
+
+
+def _checksum(document: Document) -> str:
+    """Of the decoded content, so that saving a file in another encoding changes nothing."""
+    digest = hashlib.sha256()
+    for segment in document.segments:
+        digest.update(f"{segment}\n".encode())
+    return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""The command line. `main` declares the commands; their modules load only when one is run."""

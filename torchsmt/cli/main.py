@@ -1,0 +1,146 @@
+"""The arguments of every command. Nothing here imports torch."""
+
+import argparse
+from collections.abc import Sequence
+from importlib import import_module
+
+from torchsmt import __version__
+from torchsmt.console import add_settings, add_threads, guarded, positive
+
+Parser = argparse.ArgumentParser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    module, function = options.run.split(":")
+    return guarded(lambda: getattr(import_module(f"torchsmt.cli.{module}"), function)(options))
+
+
+def build_parser() -> Parser:
+    parser = Parser("torchsmt", description="Statistical machine translation in PyTorch.")
+    parser.add_argument("--version", action="version", version=f"torchsmt {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(group: "argparse._SubParsersAction[Parser]", name: str, run: str, about: str) -> Parser:
+        # No abbreviated flags: a flag added later would break the scripts that relied on one.
+        sub = group.add_parser(name, help=about, description=about, allow_abbrev=False)
+        sub.set_defaults(run=run)
+        if name != "export":
+            sub.add_argument("--encoding", help="of the input, if it is neither UTF-8 nor UTF-16")
+        return sub
+
+    _train(command(commands, "train", "models:train", "train and tune a model on parallel text"))
+    _translate(command(commands, "translate", "translate:run", "translate, one sentence a line"))
+    _tune(command(commands, "tune", "models:tune", "tune a model's weights on a dev set"))
+    _score(command(commands, "score", "evaluate:score", "BLEU and chrF, with signatures"))
+    _align(command(commands, "align", "align:run", "print word links, as 0-based i-j"))
+    lm = commands.add_parser("lm", help="n-gram language models")
+    actions = lm.add_subparsers(required=True, metavar="ACTION")
+    _lm_train(command(actions, "train", "lm:train", "estimate a Kneser-Ney model as an ARPA file"))
+    _lm_score(command(actions, "score", "lm:score", "the perplexity of a text under an ARPA file"))
+    _export(command(commands, "export", "models:export", "write the phrase system for Moses"))
+    return parser
+
+
+def _pretokenized(sub: Parser) -> None:
+    sub.add_argument("--pretokenized", action="store_true", help="take tokens and case as given")
+
+
+def _parallel(sub: Parser) -> None:
+    sub.add_argument("--source", required=True, metavar="F", help="text or CoNLL-U")
+    sub.add_argument("--target", required=True, metavar="F", help="its translation, line for line")
+    sub.add_argument("--source-lang", metavar="L", help="a code such as de, for the tokeniser")
+    sub.add_argument("--target-lang", metavar="L")
+    _pretokenized(sub)
+    add_settings(sub)
+
+
+def _tuning(sub: Parser) -> None:
+    sub.add_argument("--tuner", metavar="NAME", help="mert (the default) or none")
+    sub.add_argument("--seed", type=int, metavar="N")
+    sub.add_argument("--distortion-limit", type=int, metavar="N", help="in words (6 in training)")
+    add_threads(sub)
+
+
+def _files(sub: Parser, flag: str, about: str, required: bool = False) -> None:
+    sub.add_argument(flag, nargs="+", action="extend", metavar="F", required=required, help=about)
+
+
+def _train(sub: Parser) -> None:
+    _parallel(sub)
+    sub.add_argument("--out", required=True, metavar="DIR", help="the model directory")
+    sub.add_argument("--dev-source", metavar="F", help="held out from training if not given")
+    _files(sub, "--dev-target", "one or more references")
+    _files(sub, "--monolingual", "more target text for the language model")
+    sub.add_argument("--links", metavar="F", help="your own word links, as 0-based i-j")
+    sub.add_argument("--systems", metavar="a,b", help="the systems to train (phrase)")
+    _tuning(sub)
+
+
+def _translate(sub: Parser) -> None:
+    sub.add_argument("--model", required=True, metavar="DIR|NAME|moses.ini")
+    sub.add_argument("--system", metavar="S", help="by default the model's best on its dev set")
+    sub.add_argument("--input", default="-", metavar="F", help="by default standard input")
+    sub.add_argument("--nbest", type=positive, metavar="N", help="distinct translations a sentence")
+    sub.add_argument("--format", choices=["text", "moses", "jsonl"], help="text, or moses with --nbest")
+    sub.add_argument("--glossary", metavar="F", help="lines of a term, a tab and its translation")
+    sub.add_argument("--distortion-limit", type=int, metavar="N", help="by default the model's")
+    sub.add_argument("--device", default="cpu", metavar="D", help="cpu, cuda, cuda:1, mps, ...")
+    _pretokenized(sub)
+    add_threads(sub)
+    add_settings(sub)
+
+
+def _tune(sub: Parser) -> None:
+    sub.add_argument("--model", required=True, metavar="DIR|NAME")
+    sub.add_argument("--system", metavar="S", help="by default the model's best on its dev set")
+    sub.add_argument("--source", required=True, metavar="F")
+    _files(sub, "--target", "one or more references", required=True)
+    sub.add_argument("--out", metavar="DIR", help="by default the model is changed in place")
+    sub.add_argument("--device", default="cpu", metavar="D")
+    _pretokenized(sub)
+    _tuning(sub)
+    add_settings(sub)
+
+
+def _score(sub: Parser) -> None:
+    sub.add_argument("--input", "--hypothesis", default="-", metavar="F", help="the translation")
+    _files(sub, "--reference", "one or more references", required=True)
+    sub.add_argument("--tokenize", choices=["13a", "intl", "zh", "char", "none"], default="13a")
+    sub.add_argument(
+        "--pretokenized", dest="tokenize", action="store_const", const="none", help="--tokenize none"
+    )
+    sub.add_argument("--lowercase", action="store_true")
+    sub.add_argument("--format", choices=["text", "json"], default="text")
+
+
+def _align(sub: Parser) -> None:
+    _parallel(sub)
+    methods = ["intersection", "grow-diag-final", "grow-diag-final-and"]
+    sub.add_argument("--symmetrization", choices=methods, help="by default the last")
+    sub.add_argument("--format", choices=["links", "jsonl"], default="links", help="jsonl adds tokens")
+    sub.add_argument("--gold", metavar="F", help="1-based links of the first lines; logs the error rate")
+
+
+def _lm_text(sub: Parser) -> None:
+    sub.add_argument("--input", default="-", metavar="F", help="by default standard input")
+    sub.add_argument("--lang", default="", metavar="L", help="a code such as de, for the tokeniser")
+    _pretokenized(sub)
+
+
+def _lm_train(sub: Parser) -> None:
+    _lm_text(sub)
+    sub.add_argument("--order", type=positive, default=5, metavar="N")
+    sub.add_argument("--min-count", type=positive, default=1, metavar="N", help="for 3-grams and up")
+    sub.add_argument("--out", metavar="F", help="by default standard output; .gz compresses")
+
+
+def _lm_score(sub: Parser) -> None:
+    sub.add_argument("--model", required=True, metavar="F", help="an ARPA file")
+    _lm_text(sub)
+    sub.add_argument("--sentences", action="store_true", help="print each line's log10 probability")
+
+
+def _export(sub: Parser) -> None:
+    sub.add_argument("--model", required=True, metavar="DIR|NAME")
+    sub.add_argument("--out", required=True, metavar="DIR", help="for moses.ini and its tables")

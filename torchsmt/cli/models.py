@@ -1,0 +1,67 @@
+"""`train`, `tune` and `export`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from torchsmt.api import training
+from torchsmt.api.model import Model, load, locate
+from torchsmt.api.tuning import DevSet, tune_system
+from torchsmt.cli.options import device_of, settings_of, training_settings_of
+from torchsmt.errors import InputError
+from torchsmt.storage.directory import CACHE, MANIFEST, claim
+from torchsmt.storage.stages import Stages
+from torchsmt.syntax.documents import read_parallel
+from torchsmt.systems.phrase.moses_ini import write_moses
+from torchsmt.systems.phrase.system import PhraseSystem
+
+
+def train(options: Namespace) -> None:
+    model = training.train(
+        options.source,
+        options.target,
+        options.out,
+        dev_source=options.dev_source,
+        dev_target=options.dev_target or (),
+        monolingual=options.monolingual or (),
+        links=options.links,
+        encoding=options.encoding,
+        settings=training_settings_of(options),
+        threads=options.threads,
+    )
+    _report(model, options.out)
+
+
+def tune(options: Namespace) -> None:
+    home = locate(options.model)
+    if home != Path(options.model) and not options.out:
+        raise InputError(f"{options.model} is a shipped model. Give --out for the tuned copy.")
+    documents = read_parallel([options.source, *options.target], options.encoding)
+    # A model that was trained with `--tuner none` is still tuned by default.
+    model = _load_own(options.model, {"tune.tuner": "mert"} | settings_of(options))
+    model.to(device_of(options))
+    out = Path(options.out or (home.parent if home.name == MANIFEST else home))
+    claim(out)
+    source, target = (p.pretokenized() if options.pretokenized else p for p in model.pipelines)
+    dev = DevSet.of(documents, (source, target))
+    tune_system(model, options.system, dev, Stages(out / CACHE), options.threads)
+    model.save(out)
+    _report(model, out)
+
+
+def export(options: Namespace) -> None:
+    system = _load_own(options.model, {}).system("phrase")
+    assert isinstance(system, PhraseSystem)
+    print(write_moses(system, Path(options.out)))
+
+
+def _load_own(name: str, settings: dict[str, object]) -> Model:
+    model = load(name, settings)
+    if model.checksums is None:
+        raise InputError(f"{name} is a Moses model. This command takes a model directory.")
+    return model
+
+
+def _report(model: Model, out: object) -> None:
+    for name, score in model.dev_scores.items():
+        print(f"{name}: dev BLEU {score:.2f}")
+    print(f"Saved the model in {out}")

@@ -1,0 +1,83 @@
+"""Scorers that more than one system uses. Signs and initial weights are those of Moses."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torchsmt.features.contract import Edges, LocalFeature, StatefulFeature
+from torchsmt.lm.model import NGramModel
+from torchsmt.ops.ragged import Ragged
+from torchsmt.search.nbest import Origin
+from torchsmt.text.vocabulary import EOS, UNKNOWN
+
+
+class WordPenalty(LocalFeature):
+    """Minus the number of words written."""
+
+    outputs = {"words": -1.0}
+
+    def forward(self, edges: Edges) -> Tensor:
+        return (-edges.target.lengths[:, None]).float()
+
+
+class RulePenalty(LocalFeature):
+    """The number of rules used."""
+
+    outputs = {"rules": 0.2}
+
+    def forward(self, edges: Edges) -> Tensor:
+        return torch.ones((len(edges), 1), device=edges["origin"].device)
+
+
+class UnknownWordPenalty(LocalFeature):
+    """-100 for each copied word, so that copying is the last resort."""
+
+    outputs = {"copies": 1.0}
+    tunable = False
+
+    def forward(self, edges: Edges) -> Tensor:
+        return torch.where(edges["origin"][:, None] == Origin.COPIED, -100.0, 0.0)
+
+
+class StoredScores(LocalFeature):
+    """Scores that were computed in training and stand in a column of the rule table."""
+
+    def __init__(self, column: str, outputs: Mapping[str, float]) -> None:
+        super().__init__()
+        self.column = column
+        self.outputs = dict(outputs)
+
+    def forward(self, edges: Edges) -> Tensor:
+        scores: Tensor = edges[self.column]
+        return scores
+
+
+class LanguageModel(StatefulFeature):
+    """The log probability under an n-gram model. `word_ids` maps the system's words to its own."""
+
+    outputs = {"log_probability": 0.5}
+    word_ids: Tensor
+
+    def __init__(self, model: NGramModel, word_ids: Tensor) -> None:
+        super().__init__()
+        self.model = model
+        beyond = word_ids.new_full((1,), UNKNOWN)  # for the new words of a batch
+        self.register_buffer("word_ids", torch.cat([word_ids, beyond]))
+
+    def start(self, sentence: Tensor) -> Tensor:
+        return torch.full_like(sentence, self.model.start_state)
+
+    def forward(self, state: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
+        words = edges.target
+        ids = self.word_ids.index_select(0, words.values.clamp(max=len(self.word_ids) - 1))
+        score, state = self.model(state, words.with_values(ids))
+        return score[:, None], state
+
+    def finish(self, state: Tensor) -> Tensor:
+        ends = Ragged.from_lengths(torch.full_like(state, EOS), torch.ones_like(state))
+        score: Tensor = self.model(state, ends)[0]
+        return score[:, None]
+
+    def estimate(self, edges: Edges) -> Tensor:
+        return self.forward(torch.zeros_like(edges.target.lengths), edges)[0]

@@ -1,0 +1,93 @@
+"""Named features and one weight for each of their outputs."""
+
+import math
+from collections.abc import Mapping
+from typing import TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+
+from torchsmt.errors import unknown_name
+from torchsmt.features.contract import Feature
+
+K = TypeVar("K", bound=Feature)
+
+
+def weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
+    """`values @ weights`, but rounded the same way whatever the number of rows."""
+    total = values.new_zeros(len(values))
+    for column, weight in zip(values.unbind(1), weights.unbind(), strict=True):
+        total = total + column * weight
+    return total
+
+
+class LogLinear(nn.Module):
+    """A feature vector lists the outputs of the features in the order in which they were added."""
+
+    weights: Tensor
+
+    def __init__(self, features: Mapping[str, Feature]) -> None:
+        super().__init__()
+        self.features = nn.ModuleDict()
+        self.columns: dict[str, slice] = {}
+        self.register_buffer("weights", torch.zeros(0, device="cpu"))
+        for name, feature in features.items():
+            self.add(name, feature)
+
+    def add(self, name: str, feature: Feature) -> None:
+        if name in self.columns:
+            raise ValueError(f"There is already a feature named '{name}'.")
+        self.features[name] = feature.to(self.weights.device)
+        self.columns[name] = slice(len(self.weights), len(self.weights) + len(feature.outputs))
+        initial = self.weights.new_tensor(list(feature.outputs.values()))
+        self.weights = torch.cat([self.weights, initial])
+
+    def of_kind(self, kind: type[K]) -> dict[str, K]:
+        return {name: f for name, f in self.features.items() if isinstance(f, kind)}
+
+    def weights_of(self, name: str) -> Tensor:
+        return self.weights[self.columns[name]]
+
+    def score(self, name: str, values: Tensor) -> Tensor:
+        """The weighted sum of one feature's [row, output] values."""
+        return weighted_sum(values, self.weights_of(name))
+
+    def assemble(self, values: Mapping[str, Tensor], rows: int) -> Tensor:
+        """[row, feature] from the values of some features. The others are zero."""
+        vectors = self.weights.new_zeros((rows, len(self.weights)))
+        for name, block in values.items():
+            vectors[:, self.columns[name]] = block
+        return vectors
+
+    @property
+    def names(self) -> list[str]:
+        """One for each column: the feature's name, and the output's too if there are several."""
+        return [
+            name if len(feature.outputs) == 1 else f"{name}.{output}"
+            for name, feature in self.of_kind(Feature).items()
+            for output in feature.outputs
+        ]
+
+    @property
+    def tunable(self) -> Tensor:
+        features = self.of_kind(Feature).values()
+        flags = [feature.tunable for feature in features for _ in feature.outputs]
+        return torch.tensor(flags, device=self.weights.device)
+
+    def named_weights(self) -> dict[str, float]:
+        # The shortest decimals that read back as the same single-precision numbers.
+        weights = (float(str(weight)) for weight in self.weights.cpu().numpy())
+        return dict(zip(self.names, weights, strict=True))
+
+    def set_weights(self, weights: Mapping[str, float]) -> None:
+        """Change the weights that are named."""
+        current = self.named_weights()
+        for name, weight in weights.items():
+            if name not in current:
+                raise unknown_name("feature", name, current)
+            if not math.isfinite(weight):
+                raise ValueError(f"The weight of {name} must be finite, but is {weight}.")
+        self.weights = self.weights.new_tensor(list((current | dict(weights)).values()))
+
+    def __getitem__(self, name: str) -> Feature:
+        return cast(Feature, self.features[name])

@@ -1,0 +1,1 @@
+"""Translation quality: sentence statistics for tuning, and signed corpus scores for reporting."""

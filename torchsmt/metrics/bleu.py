@@ -1,0 +1,85 @@
+"""BLEU (Papineni and others 2002) as sentence statistics, which add up, and a score of their sum."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmt.ops.backend import Array, call, kernel
+from torchsmt.search.nbest import NBest
+from torchsmt.text.vocabulary import Vocabulary
+
+ORDER = 4
+
+
+class Bleu:
+    """`references[r][s]` are the tokens of reference r for sentence s. Empty ones do not count."""
+
+    def __init__(self, references: Sequence[Sequence[Sequence[str]]]) -> None:
+        self.vocabulary = Vocabulary.of(*references)
+        self.count = len(references)
+        by_sentence = (tokens for group in zip(*references, strict=True) for tokens in group)
+        self.references = self.vocabulary.encode(by_sentence)
+
+    def statistics(self, nbest: NBest) -> Tensor:
+        """[hypothesis, 9]: matches of each order, n-grams of each order, and reference length."""
+        sentence, words = nbest.hypotheses.sentence, nbest.words_in(self.vocabulary).to("cpu")
+        references = self.references.values, self.references.offsets, self.count
+        counts: Tensor = call(_match, words.values, words.offsets, sentence.cpu(), *references)
+        return counts.to(sentence.device)
+
+    @staticmethod
+    def score(statistics: Tensor) -> Tensor:
+        """BLEU in percent for [..., 9] summed statistics, smoothed as sacreBLEU smooths it."""
+        matches, totals, reference_length = statistics.float().split([ORDER, ORDER, 1], dim=-1)
+        smoothed = torch.where(matches > 0, matches, 0.5 ** (matches == 0).cumsum(-1))
+        precision = (smoothed / totals.clamp(min=1)).log().mean(-1)
+        brevity = (1 - reference_length[..., 0] / totals[..., 0].clamp(min=1)).clamp(max=0)
+        return torch.where(matches[..., 0] > 0, 100 * (precision + brevity).exp(), 0.0)
+
+
+@kernel
+def _occurrences(words: Array, start: int, text: Array, before: int, counts: Array) -> None:
+    """For each order, how often the n-gram at `words[start]` starts in `text[:before]`."""
+    counts[:] = 0
+    for place in range(before):
+        for n in range(min(ORDER, len(words) - start, len(text) - place)):
+            if text[place + n] != words[start + n]:
+                break
+            counts[n] += 1
+
+
+@kernel
+def _match(
+    words: Array,
+    offsets: Array,
+    sentence: Array,
+    references: Array,
+    reference_offsets: Array,
+    count: int,
+) -> Array:
+    statistics = np.zeros((len(sentence), 2 * ORDER + 1), np.int64)
+    found, allowed = np.empty(ORDER, np.int64), np.empty(ORDER, np.int64)
+    for row in range(len(sentence)):
+        hypothesis = words[offsets[row] : offsets[row + 1]]
+        bounds = reference_offsets[sentence[row] * count : (sentence[row] + 1) * count + 1]
+        for start in range(len(hypothesis)):
+            allowed[:] = 0
+            for r in range(count):
+                reference = references[bounds[r] : bounds[r + 1]]
+                _occurrences(hypothesis, start, reference, len(reference), found)
+                for n in range(ORDER):
+                    allowed[n] = max(allowed[n], found[n])
+            _occurrences(hypothesis, start, hypothesis, start, found)
+            for n in range(min(ORDER, len(hypothesis) - start)):
+                statistics[row, n] += found[n] < allowed[n]
+                statistics[row, ORDER + n] += 1
+        closest = 0
+        for r in range(count):
+            length = bounds[r + 1] - bounds[r]
+            nearer = (abs(length - len(hypothesis)), length) < (abs(closest - len(hypothesis)), closest)
+            if length and (closest == 0 or nearer):
+                closest = length
+        statistics[row, 2 * ORDER] = closest
+    return statistics

@@ -1,0 +1,36 @@
+"""The scores that are reported, from sacreBLEU, each with the signature that reproduces it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torchsmt.errors import InputError
+from torchsmt.text.reading import require_same_length
+
+
+@dataclass(frozen=True)
+class Score:
+    value: float
+    signature: str
+
+
+def corpus_scores(
+    hypotheses: Sequence[str],
+    references: Sequence[Sequence[str]],
+    tokenize: str = "13a",
+    lowercase: bool = False,
+) -> dict[str, Score]:
+    """BLEU and chrF. `references[r][s]` is reference r for sentence s."""
+    from sacrebleu.metrics import BLEU, CHRF  # slow to import, and translating does not need it
+
+    named = ((f"reference {r}", lines) for r, lines in enumerate(references, 1))
+    require_same_length(("The translation", hypotheses), *named)
+    if not hypotheses or not references:
+        raise InputError("There is nothing to score: the translation or the reference is empty.")
+    metrics = {
+        "BLEU": BLEU(tokenize=tokenize, lowercase=lowercase, force=True),
+        "chrF": CHRF(lowercase=lowercase),
+    }
+    return {
+        name: Score(metric.corpus_score(hypotheses, references).score, str(metric.get_signature()))
+        for name, metric in metrics.items()
+    }

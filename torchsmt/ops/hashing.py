@@ -1,0 +1,144 @@
+"""Exact look-up and grouping of integer keys."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchsmt.ops.backend import Array, call, kernel, use_kernel
+from torchsmt.ops.ragged import positions
+
+# Multiplying by an odd number permutes the 64-bit integers, so scrambled keys never collide.
+SCRAMBLE = -0x61C8864680B583EB
+_UNSCRAMBLE = (pow(SCRAMBLE, -1, 2**64) + 2**63) % 2**64 - 2**63
+
+
+def pair_key(first: Tensor, second: Tensor) -> Tensor:
+    """One key for two numbers in [0, 2**31)."""
+    return (first.long() << 32) | second
+
+
+def split_key(key: Tensor) -> tuple[Tensor, Tensor]:
+    return key >> 32, key & 0xFFFFFFFF
+
+
+class KeyIndex(nn.Module):
+    """A fixed set of 64-bit keys, each with a slot in [0, len).
+
+    The keys are stored scrambled and sorted. The torch form is then one binary search, and the
+    kernel jumps straight to a bucket through a directory of the top bits.
+    """
+
+    scrambled: Tensor
+    directory: Tensor
+
+    def __init__(self, scrambled: Tensor) -> None:
+        super().__init__()
+        bits = max(len(scrambled).bit_length(), 1)
+        self.shift = 64 - bits
+        self.register_buffer("scrambled", scrambled)
+        directory = call(_bucket_starts, scrambled.cpu(), bits).to(scrambled.device)
+        self.register_buffer("directory", directory, persistent=False)
+
+    @staticmethod
+    def build(keys: Tensor) -> tuple["KeyIndex", Tensor]:
+        """The index of distinct `keys`, and for each slot the position of its key in `keys`."""
+        scrambled, slot_to_key = (keys * SCRAMBLE).sort()
+        return KeyIndex(scrambled), slot_to_key
+
+    def __len__(self) -> int:
+        return len(self.scrambled)
+
+    def keys(self) -> Tensor:
+        return self.scrambled * _UNSCRAMBLE
+
+    def forward(self, keys: Tensor) -> Tensor:
+        """The slot of each key, or -1."""
+        if use_kernel(keys):
+            slots: Tensor = call(_slots, self.scrambled, self.directory, self.shift, keys.flatten())
+            return slots.view(keys.shape)
+        if len(self) == 0:
+            return torch.full_like(keys, -1)
+        wanted = keys * SCRAMBLE
+        slots = torch.searchsorted(self.scrambled, wanted.contiguous()).clamp(max=len(self) - 1)
+        return torch.where(self.scrambled[slots] == wanted, slots, -1)
+
+
+@kernel
+def _bucket_starts(scrambled: Array, bits: int) -> Array:
+    directory = np.zeros((1 << bits) + 1, np.int32)
+    for key in scrambled:
+        directory[(key >> (64 - bits)) + (1 << (bits - 1)) + 1] += 1
+    for bucket in range(1 << bits):
+        directory[bucket + 1] += directory[bucket]
+    return directory
+
+
+@kernel
+def find_slot(scrambled: Array, directory: Array, shift: int, key: int) -> int:
+    """`KeyIndex.forward` for one key, for use inside other kernels."""
+    wanted = key * SCRAMBLE
+    bucket = (wanted >> shift) + (len(directory) >> 1)
+    for slot in range(directory[bucket], directory[bucket + 1]):
+        if scrambled[slot] == wanted:
+            return slot
+    return -1
+
+
+@kernel
+def _slots(scrambled: Array, directory: Array, shift: int, keys: Array) -> Array:
+    slots = np.empty_like(keys)
+    for i, key in enumerate(keys):
+        slots[i] = find_slot(scrambled, directory, shift, key)
+    return slots
+
+
+def best_of_equals(keys: Sequence[Tensor], scores: Tensor) -> Tensor:
+    """For each item, the best item that equals it in every key column; the earliest on a tie.
+
+    This is hypothesis recombination. Keys are compared in full.
+    """
+    if use_kernel(scores):
+        best: Tensor = call(_best_of_equals, torch.stack(list(keys)), scores)
+        return best
+    order = scores.argsort(descending=True, stable=True)
+    for key in keys:
+        order = order[key[order].argsort(stable=True)]
+    ordered = torch.stack(list(keys))[:, order]  # [column, item]
+    opens_run = (ordered != ordered.roll(1, dims=1)).any(0)
+    if len(order) == 0:
+        return order
+    run_start = torch.where(opens_run, positions(order), 0).cummax(0).values
+    return torch.empty_like(order).scatter_(0, order, order[run_start])
+
+
+@kernel
+def _best_of_equals(keys: Array, scores: Array) -> Array:
+    columns, size = keys.shape
+    bits = 2
+    while 1 << bits < 3 * size:
+        bits += 1
+    mask = (1 << bits) - 1
+    table = np.full(mask + 1, -1, np.int32)
+    slots = np.zeros(size, np.int64)
+    for column in range(columns):
+        for item in range(size):
+            slots[item] = ((slots[item] >> 29) ^ slots[item] ^ keys[column, item]) * SCRAMBLE
+    hashes = slots.copy()
+    for item in range(size):
+        slot = (hashes[item] >> (64 - bits)) & mask
+        while table[slot] >= 0:
+            other, column = table[slot], 0
+            if hashes[other] == hashes[item]:
+                while column < columns and keys[column, other] == keys[column, item]:
+                    column += 1
+                if column == columns:
+                    break
+            slot = (slot + 1) & mask
+        if table[slot] < 0 or scores[item] > scores[table[slot]]:
+            table[slot] = item
+        slots[item] = slot
+    for item in range(size):
+        slots[item] = table[slots[item]]
+    return slots

@@ -1,0 +1,67 @@
+"""Numbers the distinct n-grams of a corpus as the nodes of a trie."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsmt.ops.hashing import pair_key, split_key
+from torchsmt.ops.ragged import Ragged, positions, where
+
+
+@dataclass(frozen=True)
+class Trie:
+    """Node 0 is the empty sequence. Nodes are sorted by length, then by (parent, word)."""
+
+    parent: Tensor  # [node]
+    word: Tensor  # [node]
+    levels: list[int]  # the nodes of length n are levels[n] to levels[n + 1]
+
+    def __len__(self) -> int:
+        return len(self.parent)
+
+    @property
+    def depth(self) -> int:
+        return len(self.levels) - 2
+
+    def level(self, length: int) -> slice:
+        return slice(self.levels[length], self.levels[length + 1])
+
+
+def number_sequences(tokens: Tensor, start: Tensor, length: Tensor) -> tuple[Trie, Tensor]:
+    """The trie of the sequences `tokens[start:start + length]`, and the node of each."""
+    node, active = torch.zeros_like(start), positions(start)
+    keys, levels = [start.new_zeros(1)], [0, 1]
+    while len(active := active[where(length[active] >= len(keys))]):
+        word = tokens[start[active] + len(keys) - 1]
+        distinct, which = pair_key(node[active], word).unique(return_inverse=True)
+        node[active] = levels[-1] + which
+        keys.append(distinct)
+        levels.append(levels[-1] + len(distinct))
+    return Trie(*split_key(torch.cat(keys)), levels), node
+
+
+def number_ngrams(text: Ragged, order: int) -> tuple[Trie, Tensor]:
+    """The trie of all n-grams up to `order`, and their nodes as [length, first token].
+
+    An n-gram that would run past the end of its row has node 0.
+    """
+    start = positions(text.values)
+    length = (text.offsets[1:][text.value_to_row] - start).clamp(max=order)
+    trie, node = number_sequences(text.values, start, length)
+    nodes = start.new_zeros((order + 1, len(start)), dtype=torch.int32)
+    for size in range(order, 0, -1):
+        fits = length >= size
+        nodes[size] = torch.where(fits, node, 0)
+        node = torch.where(fits, trie.parent[node], node)
+    return trie, nodes
+
+
+def spell_out(parent: Tensor, word: Tensor, nodes: Tensor) -> Ragged:
+    """The words on the way from the root of a trie to each of `nodes`."""
+    columns = [torch.full_like(nodes, -1)]
+    while bool((nodes > 0).any()):
+        columns.append(torch.where(nodes > 0, word[nodes], -1))
+        nodes = parent[nodes]
+    words = torch.stack(columns[::-1], dim=1)
+    return Ragged.from_lengths(words[words >= 0], (words >= 0).sum(1))

@@ -1,0 +1,136 @@
+"""Rows of different lengths, as values plus offsets."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import chain, pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmt.ops.backend import Array, call, kernel, use_kernel
+
+
+def offsets_of(lengths: Tensor) -> Tensor:
+    return torch.cat([lengths.new_zeros(1, dtype=torch.int64), lengths.cumsum(0)])
+
+
+def positions(like: Tensor) -> Tensor:
+    """0, 1, ... for each row of `like`, on its device."""
+    return torch.arange(len(like), device=like.device)
+
+
+def where(mask: Tensor) -> Tensor:
+    """The indices at which a one-dimensional mask holds."""
+    return mask.nonzero().squeeze(1)
+
+
+def expand_ranges(start: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
+    """Every member of every range, in order: (which range, the member)."""
+    start, length = start.long(), length.long()
+    if use_kernel(start):
+        owner, member = call(_range_members, start, length)
+        return owner, member
+    owner = torch.repeat_interleave(length)
+    return owner, positions(owner) + (start - offsets_of(length)[:-1])[owner]
+
+
+@kernel
+def _range_members(start: Array, length: Array) -> tuple[Array, Array]:
+    owner = np.empty(length.sum(), np.int64)
+    member = np.empty_like(owner)
+    filled = 0
+    for row in range(len(start)):
+        for step in range(length[row]):
+            owner[filled] = row
+            member[filled] = start[row] + step
+            filled += 1
+    return owner, member
+
+
+@dataclass(frozen=True)
+class Ragged:
+    """Row i is `values[offsets[i]:offsets[i + 1]]`."""
+
+    values: Tensor  # [total, ...]
+    offsets: Tensor  # [rows + 1]
+
+    @staticmethod
+    def from_lengths(values: Tensor, lengths: Tensor) -> "Ragged":
+        return Ragged(values, offsets_of(lengths))
+
+    @staticmethod
+    def from_rows(values: Tensor, value_to_row: Tensor, rows: int) -> "Ragged":
+        """From values that are already sorted by row."""
+        bounds = torch.arange(rows + 1, device=values.device)
+        return Ragged(values, torch.searchsorted(value_to_row.contiguous(), bounds))
+
+    @staticmethod
+    def from_lists(rows: Iterable[Sequence[int]], device: torch.device | str = "cpu") -> "Ragged":
+        rows = list(rows)
+        values = torch.from_numpy(np.fromiter(chain.from_iterable(rows), np.int64))
+        lengths = torch.from_numpy(np.fromiter(map(len, rows), np.int64))
+        return Ragged.from_lengths(values.to(device), lengths.to(device))
+
+    @staticmethod
+    def from_pairs(
+        rows: Iterable[Iterable[Sequence[int]]], device: torch.device | str = "cpu"
+    ) -> "Ragged":
+        """Rows of pairs, such as word links. The values are [total, 2]."""
+        flat = Ragged.from_lists((list(chain.from_iterable(row)) for row in rows), device)
+        return Ragged(flat.values.reshape(-1, 2), flat.offsets // 2)
+
+    @staticmethod
+    def cat(parts: Sequence["Ragged"]) -> "Ragged":
+        values = torch.cat([part.values for part in parts])
+        return Ragged.from_lengths(values, torch.cat([part.lengths for part in parts]))
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def lengths(self) -> Tensor:
+        return self.offsets.diff()
+
+    @property
+    def value_to_row(self) -> Tensor:
+        return expand_ranges(self.offsets[:-1], self.lengths)[0]
+
+    @property
+    def value_to_column(self) -> Tensor:
+        lengths = self.lengths
+        return expand_ranges(torch.zeros_like(lengths), lengths)[1]
+
+    def with_values(self, values: Tensor) -> "Ragged":
+        return Ragged(values, self.offsets)
+
+    def select(self, rows: Tensor) -> "Ragged":
+        start = self.offsets.index_select(0, rows)
+        length = self.offsets[1:].index_select(0, rows) - start
+        members = expand_ranges(start, length)[1]
+        return Ragged.from_lengths(self.values.index_select(0, members), length)
+
+    def join(self, groups: "Ragged") -> "Ragged":
+        """One row for each row of `groups`: the rows that it names, end to end."""
+        chosen = self.select(groups.values)
+        return Ragged(chosen.values, chosen.offsets[groups.offsets])
+
+    def padded(self, fill: float, width: int | None = None) -> Tensor:
+        """[rows, width, ...]; the width defaults to that of the longest row."""
+        if width is None:
+            width = int(self.lengths.max()) if len(self) else 0
+        dense = self.values.new_full((len(self), width, *self.values.shape[1:]), fill)
+        dense[self.value_to_row, self.value_to_column] = self.values
+        return dense
+
+    def to(self, device: torch.device | str) -> "Ragged":
+        return Ragged(self.values.to(device), self.offsets.to(device))
+
+    def arrays(self) -> tuple[Array, Array]:
+        """(values, offsets) for host-side code."""
+        return self.values.cpu().numpy(), self.offsets.cpu().numpy()
+
+    def tolist(self) -> list[list[Any]]:
+        values = self.values.tolist()
+        return [values[start:end] for start, end in pairwise(self.offsets.tolist())]

@@ -1,0 +1,1 @@
+"""Recipes: experiments described in TOML, run by `python -m torchsmt.recipes`."""

@@ -1,0 +1,42 @@
+"""`python -m torchsmt.recipes`: list the recipes, or run one."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchsmt.console import add_settings, add_threads, guarded, positive
+from torchsmt.recipes.recipe import read_recipe, shipped_recipes
+from torchsmt.settings import parse_assignments
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        "python -m torchsmt.recipes", description="Run a recipe, or list them.", allow_abbrev=False
+    )
+    parser.add_argument("recipe", nargs="?", metavar="NAME|FILE.toml")
+    parser.add_argument("--data", type=Path, metavar="DIR", help="by default the data is downloaded")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="by default runs/NAME")
+    parser.add_argument("--systems", metavar="a,b")
+    parser.add_argument("--seeds", type=positive, metavar="N", help="tune N times and report the mean")
+    add_threads(parser)
+    add_settings(parser)
+    options = parser.parse_args(arguments)
+    return guarded(lambda: _run(options) if options.recipe else _list())
+
+
+def _list() -> None:
+    for name in shipped_recipes():
+        print(f"{name:<16}{read_recipe(name).description}")
+
+
+def _run(options: argparse.Namespace) -> None:
+    recipe = read_recipe(options.recipe)
+    changes = parse_assignments(options.set) | ({"systems": options.systems} if options.systems else {})
+    from torchsmt.recipes.run import run_recipe  # imports torch
+
+    out = options.out or Path("runs") / recipe.name
+    print(run_recipe(recipe, options.data, out, changes, options.seeds, options.threads))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

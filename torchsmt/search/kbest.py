@@ -1,0 +1,156 @@
+"""The k best derivations of a forest that differ in their words. Exact.
+
+Every node collects its k best distinct yields, level by level. That alone would cost k items for
+each edge, so a pass builds only items that can end within some slack of the best derivation. A
+sentence that comes up short is run again with more slack.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsmt.ops.hashing import SCRAMBLE, best_of_equals
+from torchsmt.ops.ragged import Ragged, expand_ranges, offsets_of, positions, where
+from torchsmt.ops.records import Records
+from torchsmt.ops.segments import segment_max, segment_sum, segment_top_k
+from torchsmt.search.forest import Forest
+
+_EDGES_PER_DERIVATION = 16  # the first pass admits this many edges for each derivation wanted
+_ROUNDING = 1.001  # sums of regrets round differently upwards and downwards
+
+
+@dataclass(frozen=True)
+class Derivations(Records):
+    """Sorted by sentence, best first."""
+
+    sentence: Tensor
+    edges: Ragged  # tails before heads, so that their words spell the yield
+
+
+@dataclass(frozen=True)
+class _Items(Records):
+    """Derivations of nodes. A yield is known by its polynomial hash, which concatenates."""
+
+    edge: Tensor
+    children: Tensor  # [item, arity]
+    regret: Tensor
+    digest: Tensor
+    power: Tensor  # the hash's base to the yield's length
+    size: Tensor  # edges in the derivation
+
+
+class _Chart:
+    """Items in a buffer that doubles. Item 0 is the empty derivation of the absent tail."""
+
+    def __init__(self, forest: Forest, like: Tensor) -> None:
+        zero = forest.head.new_zeros(1)
+        children = zero.new_zeros((1, forest.tails.shape[1]))
+        self.items = _Items(zero, children, like.new_zeros(1), zero, zero + 1, zero)
+        self.filled = 1
+        self.start = zero.new_zeros(len(forest.node_level) + 1)
+        self.count = torch.zeros_like(self.start)
+        self.count[-1] = 1
+
+    def add(self, nodes: slice, items: _Items, item_to_node: Tensor) -> None:
+        end = self.filled + len(items)
+        if end > len(self.items):
+            self.items = _Items.cat([self.items] * math.ceil(2 * end / len(self.items)))
+        for name, column in vars(items).items():
+            getattr(self.items, name)[self.filled : end] = column
+        count = segment_sum(torch.ones_like(item_to_node), item_to_node, nodes.stop - nodes.start)
+        self.start[nodes], self.count[nodes] = self.filled + offsets_of(count)[:-1], count
+        self.filled = end
+
+
+def k_best(forest: Forest, scores: Tensor, k: int) -> Derivations:
+    """Up to k derivations a sentence. Ties go to the earlier edge."""
+    edge_regret, node_regret = forest.regrets(scores.detach())
+    slack, sentence = edge_regret + node_regret[forest.head], forest.edge_to_sentence
+    count = len(forest.roots)
+    pending = torch.ones_like(forest.roots, dtype=torch.bool)
+    budget, found = _EDGES_PER_DERIVATION * k, []
+    while True:
+        ranked = segment_top_k(
+            torch.where(pending[sentence], -slack, -math.inf), sentence, count, budget
+        )
+        whole = segment_sum(torch.ones_like(ranked), sentence[ranked], count) < budget
+        limit = torch.where(whole, math.inf, segment_max(slack[ranked], sentence[ranked], count))
+        room = (limit * _ROUNDING)[forest.node_to_sentence] - node_regret
+        edges = where(pending[sentence] & (slack < math.inf) & (edge_regret <= room[forest.head]))
+        chart = _fill_chart(forest, edges, edge_regret, room, k)
+        owner, item = expand_ranges(chart.start[forest.roots], chart.count[forest.roots])
+        certain = (chart.items.regret[item] <= limit[owner]).long()
+        done = whole | (segment_sum(certain, owner, count) >= k)
+        finished = where(done[owner])
+        found.append(Derivations(owner[finished], _unfold(chart.items, item[finished])))
+        pending, budget = pending & ~done, budget * 4
+        if not bool(pending.any()):
+            merged = Derivations.cat(found)
+            return merged.select(merged.sentence.argsort(stable=True))
+
+
+def _fill_chart(forest: Forest, edges: Tensor, regret: Tensor, room: Tensor, k: int) -> _Chart:
+    """Each node's k best distinct items among those with a regret of at most `room[node]`."""
+    chart = _Chart(forest, regret)
+    digest, power = _hash_rows(forest.words.select(edges))
+    head, tails, local = forest.head[edges], forest.tails[edges], positions(edges)
+    for nodes, stretch in forest.levels(head):
+        edge = local[stretch]
+        zero = torch.zeros_like(edge)
+        items = _Items(edge, tails[stretch][:, :0], regret[edges[stretch]], zero, zero + 1, zero + 1)
+        for tail in tails.unbind(1):
+            items = _attach(items, chart, tail[items.edge], room[head[items.edge]])
+        node = head[items.edge] - nodes.start
+        items = replace(
+            items,
+            edge=edges[items.edge],
+            digest=items.digest * power[items.edge] + digest[items.edge],
+            power=items.power * power[items.edge],
+        )
+        distinct = best_of_equals([node, items.digest], -items.regret) == positions(node)
+        merit = torch.where(distinct, -items.regret, -math.inf)
+        kept = segment_top_k(merit, node, nodes.stop - nodes.start, k)
+        chart.add(nodes, items.select(kept), node[kept])
+    return chart
+
+
+def _attach(items: _Items, chart: _Chart, tail: Tensor, room: Tensor) -> _Items:
+    """Extend each partial item by every item of its next tail that there is room for."""
+    row, child = expand_ranges(chart.start[tail], chart.count[tail])
+    regret = items.regret[row] + chart.items.regret[child]
+    fits = where(regret <= room[row])
+    left, child = items.select(row[fits]), child[fits]
+    power = chart.items.power[child]
+    return _Items(
+        edge=left.edge,
+        children=torch.cat([left.children, child[:, None]], dim=1),
+        regret=regret[fits],
+        digest=left.digest * power + chart.items.digest[child],
+        power=left.power * power,
+        size=left.size + chart.items.size[child],
+    )
+
+
+def _hash_rows(words: Ragged) -> tuple[Tensor, Tensor]:
+    digest = words.offsets.new_zeros(len(words))
+    power = digest + 1
+    for word in words.padded(-1).unbind(1):
+        digest = torch.where(word >= 0, digest * SCRAMBLE + word + 1, digest)
+        power = torch.where(word >= 0, power * SCRAMBLE, power)
+    return digest, power
+
+
+def _unfold(items: _Items, item: Tensor) -> Ragged:
+    """The edges under each item, in post-order. One step for each level of depth."""
+    offsets = offsets_of(items.size[item])
+    edges, start = item.new_empty(int(offsets[-1])), offsets[:-1]
+    while len(item):
+        edges[start + items.size[item] - 1] = items.edge[item]
+        children = items.children[item]  # [item, arity]
+        size = items.size[children]
+        real = where(children.flatten() > 0)
+        start = (start[:, None] + size.cumsum(1) - size).flatten()[real]
+        item = children.flatten()[real]
+    return Ragged(edges, offsets)

@@ -1,0 +1,68 @@
+"""N-best lists as tensors: what every system returns and every tuner reads."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from torchsmt.ops.ragged import Ragged
+from torchsmt.ops.records import Records
+from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
+
+
+class Origin(IntEnum):
+    """Where an output word comes from."""
+
+    RULE = 0
+    COPIED = 1  # an unknown source word
+    GLOSSARY = 2
+
+
+@dataclass(frozen=True)
+class Candidates(Records):
+    """One record a hypothesis. A derivation is the rule that each word on either side is part of."""
+
+    sentence: Tensor
+    words: Ragged
+    origins: Ragged  # of each word
+    links: Ragged  # (source position, target position)
+    source_rules: Ragged  # for each source word, the number of its rule in this derivation
+    target_rules: Ragged
+    features: Tensor  # [hypothesis, feature]
+    score: Tensor
+
+
+@dataclass(frozen=True)
+class NBest:
+    """Hypotheses sorted by sentence, best first, and the vocabulary that spells their words."""
+
+    hypotheses: Candidates
+    vocabulary: Vocabulary
+
+    @staticmethod
+    def spelled(hypotheses: Candidates, vocabulary: OpenVocabulary) -> "NBest":
+        """Renumber the words into a vocabulary of just those that occur."""
+        used, which = hypotheses.words.values.unique(return_inverse=True)
+        own = Vocabulary()
+        ids = used.new_tensor([own.add(vocabulary.spell(word)) for word in used.tolist()])
+        return NBest(replace(hypotheses, words=hypotheses.words.with_values(ids[which])), own)
+
+    @staticmethod
+    def merge(parts: Sequence[tuple["NBest", Sequence[int]]]) -> "NBest":
+        """From lists for batches, each with the place of its sentences in the whole."""
+        vocabulary = Vocabulary(word for part, _ in parts for word in part.vocabulary)
+        renumbered = []
+        for part, places in parts:
+            sentence = part.hypotheses.sentence
+            words = part.words_in(vocabulary)
+            sentence = sentence.new_tensor(places)[sentence]
+            renumbered.append(replace(part.hypotheses, words=words, sentence=sentence))
+        merged = Candidates.cat(renumbered)
+        return NBest(merged.select(torch.argsort(merged.sentence, stable=True)), vocabulary)
+
+    def words_in(self, vocabulary: Vocabulary) -> Ragged:
+        words = self.hypotheses.words
+        ids = self.vocabulary.ids_in(vocabulary).to(words.values.device)
+        return words.with_values(ids[words.values])

@@ -1,0 +1,1 @@
+"""What goes to disk: safe writes, tensor files, cached stages and model directories."""

@@ -1,0 +1,132 @@
+"""Writes that either happen whole or not at all, and the tensor files built on them."""
+
+import gzip
+import hashlib
+import json
+import os
+import secrets
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from torchsmt.errors import InputError
+from torchsmt.ops.ragged import Ragged
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path, which takes the place of `path` if the block ends without an error."""
+    scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        yield scratch
+        with open(scratch, "rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+    except (OSError, safetensors.SafetensorError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot write {path}: {cause}.") from None
+    finally:
+        if scratch.parent.is_dir():
+            scratch.unlink(missing_ok=True)
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {path}: {error.strerror}.") from None
+
+
+def write_lines(path: Path, lines: Iterable[str]) -> None:
+    """UTF-8, compressed if the name ends in .gz."""
+    lines = iter(lines)
+    with replacing(path) as scratch, open(scratch, "wb") as raw:
+        with gzip.GzipFile("", "wb", 3, raw, mtime=0) if path.suffix == ".gz" else raw as stream:
+            while block := list(islice(lines, 10_000)):
+                stream.write("".join(f"{line}\n" for line in block).encode())
+
+
+def write_json(path: Path, data: Any) -> None:
+    write_lines(path, [json.dumps(data, indent=2, ensure_ascii=False)])
+
+
+def checksum(path: Path) -> str:
+    with open(path, "rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+@dataclass
+class Bundle:
+    """Named tensors and JSON values: the stored form of every table and module.
+
+    Names nest with dots. A bundle is one safetensors file, which is memory-mapped when read.
+    """
+
+    tensors: dict[str, Tensor] = field(default_factory=dict)
+    values: dict[str, Any] = field(default_factory=dict)
+
+    @staticmethod
+    def of(**parts: Any) -> "Bundle":
+        """From tensors, `Ragged`s, other bundles and JSON values."""
+        bundle = Bundle()
+        for name, part in parts.items():
+            if isinstance(part, Ragged):
+                part = Bundle({"values": part.values, "offsets": part.offsets})
+            if isinstance(part, Bundle):
+                bundle.tensors |= {f"{name}.{key}": item for key, item in part.tensors.items()}
+                bundle.values |= {f"{name}.{key}": item for key, item in part.values.items()}
+            elif isinstance(part, Tensor):
+                bundle.tensors[name] = part
+            else:
+                bundle.values[name] = part
+        return bundle
+
+    def __getitem__(self, name: str) -> Any:
+        return self.tensors[name] if name in self.tensors else self.values[name]
+
+    def part(self, name: str) -> "Bundle":
+        return Bundle(_under(name, self.tensors), _under(name, self.values))
+
+    def ragged(self, name: str) -> Ragged:
+        return Ragged(self[f"{name}.values"], self[f"{name}.offsets"])
+
+    def digest(self) -> str:
+        """A hash of the content."""
+        digest = hashlib.sha256(json.dumps(self.values, sort_keys=True).encode())
+        for name, tensor in sorted(self.tensors.items()):
+            digest.update(f"{name} {tensor.dtype} {tuple(tensor.shape)}".encode())
+            digest.update(tensor.detach().cpu().contiguous().flatten().numpy().data)
+        return digest.hexdigest()
+
+    def save(self, path: Path) -> None:
+        # Copies, since safetensors refuses views and tensors that share memory.
+        tensors = {name: t.detach().cpu().contiguous().clone() for name, t in self.tensors.items()}
+        with replacing(path) as scratch:
+            scratch.touch()
+            mode = scratch.stat().st_mode  # safetensors ignores the umask
+            safetensors.torch.save_file(tensors, scratch, {"values": json.dumps(self.values)})
+            scratch.chmod(mode)
+
+    @staticmethod
+    def load(path: Path) -> "Bundle":
+        try:
+            with safetensors.safe_open(path, framework="pt") as stored:
+                names = stored.keys()
+                tensors = {name: stored.get_tensor(name) for name in names}
+                return Bundle(tensors, json.loads(stored.metadata()["values"]))
+        except FileNotFoundError:
+            raise InputError(f"{path} is missing.") from None
+        except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is damaged or cut short ({error}).") from None
+
+
+def _under(name: str, items: Mapping[str, Any]) -> dict[str, Any]:
+    prefix = f"{name}."
+    return {key[len(prefix) :]: item for key, item in items.items() if key.startswith(prefix)}

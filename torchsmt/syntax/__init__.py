@@ -1,0 +1,1 @@
+"""Dependency trees, and sentences that may carry one."""

@@ -1,0 +1,1 @@
+"""The translation systems, one folder each, and the contract that they share."""

@@ -1,0 +1,220 @@
+"""Reads a moses.ini into a phrase system, and writes a phrase system out for Moses."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from torchsmt.errors import InputError
+from torchsmt.features.builtin import (
+    LanguageModel,
+    RulePenalty,
+    StoredScores,
+    UnknownWordPenalty,
+    WordPenalty,
+)
+from torchsmt.features.contract import Feature
+from torchsmt.features.loglinear import LogLinear
+from torchsmt.lm.arpa import read_arpa, write_arpa
+from torchsmt.settings import override
+from torchsmt.storage.files import make_folder, write_lines
+from torchsmt.systems.phrase.features import Distortion, LexicalReordering, table_scores
+from torchsmt.systems.phrase.moses_tables import read_tables, write_tables
+from torchsmt.systems.phrase.scoring import SCORE_NAMES
+from torchsmt.systems.phrase.settings import PhraseSettings
+from torchsmt.systems.phrase.system import PhraseSystem
+from torchsmt.text.escapes import MARKER, unescape
+from torchsmt.text.reading import line_error, read_lines
+from torchsmt.text.vocabulary import Vocabulary
+
+_PLAIN: dict[str, type[Feature]] = {
+    "WordPenalty": WordPenalty,
+    "PhrasePenalty": RulePenalty,
+    "UnknownWordPenalty": UnknownWordPenalty,
+    "Distortion": Distortion,
+}
+_TABLE, _REORDERING = "PhraseDictionaryMemory", "LexicalReordering"
+_LANGUAGE_MODELS = ("KENLM", "SRILM", "IRSTLM")
+_REORDERING_TYPE = "wbe-msd-bidirectional-fe-allff"
+_ARGUMENTS = {  # None allows any value
+    **dict.fromkeys(("name", "path", "num-features", "table-limit", "order", "lazyken", "load", "tuneable")),
+    **dict.fromkeys(("factor", "input-factor", "output-factor"), ("0",)),
+    "oov-feature": ("0", "false"),
+    "type": (_REORDERING_TYPE, "wbe-msd-bidirectional-fe", "msd-bidirectional-fe"),
+}
+_FIXED_SECTIONS = {"input-factors": ["0"], "output-factors": ["0"], "inputtype": ["0"]}
+_SECTIONS_WITHOUT_EFFECT = {  # on the model; they steer Moses' own search and logging
+    "search-algorithm",
+    "cube-pruning-pop-limit",
+    "cube-pruning-diversity",
+    "stack",
+    "beam-threshold",
+    "threads",
+    "v",
+    "verbose",
+}
+
+
+@dataclass(frozen=True)
+class _Declared:
+    line: int
+    kind: str
+    name: str
+    arguments: dict[str, str]
+
+
+class _Ini:
+    def __init__(self, path: Path) -> None:
+        self.path, self.escaped = path, False
+        self.sections: dict[str, list[tuple[int, str]]] = {}
+        entries = None
+        for number, raw in enumerate(read_lines(path), 1):
+            self.escaped |= raw.strip() == MARKER
+            line = " ".join(raw.partition("#")[0].split())
+            if line.startswith("[") and line.endswith("]"):
+                name = line[1:-1]
+                read = {"feature", "weight", "distortion-limit", "mapping", *_FIXED_SECTIONS}
+                if name not in read | _SECTIONS_WITHOUT_EFFECT:
+                    raise line_error(path, number, f"torchsmt lacks the setting {line}.")
+                entries = self.sections.setdefault(name, [])
+            elif line and entries is None:
+                raise line_error(path, number, "expected a [section]. Is this a moses.ini?")
+            elif line and entries is not None:
+                entries.append((number, line))
+        for name, allowed in (_FIXED_SECTIONS | {"mapping": ["0 T 0", "T 0"]}).items():
+            for number, line in self.sections.get(name, []):
+                if line not in allowed:
+                    raise line_error(path, number, f"torchsmt supports only '{allowed[0]}' in [{name}].")
+
+    def features(self) -> list[_Declared]:
+        declared: list[_Declared] = []
+        seen: Counter[str] = Counter()
+        for number, line in self.sections.get("feature", []):
+            kind, *fields = line.split()
+            if kind not in (*_PLAIN, _TABLE, _REORDERING, *_LANGUAGE_MODELS):
+                raise line_error(self.path, number, f"torchsmt lacks the feature {kind}.")
+            if seen[kind] and kind not in _LANGUAGE_MODELS:
+                raise line_error(self.path, number, f"torchsmt lacks support for a second {kind}.")
+            arguments = dict(field.partition("=")[::2] for field in fields)
+            for key, value in arguments.items():
+                if key not in _ARGUMENTS or value not in (_ARGUMENTS[key] or [value]):
+                    raise line_error(self.path, number, f"torchsmt lacks {kind} with {key}={value}.")
+            name = arguments.get("name", f"{kind}{seen[kind]}")
+            if not name.isidentifier() or any(other.name == name for other in declared):
+                raise line_error(self.path, number, f"the name '{name}' is taken or not a plain word.")
+            declared.append(_Declared(number, kind, name, arguments))
+            seen[kind] += 1
+        if not seen[_TABLE]:
+            raise InputError(f"{self.path} declares no {_TABLE} under [feature].")
+        return declared
+
+    def file(self, feature: _Declared) -> Path:
+        """Relative paths start at the moses.ini, or else at the working directory, as in Moses."""
+        given = feature.arguments.get("path", "")
+        for path in (self.path.parent / given, Path(given)):
+            for candidate in (path, Path(f"{path}.gz")):
+                if given and candidate.is_file():
+                    return candidate
+        raise line_error(self.path, feature.line, f"{feature.kind} has no file at path={given}.")
+
+    def number(self, line: int, text: str, least: int) -> int:
+        if not (text.removeprefix("-").isdecimal() and int(text) >= least):
+            raise line_error(self.path, line, f"expected a whole number from {least} up, not '{text}'.")
+        return int(text)
+
+    def put_weights(self, scorer: LogLinear) -> None:
+        missing = {name for name, feature in scorer.of_kind(Feature).items() if feature.tunable}
+        for number, line in self.sections.get("weight", []):
+            name, _, text = (part.strip() for part in line.partition("="))
+            if name not in scorer.columns:
+                raise line_error(self.path, number, f"no feature is named {name}.")
+            try:
+                weights = [float(weight) for weight in text.split()]
+            except ValueError:
+                weights = []
+            if len(weights) != len(scorer[name].outputs) or not math.isfinite(sum(weights)):
+                raise line_error(self.path, number, f"{name} needs {len(scorer[name].outputs)} weights.")
+            scorer.weights[scorer.columns[name]] = scorer.weights.new_tensor(weights)
+            missing.discard(name)
+        if missing:
+            raise InputError(f"{self.path} has no weights for {', '.join(sorted(missing))}.")
+
+
+def read_moses(path: Path) -> PhraseSystem:
+    ini = _Ini(path)
+    declared = ini.features()
+    by_kind = {feature.kind: feature for feature in declared}
+    entry = by_kind[_TABLE]
+    count = ini.number(entry.line, entry.arguments.get("num-features", "4"), 1)
+    search = {"table_limit": ini.number(entry.line, entry.arguments.get("table-limit", "20"), 0)}
+    line, limit = ini.sections.get("distortion-limit", [(0, "-1")])[-1]
+    search["distortion_limit"] = ini.number(line, limit, -1)
+    try:
+        settings = override(PhraseSettings(), {"search": search})
+    except InputError as error:
+        raise line_error(path, line, str(error)) from None
+
+    files = {f.name: ini.file(f) for f in declared if f.kind not in _PLAIN}
+    models = {f.name: read_arpa(files[f.name]) for f in declared if f.kind in _LANGUAGE_MODELS}
+    source = Vocabulary()
+    target = Vocabulary(word for _, words in models.values() for word in words)
+    reordering = files[by_kind[_REORDERING].name] if _REORDERING in by_kind else None
+    spell = unescape if ini.escaped else str
+    table = read_tables(files[entry.name], count, reordering, (source, target), spell)
+
+    def build(feature: _Declared) -> Feature:
+        if feature.kind in _LANGUAGE_MODELS:
+            model, words = models[feature.name]
+            return LanguageModel(model, target.ids_in(words))
+        if feature.kind == _TABLE:
+            return table_scores(SCORE_NAMES if count == 4 else [f"score{i}" for i in range(count)])
+        return LexicalReordering() if feature.kind == _REORDERING else _PLAIN[feature.kind]()
+
+    # Moses lists the features that have state first.
+    declared.sort(key=lambda f: f.kind not in (_REORDERING, "Distortion", *_LANGUAGE_MODELS))
+    scorer = LogLinear({feature.name: build(feature) for feature in declared})
+    ini.put_weights(scorer)
+    return PhraseSystem(table, source, target, scorer, settings)
+
+
+def write_moses(system: PhraseSystem, folder: Path) -> Path:
+    """Write moses.ini and its tables, with absolute paths. Only an earlier export is replaced."""
+    folder = folder.resolve()
+    path, phrases, reordering, arpa = (
+        folder / name for name in ("moses.ini", "phrase-table.gz", "reordering-table.gz", "lm.arpa.gz")
+    )
+    if any(character.isspace() or character in "#=" for character in str(folder)):
+        raise InputError(f"Moses cannot read a path with a space, '#' or '=': {folder}")
+    if not (path.is_file() and path.read_bytes().startswith(MARKER.encode())):
+        for taken in filter(Path.exists, (path, phrases, reordering, arpa)):
+            raise InputError(f"{taken} exists and will not be overwritten. Choose another folder.")
+    search, scorer, factors = system.settings.search, system.scorer, "input-factor=0 output-factor=0"
+    kinds = {kind: name for name, kind in _PLAIN.items()}
+    features = []
+    for name, feature in scorer.of_kind(Feature).items():
+        sized = f"name={name} num-features={len(feature.outputs)} {factors}"
+        if type(feature) is StoredScores:
+            features.append(f"{_TABLE} {sized} table-limit={search.table_limit} path={phrases}")
+        elif type(feature) is LexicalReordering:
+            features.append(f"{_REORDERING} {sized} type={_REORDERING_TYPE} path={reordering}")
+        elif type(feature) is LanguageModel:
+            features.append(f"KENLM name={name} factor=0 order={feature.model.order} path={arpa}")
+        elif type(feature) in kinds:
+            features.append(f"{kinds[type(feature)]} name={name}")
+        else:
+            raise InputError(f"Moses has no counterpart of the feature {name}.")
+    weights = list(scorer.named_weights().values())
+    sections = {
+        "input-factors": ["0"],
+        "mapping": ["0 T 0"],
+        "distortion-limit": [str(search.distortion_limit)],
+        "feature": features,
+        "weight": [f"{name}= {' '.join(map(str, weights[at]))}" for name, at in scorer.columns.items()],
+    }
+    make_folder(folder)
+    # The ini comes first, since it marks the folder as ours if a later write is interrupted.
+    write_lines(path, [MARKER, *("\n".join([f"\n[{name}]", *body]) for name, body in sections.items())])
+    write_tables(system.table, (system.source_vocabulary, system.target_vocabulary), phrases, reordering)
+    language_model = scorer.of_kind(LanguageModel)["LM0"].model
+    write_arpa(arpa, language_model, system.target_vocabulary, always_escape=True)
+    return path

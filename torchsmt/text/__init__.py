@@ -1,0 +1,1 @@
+"""Text in and out: lines, tokens, casing and vocabularies."""

@@ -1,0 +1,1 @@
+"""Tuners, which see n-best lists and a metric's statistics and know no system."""
