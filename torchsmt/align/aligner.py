@@ -49,7 +49,9 @@ class AlignSettings:
 class _Direction:
     """The parameters of p(other sentence | given sentence), and their expected counts."""
 
-    def __init__(self, given: "_Side", other: "_Side", stem_pair: Tensor, stem_given: Tensor) -> None:
+    def __init__(
+        self, given: "_Side", other: "_Side", stem_pair: Tensor, stem_given: Tensor
+    ) -> None:
         self.given, self.other = given, other
         self.stem_pair, self.stem_given = stem_pair, stem_given
         self.null = torch.full((other.size,), 1 / other.size)
@@ -72,7 +74,9 @@ class _Direction:
         self.jump_counts.zero_()
 
         given, other = self.given, self.other
-        stem_totals = segment_sum(stem_counts, self.stem_given, given.size) + settings.sparsity + _FLOOR
+        stem_totals = (
+            segment_sum(stem_counts, self.stem_given, given.size) + settings.sparsity + _FLOOR
+        )
         by_stem = (stem_counts / stem_totals[self.stem_given])[self.stem_pair]
         prior = by_stem * other.share_of_stem[other.pair_word]
         totals = segment_sum(counts, given.pair_word, given.size) + settings.stem_weight
@@ -80,7 +84,9 @@ class _Direction:
 
 
 class _Side:
-    def __init__(self, text: Ragged, vocabulary: Vocabulary, pair_word: Tensor, letters: int) -> None:
+    def __init__(
+        self, text: Ragged, vocabulary: Vocabulary, pair_word: Tensor, letters: int
+    ) -> None:
         self.text, self.size, self.pair_word = text, len(vocabulary), pair_word
         self.stem = stem_classes(vocabulary.words, letters)
         frequency = text.values.bincount(minlength=self.size).float()
@@ -104,7 +110,9 @@ def align(
     forward = _Direction(left, right, stem_pair, split_key(stems)[0])
     backward = _Direction(right, left, stem_pair, split_key(stems)[1])
     words = source_vocabulary.words, target_vocabulary.words
-    cognates = settings.cognate_weight * similarity(*words, cells.pair_source, cells.pair_target) ** 3
+    cognates = (
+        settings.cognate_weight * similarity(*words, cells.pair_source, cells.pair_target) ** 3
+    )
 
     # One row a word pair, for locality: p(target | source), p(source | target), expected count.
     table = torch.zeros((len(cognates), 3))

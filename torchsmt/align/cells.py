@@ -31,7 +31,7 @@ class Cells:
         )
         return Cells(source, target, Ragged(grid, offsets), pair_source, pair_target)
 
-    def arrays(self) -> tuple[Array, ...]:
+    def arrays(self) -> tuple[Array, Array, Array, Array, Array, Array]:
         return (*self.source.arrays(), *self.target.arrays(), *self.grid.arrays())
 
 

@@ -42,14 +42,18 @@ def train_model1(
     given: Ragged, other: Ragged, iterations: int = 5, least: float = 1e-3
 ) -> TranslationTable:
     """p(word of `other` | word of `given`) by EM, without the entries below `least`."""
-    nulls = Ragged.from_lengths(torch.full_like(given.lengths, NULL), torch.ones_like(given.lengths))
+    nulls = Ragged.from_lengths(
+        torch.full_like(given.lengths, NULL), torch.ones_like(given.lengths)
+    )
     rows = torch.stack([positions(given.lengths), positions(given.lengths) + len(given)], dim=1)
     given = Ragged.cat([nulls, given]).join(Ragged(rows.flatten(), nulls.offsets * 2))
     cells = Cells.of(given, other, int(other.values.max()) + 1)
     words = int(given.values.max()) + 1
     probability = torch.ones(len(cells.pair_source), dtype=torch.float64)
     for _ in range(iterations):
-        counts = call(_expected_counts, cells.grid.values, cells.grid.offsets, other.lengths, probability)
+        counts = call(
+            _expected_counts, cells.grid.values, cells.grid.offsets, other.lengths, probability
+        )
         probability = counts / segment_sum(counts, cells.pair_source, words)[cells.pair_source]
     keep = probability >= least
     pairs, slot_to_pair = KeyIndex.build(pair_key(cells.pair_source, cells.pair_target)[keep])

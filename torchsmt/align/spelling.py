@@ -45,7 +45,12 @@ def similarity(
 
 @kernel
 def _shared_letters(
-    left: Array, left_offsets: Array, right: Array, right_offsets: Array, source: Array, target: Array
+    left: Array,
+    left_offsets: Array,
+    right: Array,
+    right_offsets: Array,
+    source: Array,
+    target: Array,
 ) -> Array:
     """Longest common subsequences, bit-parallel (Crochemore and others 2001)."""
     shares = np.zeros(len(source), np.float32)

@@ -18,7 +18,7 @@ class Step:
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """`score` is the sum of `features` times the system's weights. Positions count tokens from 0."""
+    """`score` is `features` times the system's weights. Positions count tokens from 0."""
 
     text: str
     system: str
@@ -59,7 +59,9 @@ def spell_hypotheses(
         yield sentence, hypothesis
 
 
-def _steps(source_rules: list[int], target_rules: list[int], origins: list[int]) -> tuple[Step, ...]:
+def _steps(
+    source_rules: list[int], target_rules: list[int], origins: list[int]
+) -> tuple[Step, ...]:
     rules: dict[int, tuple[list[int], list[int]]] = {}
     for side, numbers in enumerate((source_rules, target_rules)):
         for place, rule in enumerate(numbers):

@@ -13,6 +13,7 @@ from torchsmt.api.settings import SYSTEMS, Settings
 from torchsmt.errors import InputError, unknown_name
 from torchsmt.settings import flatten, override
 from torchsmt.storage.directory import MANIFEST, load_parts, read_manifest, save_directory
+from torchsmt.storage.files import Bundle
 from torchsmt.storage.shipped import shipped
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.documents import Segment, tokens_of
@@ -66,7 +67,12 @@ class Model(nn.Module):
     ) -> list[str]:
         """One translation for each sentence. `glossary` maps terms to the translations they get."""
         lists = self.nbest(
-            sentences, 1, system=system, glossary=glossary, pretokenized=pretokenized, threads=threads
+            sentences,
+            1,
+            system=system,
+            glossary=glossary,
+            pretokenized=pretokenized,
+            threads=threads,
         )
         return [hypotheses[0].text for hypotheses in lists]
 
@@ -100,22 +106,30 @@ class Model(nn.Module):
         return [hypotheses or [empty] for hypotheses in lists]
 
     def save(self, folder: PathLike) -> None:
-        """Write a model directory, or replace the model in one. Other files there are left alone."""
+        """Write a model directory, or replace the model in one. Other files are left alone."""
         if self.checksums is None:
             raise InputError("A model read from a moses.ini cannot be saved as a model directory.")
-        parts, systems = {}, {}
+        parts: dict[str, Bundle] = {}
+        systems = {}
         for name in self.systems:
             system = self.system(name)
             own = system.parts()
             known = type(system).from_parts(own, system.settings).scorer.columns
             if added := [feature for feature in system.scorer.columns if feature not in known]:
-                raise InputError(f"The added feature {added[0]} cannot be stored in a model directory.")
+                raise InputError(
+                    f"The added feature {added[0]} cannot be stored in a model directory."
+                )
             parts |= own
-            systems[name] = {"dev_bleu": self.dev_scores.get(name), "weights": system.scorer.named_weights()}
+            systems[name] = {
+                "dev_bleu": self.dev_scores.get(name),
+                "weights": system.scorer.named_weights(),
+            }
         source, target = (pipeline.to_bundle() for pipeline in self.pipelines)
         settings = dataclasses.asdict(self.settings)
         manifest = {"systems": systems, "settings": settings, "data": dict(self.checksums)}
-        save_directory(Path(folder), manifest, parts | {"source-text": source, "target-text": target})
+        save_directory(
+            Path(folder), manifest, parts | {"source-text": source, "target-text": target}
+        )
 
 
 def prepare(
@@ -141,7 +155,9 @@ def locate(name: PathLike) -> Path:
     if os.fspath(name) in names and not (path / MANIFEST).exists():
         return checkpoints / name
     if not path.exists():
-        raise InputError(f"There is no model at {path}. The shipped models are: {', '.join(names)}.")
+        raise InputError(
+            f"There is no model at {path}. The shipped models are: {', '.join(names)}."
+        )
     return path
 
 
@@ -171,8 +187,12 @@ def _load_directory(folder: Path, changes: Mapping[str, Any]) -> Model:
     try:
         parts = load_parts(folder, manifest)
         settings = override(override(Settings(), manifest["settings"]), changes)
-        source, target = (TextPipeline.from_bundle(parts[f"{side}-text"]) for side in ("source", "target"))
-        systems = [SYSTEMS[name].from_parts(parts, getattr(settings, name)) for name in manifest["systems"]]
+        source, target = (
+            TextPipeline.from_bundle(parts[f"{side}-text"]) for side in ("source", "target")
+        )
+        systems = [
+            SYSTEMS[name].from_parts(parts, getattr(settings, name)) for name in manifest["systems"]
+        ]
         model = Model(systems, (source, target), settings, manifest["data"])
         for name, entry in manifest["systems"].items():
             scorer = model.system(name).scorer
@@ -182,5 +202,7 @@ def _load_directory(folder: Path, changes: Mapping[str, Any]) -> Model:
     except InputError:
         raise
     except (KeyError, TypeError, AttributeError, ValueError) as error:
-        raise InputError(f"{folder / MANIFEST} is damaged: {type(error).__name__} {error}.") from None
+        raise InputError(
+            f"{folder / MANIFEST} is damaged: {type(error).__name__} {error}."
+        ) from None
     return model

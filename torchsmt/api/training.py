@@ -51,7 +51,7 @@ def train(
     settings: Mapping[str, Any] | None = None,
     threads: int = 1,
 ) -> Model:
-    """Train, tune and save a model in the folder `out`. The same call resumes an interrupted run."""
+    """Train, tune and save a model in `out`. The same call resumes an interrupted run."""
     references = _several(dev_target)
     if (dev_source is None) != (not references):
         raise InputError("A dev set needs both sides: give --dev-source and --dev-target.")
@@ -66,7 +66,7 @@ def _several(paths: PathLike | Sequence[PathLike]) -> list[PathLike]:
 
 
 class Training:
-    """Making one reads and checks every input, so that a fault shows before the long work starts."""
+    """Making one reads and checks every input, so that a fault shows before the long work."""
 
     def __init__(self, files: Files, settings: Settings, out: Path) -> None:
         self.settings, self.out = settings, out
@@ -103,11 +103,15 @@ class Training:
             log.warning("No dev set was given and none can be spared: the weights stay untuned.")
         self.dev = DevSet.of(dev, self.pipelines) if dev else None
         self.checksums |= {f"dev{i}": _checksum(document) for i, document in enumerate(dev)}
-        self.checksums |= {f"monolingual{i}": _checksum(document) for i, document in enumerate(extra)}
+        self.checksums |= {
+            f"monolingual{i}": _checksum(document) for i, document in enumerate(extra)
+        }
 
     def run(self, threads: int, seed: int | None = None, save: bool = True) -> Model:
         settings = self.settings if seed is None else replace(self.settings, seed=seed)
-        systems = [SYSTEMS[name].learn(self.resources, getattr(settings, name)) for name in self.names]
+        systems = [
+            SYSTEMS[name].learn(self.resources, getattr(settings, name)) for name in self.names
+        ]
         model = Model(systems, self.pipelines, settings, self.checksums)
         for name in self.names if self.dev else ():
             assert self.dev is not None
@@ -118,7 +122,10 @@ class Training:
 
     def _prepare_text(self, source: Document, target: Document, hold_out: bool) -> Artifact:
         settings = self.settings
-        languages, casing = (settings.source_lang, settings.target_lang), (settings.pretokenized, settings.lowercase)
+        languages, casing = (
+            (settings.source_lang, settings.target_lang),
+            (settings.pretokenized, settings.lowercase),
+        )
 
         def compute() -> Bundle:
             left = learn_pipeline(source.segments, languages[0], *casing)
@@ -126,22 +133,34 @@ class Training:
             corpus = build_corpus((source, target), (left, right), settings.corpus)
             count = min(settings.corpus.held_out, len(corpus.rows) // 10) if hold_out else 0
             held = torch.zeros(len(corpus.rows), dtype=torch.bool)
-            held[(2 * torch.arange(count) + 1) * len(held) // max(2 * count, 1)] = True  # evenly spread
+            held[(2 * torch.arange(count) + 1) * len(held) // max(2 * count, 1)] = (
+                True  # evenly spread
+            )
             bundle = Bundle.of(
-                source_text=left.to_bundle(), target_text=right.to_bundle(), held_out=corpus.rows[held]
+                source_text=left.to_bundle(),
+                target_text=right.to_bundle(),
+                held_out=corpus.rows[held],
             )
             bundle.tensors |= corpus.select(where(~held)).to_bundle().tensors
             return bundle
 
-        return self.stages.run("text", [self.checksums, languages, casing, settings.corpus, hold_out], compute)
+        return self.stages.run(
+            "text", [self.checksums, languages, casing, settings.corpus, hold_out], compute
+        )
 
     def _prepare_monolingual(self, documents: Sequence[Document]) -> Artifact:
         def compute() -> Bundle:
             vocabulary = Vocabulary(self.resources.corpus.target_vocabulary)
-            text = Ragged.cat([encode_document(d, self.pipelines[1], vocabulary) for d in documents])
-            return Bundle.of(text=text.select(where(text.lengths > 0)), vocabulary=vocabulary.to_tensor())
+            text = Ragged.cat(
+                [encode_document(d, self.pipelines[1], vocabulary) for d in documents]
+            )
+            return Bundle.of(
+                text=text.select(where(text.lengths > 0)), vocabulary=vocabulary.to_tensor()
+            )
 
-        return self.stages.run("monolingual", [self.resources.text, *map(_checksum, documents)], compute)
+        return self.stages.run(
+            "monolingual", [self.resources.text, *map(_checksum, documents)], compute
+        )
 
 
 def _checksum(document: Document) -> str:

@@ -29,12 +29,16 @@ class DevSet:
         """From the source and its references, without the sentences that lack a side."""
         source = _sentences(documents[0], pipelines[0])
         references = [_sentences(document, pipelines[1]) for document in documents[1:]]
-        usable = [i for i, sentence in enumerate(source) if sentence and any(r[i] for r in references)]
+        usable = [
+            i for i, sentence in enumerate(source) if sentence and any(r[i] for r in references)
+        ]
         if not usable:
             raise InputError(f"{documents[0].name} has no sentence with a reference to tune on.")
         if len(usable) < len(source):
             log.warning("Left out %d dev sentences with an empty side.", len(source) - len(usable))
-        return DevSet([source[i] for i in usable], [[r[i].tokens for i in usable] for r in references])
+        return DevSet(
+            [source[i] for i in usable], [[r[i].tokens for i in usable] for r in references]
+        )
 
 
 def _sentences(document: Document, pipeline: TextPipeline) -> list[Sentence]:
@@ -59,7 +63,9 @@ def tune_system(model: Model, name: str | None, dev: DevSet, stages: Stages, thr
     tables = {part: bundle.digest() for part, bundle in system.parts().items()}
     inputs = [system.name, system.settings, tables, hashlib.sha256(repr(dev).encode()).hexdigest()]
     metric = Bleu(dev.references)
-    tuned = tune(decode, metric, start, scorer.tunable, settings.tune, settings.seed, stages, inputs)
+    tuned = tune(
+        decode, metric, start, scorer.tunable, settings.tune, settings.seed, stages, inputs
+    )
     scorer.weights, model.dev_scores[system.name] = tuned.weights, round(tuned.score, 2)
     log.info("%s: dev BLEU %.2f", system.name, tuned.score)
     return tuned

@@ -23,7 +23,9 @@ def run(options: Namespace) -> None:
     source, target = read_parallel([options.source, options.target], options.encoding)
     gold = read_links(options.gold, options.encoding, first=1) if options.gold else []
     if len(gold) > len(source):
-        raise InputError(f"{options.gold} has {len(gold):,} lines but {source.name} only {len(source):,}.")
+        raise InputError(
+            f"{options.gold} has {len(gold):,} lines but {source.name} only {len(source):,}."
+        )
     casing = settings.pretokenized, settings.lowercase
     left = learn_pipeline(source.segments, settings.source_lang, *casing)
     right = learn_pipeline(target.segments, settings.target_lang, *casing)
@@ -40,4 +42,8 @@ def run(options: Namespace) -> None:
             print(format_links(pairs))
             continue
         tokens = tokens_of(source.segments[row], left), tokens_of(target.segments[row], right)
-        print(json.dumps({"source": tokens[0], "target": tokens[1], "links": pairs}, ensure_ascii=False))
+        print(
+            json.dumps(
+                {"source": tokens[0], "target": tokens[1], "links": pairs}, ensure_ascii=False
+            )
+        )

@@ -18,7 +18,9 @@ from torchsmt.text.vocabulary import UNKNOWN, Vocabulary
 
 
 def train(options: Namespace) -> None:
-    settings = override(LanguageModelSettings(), {"order": options.order, "min_count": options.min_count})
+    settings = override(
+        LanguageModelSettings(), {"order": options.order, "min_count": options.min_count}
+    )
     if options.out and Path(options.out).resolve() == Path(options.input).resolve():
         raise InputError(f"--out would overwrite the input, {options.input}.")
     text = _tokens(options)

@@ -21,7 +21,9 @@ def build_parser() -> Parser:
     parser.add_argument("--version", action="version", version=f"torchsmt {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(group: "argparse._SubParsersAction[Parser]", name: str, run: str, about: str) -> Parser:
+    def command(
+        group: "argparse._SubParsersAction[Parser]", name: str, run: str, about: str
+    ) -> Parser:
         # No abbreviated flags: a flag added later would break the scripts that relied on one.
         sub = group.add_parser(name, help=about, description=about, allow_abbrev=False)
         sub.set_defaults(run=run)
@@ -82,7 +84,9 @@ def _translate(sub: Parser) -> None:
     sub.add_argument("--system", metavar="S", help="by default the model's best on its dev set")
     sub.add_argument("--input", default="-", metavar="F", help="by default standard input")
     sub.add_argument("--nbest", type=positive, metavar="N", help="distinct translations a sentence")
-    sub.add_argument("--format", choices=["text", "moses", "jsonl"], help="text, or moses with --nbest")
+    sub.add_argument(
+        "--format", choices=["text", "moses", "jsonl"], help="text, or moses with --nbest"
+    )
     sub.add_argument("--glossary", metavar="F", help="lines of a term, a tab and its translation")
     sub.add_argument("--distortion-limit", type=int, metavar="N", help="by default the model's")
     sub.add_argument("--device", default="cpu", metavar="D", help="cpu, cuda, cuda:1, mps, ...")
@@ -108,7 +112,11 @@ def _score(sub: Parser) -> None:
     _files(sub, "--reference", "one or more references", required=True)
     sub.add_argument("--tokenize", choices=["13a", "intl", "zh", "char", "none"], default="13a")
     sub.add_argument(
-        "--pretokenized", dest="tokenize", action="store_const", const="none", help="--tokenize none"
+        "--pretokenized",
+        dest="tokenize",
+        action="store_const",
+        const="none",
+        help="--tokenize none",
     )
     sub.add_argument("--lowercase", action="store_true")
     sub.add_argument("--format", choices=["text", "json"], default="text")
@@ -118,8 +126,12 @@ def _align(sub: Parser) -> None:
     _parallel(sub)
     methods = ["intersection", "grow-diag-final", "grow-diag-final-and"]
     sub.add_argument("--symmetrization", choices=methods, help="by default the last")
-    sub.add_argument("--format", choices=["links", "jsonl"], default="links", help="jsonl adds tokens")
-    sub.add_argument("--gold", metavar="F", help="1-based links of the first lines; logs the error rate")
+    sub.add_argument(
+        "--format", choices=["links", "jsonl"], default="links", help="jsonl adds tokens"
+    )
+    sub.add_argument(
+        "--gold", metavar="F", help="1-based links of the first lines; logs the error rate"
+    )
 
 
 def _lm_text(sub: Parser) -> None:
@@ -131,7 +143,9 @@ def _lm_text(sub: Parser) -> None:
 def _lm_train(sub: Parser) -> None:
     _lm_text(sub)
     sub.add_argument("--order", type=positive, default=5, metavar="N")
-    sub.add_argument("--min-count", type=positive, default=1, metavar="N", help="for 3-grams and up")
+    sub.add_argument(
+        "--min-count", type=positive, default=1, metavar="N", help="for 3-grams and up"
+    )
     sub.add_argument("--out", metavar="F", help="by default standard output; .gz compresses")
 
 

@@ -22,7 +22,9 @@ _FLAG_TO_SETTING = {
 def settings_of(options: Namespace) -> dict[str, Any]:
     """`--set`, and the flags that are short for a setting."""
     flags = {key: getattr(options, flag, None) for flag, key in _FLAG_TO_SETTING.items()}
-    return parse_assignments(options.set) | {k: value for k, value in flags.items() if value is not None}
+    return parse_assignments(options.set) | {
+        k: value for k, value in flags.items() if value is not None
+    }
 
 
 def training_settings_of(options: Namespace) -> dict[str, Any]:

@@ -48,7 +48,9 @@ def run(options: Namespace) -> None:
             sys.stdout.writelines(f"{_line(style, number, h, scorer)}\n" for h in hypotheses)
         sys.stdout.flush()
 
-    for chunk in as_they_come(stream_segments(options.input, options.encoding), max(_CHUNK // n, 64)):
+    for chunk in as_they_come(
+        stream_segments(options.input, options.encoding), max(_CHUNK // n, 64)
+    ):
         segments = [segment for _, segment in chunk]
         try:
             answer(segments)
@@ -102,5 +104,11 @@ def _line(style: str, number: int, hypothesis: Hypothesis, scorer: LogLinear) ->
         if scorer[name].tunable  # as in Moses
     )
     text = " ".join(escape(word) if "|" in word else word for word in hypothesis.text.split())
-    fields = number, text, " ".join(features), f"{hypothesis.score:.7g}", format_links(hypothesis.links)
+    fields = (
+        number,
+        text,
+        " ".join(features),
+        f"{hypothesis.score:.7g}",
+        format_links(hypothesis.links),
+    )
     return " ||| ".join(map(str, fields))

@@ -108,7 +108,9 @@ class _Reader:
         unigrams = set(self.words[: self.declared[1]])
         for word in (UNKNOWN, BOS, EOS):
             if word not in unigrams:
-                log.warning("%s has no %s: giving it log probability -100.", self.name, RESERVED[word])
+                log.warning(
+                    "%s has no %s: giving it log probability -100.", self.name, RESERVED[word]
+                )
                 self.words.append(word)
                 self._add(1, _MISSING_UNKNOWN, 0.0)
         words, lengths, scores, backoffs = (

@@ -64,7 +64,9 @@ def estimate(text: Ragged, vocabulary_size: int, settings: LanguageModelSettings
 
 def _count(text: Ragged, vocabulary_size: int, order: int) -> tuple[Trie, Tensor]:
     words = torch.arange(vocabulary_size)  # each once on its own, so that all have a unigram
-    rows = Ragged.cat([with_sentence_ends(text), Ragged.from_lengths(words, torch.ones_like(words))])
+    rows = Ragged.cat(
+        [with_sentence_ends(text), Ragged.from_lengths(words, torch.ones_like(words))]
+    )
     trie, nodes = number_ngrams(rows, order)
     counts = nodes.flatten().bincount(minlength=len(trie))
     counts[trie.level(1)] -= 1

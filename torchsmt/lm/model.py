@@ -25,7 +25,7 @@ class NGrams:
 
 
 def longest_suffixes(trie: Trie) -> Tensor:
-    """[node]: the longest proper suffix that is itself in the trie (Aho-Corasick's failure link)."""
+    """[node]: the longest proper suffix that is in the trie (Aho-Corasick's failure link)."""
     keys = pair_key(trie.parent, trie.word)[1:]  # ascending
     suffix = torch.zeros_like(trie.parent)
     for length in range(2, trie.depth + 1):
@@ -45,7 +45,9 @@ def with_sentence_ends(text: Ragged, start: bool = True) -> Ragged:
     """Each row with the end symbol after it and, if asked, the start symbol before it."""
     rows = text.value_to_row
     lengths = text.lengths + 1 + start
-    framed = Ragged.from_lengths(rows.new_full((len(rows) + len(text) * (1 + start),), EOS), lengths)
+    framed = Ragged.from_lengths(
+        rows.new_full((len(rows) + len(text) * (1 + start),), EOS), lengths
+    )
     framed.values[framed.offsets[rows] + text.value_to_column + start] = text.values.long()
     if start:
         framed.values[framed.offsets[:-1]] = BOS
@@ -136,11 +138,13 @@ class NGramModel(nn.Module):
         return words, automaton.arc_score.cpu()[slots], backoff
 
     def to_bundle(self) -> Bundle:
-        return Bundle(dict(self.automaton.state_dict()), {"order": self.order, "start": self.start_state})
+        return Bundle(
+            dict(self.automaton.state_dict()), {"order": self.order, "start": self.start_state}
+        )
 
     @staticmethod
     def from_bundle(bundle: Bundle) -> "NGramModel":
-        tables = ("arc_score", "arc_state", "backoff_score", "backoff_state")
-        arcs = KeyIndex(bundle["arcs.scrambled"])
-        automaton = BackoffAutomaton(arcs, *(bundle[name] for name in tables), depth=bundle["order"])
+        arcs = KeyIndex(bundle["arcs.scrambled"]), bundle["arc_score"], bundle["arc_state"]
+        backoffs = bundle["backoff_score"], bundle["backoff_state"]
+        automaton = BackoffAutomaton(*arcs, *backoffs, depth=bundle["order"])
         return NGramModel(automaton, bundle["start"])

@@ -1,4 +1,4 @@
-"""BLEU (Papineni and others 2002) as sentence statistics, which add up, and a score of their sum."""
+"""BLEU (Papineni and others 2002) as sentence statistics, and a score of their sum."""
 
 from collections.abc import Sequence
 
@@ -78,7 +78,10 @@ def _match(
         closest = 0
         for r in range(count):
             length = bounds[r + 1] - bounds[r]
-            nearer = (abs(length - len(hypothesis)), length) < (abs(closest - len(hypothesis)), closest)
+            nearer = (abs(length - len(hypothesis)), length) < (
+                abs(closest - len(hypothesis)),
+                closest,
+            )
             if length and (closest == 0 or nearer):
                 closest = length
         statistics[row, 2 * ORDER] = closest

@@ -5,8 +5,11 @@ import torch
 from torch import Tensor, nn
 
 from torchsmt.ops.backend import Array, call, kernel, use_kernel
-from torchsmt.ops.hashing import KeyIndex, find_slot, pair_key
+from torchsmt.ops.hashing import SCRAMBLE, KeyIndex, find_slots, pair_key
 from torchsmt.ops.ragged import Ragged
+
+_BLOCK = 4096
+_RECENT_BITS = 13
 
 
 class BackoffAutomaton(nn.Module):
@@ -43,15 +46,16 @@ class BackoffAutomaton(nn.Module):
             return score, state
         score, lengths = self.arc_score.new_zeros(len(state)), words.lengths
         for position, word in enumerate(words.padded(0).unbind(1)):
-            pending = lengths > position
+            pending, total = lengths > position, torch.zeros_like(score)
             for _ in range(self.depth):
                 slot = self.arcs(pair_key(state, word))
                 found = slot >= 0
                 gain = torch.where(found, self.arc_score[slot], self.backoff_score[state])
                 moved = torch.where(found, self.arc_state[slot], self.backoff_state[state])
-                score = torch.where(pending, score + gain, score)
+                total = torch.where(pending, total + gain, total)
                 state = torch.where(pending, moved, state)
                 pending = pending & ~found
+            score = score + total
         return score, state
 
 
@@ -68,19 +72,60 @@ def _walk(
     words: Array,
     offsets: Array,
 ) -> tuple[Array, Array]:
-    scores, ends = np.empty(len(states), np.float32), np.empty_like(states)
-    for row in range(len(states)):
-        state, score = states[row], np.float32(0)
-        for position in range(offsets[row], offsets[row + 1]):
-            while True:
-                slot = find_slot(scrambled, directory, shift, (state << 32) | words[position])
-                if slot >= 0:
-                    score += arc_score[slot]
-                    state = arc_state[slot]
-                    break
-                if state == 0:  # not a word of this automaton: stop rather than loop
-                    break
-                score += backoff_score[state]
-                state = backoff_state[state]
-        scores[row], ends[row] = score, state
-    return scores, ends
+    """Bound by memory latency. So a block of rows reads its words side by side, without branches,
+    and asks each distinct (state, word) once: neighbouring hypotheses ask much the same."""
+    scores, state = np.zeros(len(states), np.float32), states.copy()
+    active, asked = np.empty(_BLOCK + 1, np.uint64), np.empty(_BLOCK, np.uint32)
+    questions, recent = np.zeros(_BLOCK + 1, np.int64), np.zeros(1 << _RECENT_BITS, np.uint32)
+    index, tables = (scrambled, directory), (arc_score, arc_state, backoff_score, backoff_state)
+    for first in range(0, len(states), _BLOCK):
+        count, column = 0, 0
+        for row in range(first, min(first + _BLOCK, len(states))):
+            active[count] = row
+            count += offsets[row] < offsets[row + 1]
+        while count:
+            distinct = 0
+            for i in range(count):
+                key = (state[active[i]] << 32) | words[np.uint64(offsets[active[i]] + column)]
+                line = np.uint64(key * SCRAMBLE) >> np.uint64(64 - _RECENT_BITS)
+                earlier = recent[line]
+                is_new = (earlier >= distinct) | (questions[earlier] != key)
+                questions[distinct] = key
+                asked[i] = recent[line] = distinct if is_new else earlier
+                distinct += is_new
+            gain, reached = _answer(index, shift, tables, questions[:distinct])
+            left, column = 0, column + 1
+            for i in range(count):
+                row = active[i]
+                scores[row] += gain[asked[i]]
+                state[row], active[left] = reached[asked[i]], row
+                left += offsets[row] + column < offsets[row + np.uint64(1)]
+            count = left
+    return scores, state
+
+
+@kernel
+def _answer(
+    index: tuple[Array, Array], shift: int, tables: tuple[Array, ...], keys: Array
+) -> tuple[Array, Array]:
+    """The score and next state of each (state, word) key. Overwrites the keys."""
+    arc_score, arc_state, backoff_score, backoff_state = tables
+    count = len(keys)
+    gain, reached = np.zeros(count, np.float32), np.empty(count, np.int64)
+    pending, slots = np.arange(count).astype(np.uint32), np.empty(count, np.int64)
+    while count:
+        find_slots(index[0], index[1], shift, keys[:count], slots)
+        left = 0
+        for i in range(count):
+            item, found, key = pending[i], slots[i] >= 0, keys[i]
+            slot, here = np.uint64(max(slots[i], 0)), np.uint64(key >> 32)
+            hit, miss = arc_score[slot], backoff_score[here]
+            gain[item] += hit if found else miss
+            reached[item] = arc_state[slot]
+            pending[left], keys[left] = (
+                item,
+                (np.int64(backoff_state[here]) << 32) | key & 0xFFFFFFFF,
+            )
+            left += int((not found) & (here > 0))  # a word that is not ours must not loop
+        count = left
+    return gain, reached

@@ -16,8 +16,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 _kernels_allowed = ContextVar("kernels_allowed", default=True)
 
 
-def _compile(function: F, fastmath: bool) -> F:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+def _compile(function: F, **more: Any) -> F:
+    options = {"nogil": True, "error_model": "numpy", **more}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder is writable, so compile in every process
@@ -26,7 +26,7 @@ def _compile(function: F, fastmath: bool) -> F:
 
 def kernel(function: F) -> F:
     """Compile on first call, with arithmetic that rounds exactly as the torch forms do."""
-    return _compile(function, fastmath=False)
+    return _compile(function)
 
 
 def vector_kernel(function: F) -> F:

@@ -50,7 +50,9 @@ def _envelopes(height: Array, slope: Array, offsets: Array) -> tuple[Array, Arra
     for row in range(len(first)):
         low = top = high = offsets[row]
         for line in range(offsets[row], offsets[row + 1]):
-            if slope[line] <= slope[low] and (slope[line] < slope[low] or height[line] > height[low]):
+            if slope[line] <= slope[low] and (
+                slope[line] < slope[low] or height[line] > height[low]
+            ):
                 low = line
             if slope[line] >= slope[high] and (
                 slope[line] > slope[high] or height[line] > height[high]

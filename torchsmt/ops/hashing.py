@@ -55,11 +55,13 @@ class KeyIndex(nn.Module):
 
     def forward(self, keys: Tensor) -> Tensor:
         """The slot of each key, or -1."""
-        if use_kernel(keys):
-            slots: Tensor = call(_slots, self.scrambled, self.directory, self.shift, keys.flatten())
-            return slots.view(keys.shape)
         if len(self) == 0:
             return torch.full_like(keys, -1)
+        if use_kernel(keys):
+            flat = keys.flatten()
+            index = self.scrambled, self.directory, self.shift
+            slots: Tensor = call(find_slots, *index, flat, torch.empty_like(flat))
+            return slots.view(keys.shape)
         wanted = keys * SCRAMBLE
         slots = torch.searchsorted(self.scrambled, wanted.contiguous()).clamp(max=len(self) - 1)
         return torch.where(self.scrambled[slots] == wanted, slots, -1)
@@ -76,21 +78,17 @@ def _bucket_starts(scrambled: Array, bits: int) -> Array:
 
 
 @kernel
-def find_slot(scrambled: Array, directory: Array, shift: int, key: int) -> int:
-    """`KeyIndex.forward` for one key, for use inside other kernels."""
-    wanted = key * SCRAMBLE
-    bucket = (wanted >> shift) + (len(directory) >> 1)
-    for slot in range(directory[bucket], directory[bucket + 1]):
-        if scrambled[slot] == wanted:
-            return slot
-    return -1
-
-
-@kernel
-def _slots(scrambled: Array, directory: Array, shift: int, keys: Array) -> Array:
-    slots = np.empty_like(keys)
-    for i, key in enumerate(keys):
-        slots[i] = find_slot(scrambled, directory, shift, key)
+def find_slots(scrambled: Array, directory: Array, shift: int, keys: Array, slots: Array) -> Array:
+    """Fills `slots`. Two passes of independent loads keep many cache misses in flight at once."""
+    last = len(scrambled) - 1
+    for i in range(len(keys)):
+        slots[i] = directory[np.uint64(((keys[i] * SCRAMBLE) >> shift) + (len(directory) >> 1))]
+    for i in range(len(keys)):
+        wanted, slot = keys[i] * SCRAMBLE, min(slots[i], last)
+        slot = min(slot + (scrambled[np.uint64(slot)] < wanted), last)  # settles nearly every key
+        while scrambled[np.uint64(slot)] < wanted and slot < last:
+            slot += 1
+        slots[i] = slot if scrambled[np.uint64(slot)] == wanted else -1
     return slots
 
 

@@ -49,6 +49,25 @@ def _range_members(start: Array, length: Array) -> tuple[Array, Array]:
     return owner, member
 
 
+@kernel
+def _selected_rows(values: Array, offsets: Array, rows: Array) -> tuple[Array, Array]:
+    starts, bounds = np.empty(len(rows), np.int64), np.zeros(len(rows) + 1, np.int64)
+    for i, row in enumerate(rows):
+        if not 0 <= row < len(offsets) - 1:
+            raise IndexError("no such row")
+        starts[i], bounds[i + 1] = offsets[row], bounds[i] + offsets[row + 1] - offsets[row]
+    # Each row marks the jump to its start, and one pass without branches then follows the marks.
+    jumps, chosen, end = np.zeros(bounds[-1] + 1, np.int64), np.empty(bounds[-1], values.dtype), 0
+    for i, start in enumerate(starts):
+        jumps[bounds[i]] += start - end
+        end = start + bounds[i + 1] - bounds[i]
+    shift = 0
+    for i in range(len(chosen)):
+        shift += jumps[i]
+        chosen[i] = values[i + shift]
+    return chosen, bounds
+
+
 @dataclass(frozen=True)
 class Ragged:
     """Row i is `values[offsets[i]:offsets[i + 1]]`."""
@@ -106,6 +125,8 @@ class Ragged:
         return Ragged(values, self.offsets)
 
     def select(self, rows: Tensor) -> "Ragged":
+        if use_kernel(rows) and self.values.dim() == 1 and not self.values.is_floating_point():
+            return Ragged(*call(_selected_rows, self.values, self.offsets, rows))
         start = self.offsets.index_select(0, rows)
         length = self.offsets[1:].index_select(0, rows) - start
         members = expand_ranges(start, length)[1]

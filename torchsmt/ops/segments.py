@@ -49,6 +49,14 @@ def segment_top_k(
     return order[where(keep & (scores > -math.inf))]
 
 
+def within_margin(scores: Tensor, segment: Tensor, count: int, margin: float) -> Tensor:
+    """The indices, ascending, of the items within `margin` of the best of their segment."""
+    if use_kernel(scores):
+        kept: Tensor = call(_within_margin, scores, segment, count, _like(scores, margin))
+        return kept
+    return where(scores >= segment_max(scores, segment, count)[segment] - margin)
+
+
 def top_sums(
     base: Tensor,
     start: Tensor,
@@ -76,6 +84,19 @@ def top_sums(
 
 def _like(scores: Tensor, number: float) -> np.floating:
     return np.float32(number) if scores.dtype == torch.float32 else np.float64(number)
+
+
+@kernel
+def _within_margin(scores: Array, segment: Array, count: int, margin: float) -> Array:
+    best = np.full(count, -np.inf, scores.dtype)
+    for item, owner in enumerate(segment):
+        if scores[item] > best[owner]:
+            best[owner] = scores[item]
+    kept, filled = np.empty(len(scores) + 1, np.int64), 0
+    for item, owner in enumerate(segment):
+        kept[filled] = item
+        filled += scores[item] >= best[owner] - margin
+    return kept[:filled]
 
 
 @kernel

@@ -14,10 +14,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "python -m torchsmt.recipes", description="Run a recipe, or list them.", allow_abbrev=False
     )
     parser.add_argument("recipe", nargs="?", metavar="NAME|FILE.toml")
-    parser.add_argument("--data", type=Path, metavar="DIR", help="by default the data is downloaded")
+    parser.add_argument(
+        "--data", type=Path, metavar="DIR", help="by default the data is downloaded"
+    )
     parser.add_argument("--out", type=Path, metavar="DIR", help="by default runs/NAME")
     parser.add_argument("--systems", metavar="a,b")
-    parser.add_argument("--seeds", type=positive, metavar="N", help="tune N times and report the mean")
+    parser.add_argument(
+        "--seeds", type=positive, metavar="N", help="tune N times and report the mean"
+    )
     add_threads(parser)
     add_settings(parser)
     options = parser.parse_args(arguments)
@@ -31,7 +35,9 @@ def _list() -> None:
 
 def _run(options: argparse.Namespace) -> None:
     recipe = read_recipe(options.recipe)
-    changes = parse_assignments(options.set) | ({"systems": options.systems} if options.systems else {})
+    changes = parse_assignments(options.set) | (
+        {"systems": options.systems} if options.systems else {}
+    )
     from torchsmt.recipes.run import run_recipe  # imports torch
 
     out = options.out or Path("runs") / recipe.name

@@ -46,11 +46,15 @@ def download(source: Mapping[str, Any], path: Path) -> None:
             content = response.read()
         content = gzip.decompress(content) if url.endswith(".gz") else content
     except (OSError, EOFError, zlib.error, http.client.HTTPException) as error:
-        raise InputError(f"Cannot download {url}: {error}. Give a local copy with --data.") from None
+        raise InputError(
+            f"Cannot download {url}: {error}. Give a local copy with --data."
+        ) from None
     for entity, character in _ENTITIES.items() if source.get("unescape") else ():
         content = content.replace(entity, character)
     if hashlib.sha256(content).hexdigest() != source["sha256"]:
-        raise InputError(f"{url} does not have the expected checksum. Give a local copy with --data.")
+        raise InputError(
+            f"{url} does not have the expected checksum. Give a local copy with --data."
+        )
     make_folder(path.parent)
     with replacing(path) as scratch:
         scratch.write_bytes(gzip.compress(content, 3) if path.suffix == ".gz" else content)

@@ -48,7 +48,9 @@ def read_recipe(name: str) -> Recipe:
     _check(path, data := table.get("data", {}), _DATA_KEYS)
     splits = {split: data[split] for split in ("train", "dev", "test") if split in data}
     if len(splits.get("train", ())) != 2 or "test" not in splits:
-        raise InputError(f"{path}: [data] needs train = [source, target] and test = [source, reference].")
+        raise InputError(
+            f"{path}: [data] needs train = [source, target] and test = [source, reference]."
+        )
     for split, files in splits.items():
         if len(files) < 2 or not all(isinstance(file, str) for file in files):
             raise InputError(f"{path}: {split} must list a source file and then its translations.")

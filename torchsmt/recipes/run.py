@@ -34,9 +34,14 @@ def run_recipe(
     """`out` becomes the model directory, tuned with the first seed. Returns the results table."""
     settings = override(override(Settings(), recipe.settings), changes)
     check_free(out)
-    paths = {split: [find_file(recipe, name, data) for name in names] for split, names in recipe.splits.items()}
+    paths = {
+        split: [find_file(recipe, name, data) for name in names]
+        for split, names in recipe.splits.items()
+    }
     test = read_parallel(paths["test"])
-    training = Training(Files(paths["train"][0], paths["train"][1], paths.get("dev", ())), settings, out)
+    training = Training(
+        Files(paths["train"][0], paths["train"][1], paths.get("dev", ())), settings, out
+    )
     runs = []
     for seed in range(settings.seed, settings.seed + (seeds or recipe.seeds)):
         model = training.run(threads, seed, save=seed == settings.seed)
@@ -55,7 +60,9 @@ def run_recipe(
     return "\n".join([format_table(table), *runs[0]["signatures"]])
 
 
-def _evaluate(model: Model, name: str, test: Sequence[Document], out: Path, threads: int) -> dict[str, Any]:
+def _evaluate(
+    model: Model, name: str, test: Sequence[Document], out: Path, threads: int
+) -> dict[str, Any]:
     start, seed = time.perf_counter(), model.settings.seed
     try:
         lines = model.translate(test[0].segments, system=name, threads=threads)
@@ -64,7 +71,9 @@ def _evaluate(model: Model, name: str, test: Sequence[Document], out: Path, thre
     seconds = time.perf_counter() - start
     make_folder(out / OUTPUTS)
     write_lines(out / OUTPUTS / f"test.{name}.seed{seed}.txt", lines)
-    references = [[text_of(s, model.pipelines[1]) for s in document.segments] for document in test[1:]]
+    references = [
+        [text_of(s, model.pipelines[1]) for s in document.segments] for document in test[1:]
+    ]
     tokenize = "none" if model.settings.pretokenized else "13a"
     scores = corpus_scores(lines, references, tokenize, model.settings.lowercase)
     return {

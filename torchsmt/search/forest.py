@@ -103,7 +103,9 @@ class Forest:
         count = len(self.roots)
         ranked = segment_top_k(-slack, sentence, count, max_edges + 1)
         crowded = segment_sum(torch.ones_like(ranked), sentence[ranked], count) > max_edges
-        first_cut = torch.where(crowded, segment_max(slack[ranked], sentence[ranked], count), math.inf)
+        first_cut = torch.where(
+            crowded, segment_max(slack[ranked], sentence[ranked], count), math.inf
+        )
         best_edges = segment_top_k(-edge_regret, self.head, len(self.node_level), 1)
         keep = slack < first_cut[sentence]
         keep[best_edges] = True  # those that nothing kept leads to fall away below

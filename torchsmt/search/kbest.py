@@ -17,7 +17,7 @@ from torchsmt.ops.records import Records
 from torchsmt.ops.segments import segment_max, segment_sum, segment_top_k
 from torchsmt.search.forest import Forest
 
-_EDGES_PER_DERIVATION = 16  # the first pass admits this many edges for each derivation wanted
+_EDGES_PER_DERIVATION = 4  # the first pass admits this many edges for each derivation wanted
 _ROUNDING = 1.001  # sums of regrets round differently upwards and downwards
 
 
@@ -85,7 +85,7 @@ def k_best(forest: Forest, scores: Tensor, k: int) -> Derivations:
         done = whole | (segment_sum(certain, owner, count) >= k)
         finished = where(done[owner])
         found.append(Derivations(owner[finished], _unfold(chart.items, item[finished])))
-        pending, budget = pending & ~done, budget * 4
+        pending, budget = pending & ~done, budget * 2
         if not bool(pending.any()):
             merged = Derivations.cat(found)
             return merged.select(merged.sentence.argsort(stable=True))
@@ -99,7 +99,9 @@ def _fill_chart(forest: Forest, edges: Tensor, regret: Tensor, room: Tensor, k: 
     for nodes, stretch in forest.levels(head):
         edge = local[stretch]
         zero = torch.zeros_like(edge)
-        items = _Items(edge, tails[stretch][:, :0], regret[edges[stretch]], zero, zero + 1, zero + 1)
+        items = _Items(
+            edge, tails[stretch][:, :0], regret[edges[stretch]], zero, zero + 1, zero + 1
+        )
         for tail in tails.unbind(1):
             items = _attach(items, chart, tail[items.edge], room[head[items.edge]])
         node = head[items.edge] - nodes.start

@@ -22,7 +22,7 @@ class Origin(IntEnum):
 
 @dataclass(frozen=True)
 class Candidates(Records):
-    """One record a hypothesis. A derivation is the rule that each word on either side is part of."""
+    """One record a hypothesis. A derivation says which rule each word is part of."""
 
     sentence: Tensor
     words: Ragged

@@ -28,7 +28,9 @@ class Tree:
 
 def opens_conllu(line: str) -> bool:
     """Whether the line can be the first of a CoNLL-U file and hardly of a text."""
-    return bool(_WORD_LINE.fullmatch(line) or re.match(r"# (sent_id =|text =|newdoc|global\.col)", line))
+    return bool(
+        _WORD_LINE.fullmatch(line) or re.match(r"# (sent_id =|text =|newdoc|global\.col)", line)
+    )
 
 
 def parse_conllu(lines: Iterable[str], path: PathLike) -> Iterator[tuple[int, Tree]]:
@@ -77,9 +79,13 @@ def _build(rows: Sequence[tuple[int, str]], path: PathLike, sentence: str) -> Tr
             raise error(number, f"the head '{word[6]}' is not a number from 0 to {len(words)}.")
     heads = tuple(int(word[6]) - 1 for word in words)
     if (looped := _word_on_cycle(heads)) is not None:
-        raise error(numbers[looped], f"word {looped + 1} is its own ancestor: the heads form a cycle.")
+        raise error(
+            numbers[looped], f"word {looped + 1} is its own ancestor: the heads form a cycle."
+        )
     _, forms, lemmas, tags, _, features, _, labels = zip(*(word[:8] for word in words), strict=True)
-    lemmas = tuple(form if lemma == "_" else lemma for form, lemma in zip(forms, lemmas, strict=True))
+    lemmas = tuple(
+        form if lemma == "_" else lemma for form, lemma in zip(forms, lemmas, strict=True)
+    )
     return Tree(forms, lemmas, tags, features, heads, labels)
 
 

@@ -15,7 +15,9 @@ from torchsmt.text.tokenizer import Tokenizer
 Segment = str | Tree  # a sentence as the user gave it
 
 _CONLLU_NAMES = tuple(
-    kind + packing for kind in (".conllu", ".conll", ".conllx") for packing in ("", ".gz", ".bz2", ".xz")
+    kind + packing
+    for kind in (".conllu", ".conll", ".conllx")
+    for packing in ("", ".gz", ".bz2", ".xz")
 )
 
 

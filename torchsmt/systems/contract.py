@@ -24,7 +24,7 @@ class System(nn.Module):
     """A subclass gives `learn`, `search` and its stored form. `settings` is its own record."""
 
     name: ClassVar[str]
-    batch_words: ClassVar[int] = 1500
+    batch_words: ClassVar[int] = 1000
 
     def __init__(self, scorer: LogLinear, settings: Any) -> None:
         super().__init__()

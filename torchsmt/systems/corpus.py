@@ -72,13 +72,15 @@ def build_corpus(
     vocabularies = Vocabulary(), Vocabulary()
     source, target = map(encode_document, documents, pipelines, vocabularies)
     lengths = zip(source.lengths.tolist(), target.lengths.tolist(), strict=True)
-    faults = [_fault(*sorted(pair), settings) for pair in lengths]
+    faults = [_fault(min(pair), max(pair), settings) for pair in lengths]
     for fault, count in Counter(filter(None, faults)).items():
         first = documents[0].lines[faults.index(fault)]
-        log.warning("Left out %s pairs %s (the first at line %d).", f"{count:,}", fault, first)
+        log.warning("Left out %s %s (the first at line %d).", f"{count:,} pair{'s' * (count > 1)}", fault, first)
     rows = torch.tensor([row for row, fault in enumerate(faults) if not fault], dtype=torch.int64)
     if len(rows) == 0:
-        raise InputError(f"{documents[0].name} and {documents[1].name} have no usable sentence pair.")
+        raise InputError(
+            f"{documents[0].name} and {documents[1].name} have no usable sentence pair."
+        )
     return Corpus(source.select(rows), target.select(rows), *vocabularies, rows)
 
 

@@ -43,7 +43,9 @@ class Resources:
                 links=align(corpus.source, corpus.target, *vocabularies, self.align_settings)
             )
 
-        return self.given_links or self.stages.run("align", [self.text, self.align_settings], compute)
+        return self.given_links or self.stages.run(
+            "align", [self.text, self.align_settings], compute
+        )
 
     @cached_property
     def language_model(self) -> Artifact:

@@ -21,7 +21,11 @@ STDIN = "-"
 MAX_TOKENS = 2000
 MAX_LINE_CHARACTERS = 1 << 27  # bounds what a file without line feeds can make us hold
 _CHUNK = 1 << 16
-_COMPRESSION: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSION: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -99,7 +103,9 @@ def _checked(line: str) -> str:
 def _read_chunks(path: PathLike) -> Iterator[bytes]:
     with ExitStack() as stack:
         try:
-            stream: Any = _standard_input() if path == STDIN else stack.enter_context(open(path, "rb"))
+            stream: Any = (
+                _standard_input() if path == STDIN else stack.enter_context(open(path, "rb"))
+            )
             start = stream.peek(8)
             for magic, opener in _COMPRESSION.items():
                 if start.startswith(magic):
@@ -122,7 +128,9 @@ def _detect(start: bytes, declared: str | None) -> str:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
-    if declared is None and len(start) >= 4:  # unmarked UTF-16: spaces and line ends have a NUL half
+    if (
+        declared is None and len(start) >= 4
+    ):  # unmarked UTF-16: spaces and line ends have a NUL half
         even, odd = start[::2].count(0), start[1::2].count(0)
         if abs(even - odd) > max(len(start) // 32, 1):
             return "utf-16-be" if even > odd else "utf-16-le"

@@ -27,7 +27,21 @@ _ELISION = regex.compile(
     r"(?i)(?<=^(?:[cdjlmnst]|qu|jusqu|lorsqu|puisqu|quoiqu|un|[dn]ell|[ad]a?ll|sull|quest|quell)['’])"
 )
 _CLITICS = {"en": _ENGLISH_CLITIC, "fr": _ELISION, "it": _ELISION, "ca": _ELISION}
-_ORDINALS_TAKE_A_DOT = {"de", "cs", "da", "et", "fi", "hu", "is", "lv", "no", "pl", "sk", "sl", "tr"}
+_ORDINALS_TAKE_A_DOT = {
+    "de",
+    "cs",
+    "da",
+    "et",
+    "fi",
+    "hu",
+    "is",
+    "lv",
+    "no",
+    "pl",
+    "sk",
+    "sl",
+    "tr",
+}
 
 
 def abbreviations_of(language: str) -> list[str]:

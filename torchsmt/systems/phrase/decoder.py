@@ -7,18 +7,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsmt.features.builtin import LanguageModel, StoredScores
 from torchsmt.features.contract import Edges, LocalFeature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.ops.hashing import best_of_equals
 from torchsmt.ops.ragged import positions, where
 from torchsmt.ops.records import Records, take
-from torchsmt.ops.segments import segment_top_k, top_sums
+from torchsmt.ops.segments import segment_top_k, top_sums, within_margin
 from torchsmt.systems.phrase.features import JumpFeature
 from torchsmt.systems.phrase.lattice import Arcs, Nodes, SearchGraph
 from torchsmt.systems.phrase.moves import Moves, Stack, legal_moves
 from torchsmt.systems.phrase.settings import SearchSettings
 from torchsmt.systems.phrase.spans import rank_spans
-from torchsmt.systems.phrase.table import DISCONTINUOUS, MONOTONE, ORIENTATIONS, SWAP
+from torchsmt.systems.phrase.table import ORIENTATIONS
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class _Extensions(Records):
     window: Tensor
     gain: Tensor  # what the option and its junction add to the score
     score: Tensor
-    outlook: Tensor
+    merit: Tensor  # the score with the future cost
     states: Tensor
 
 
@@ -44,8 +45,8 @@ class StackDecoder:
     ) -> None:
         self.options, self.lengths, self.scorer, self.settings = options, lengths, scorer, settings
         self.stateful = scorer.of_kind(StatefulFeature)
-        scale = float((scorer.weights.abs() * scorer.tunable).sum())
-        self.margin = settings.margin * scale if scale else math.inf
+        probabilities = scorer.of_kind(LanguageModel) | scorer.of_kind(StoredScores)
+        self.scale = float(sum(scorer.weights_of(name).abs().sum() for name in probabilities))
 
         per_word, junctions = scorer.weights.new_zeros(()), torch.zeros_like(options["reordering"])
         local = junctions.new_zeros(len(options))
@@ -55,13 +56,15 @@ class StackDecoder:
                 per_word, junctions = per_word + more[0], junctions + more[1]
             else:
                 local = local + scorer.score(name, feature(options))
-        self.entering = local[:, None] + junctions[:, :ORIENTATIONS]  # [option, orientation]
+        entering = local[:, None] + junctions[:, :ORIENTATIONS]  # [option, orientation]
         self.leaving = junctions[:, ORIENTATIONS:].contiguous()
-        guess = settings.hope * self.leaving[:, MONOTONE]
+        guess = torch.zeros_like(local)
         for name, reader in self.stateful.items():
             guess = guess + scorer.score(name, reader.estimate(options))
-        self.spans = rank_spans(options, self.entering + guess[:, None], lengths, settings.jump_limit)
-        self.costs = torch.stack([per_word, per_word.new_tensor(-settings.detour * scale)])
+        self.spans = rank_spans(options, entering + guess[:, None], lengths, settings.jump_limit)
+        choices = self.spans.choices
+        self.entering = entering[choices.values, choices.value_to_row % ORIENTATIONS]
+        self.per_word = per_word.reshape(1)
         # Options that score every next junction alike are interchangeable as a last phrase.
         raw = options["reordering"][:, ORIENTATIONS:].contiguous().view(torch.int32).long()
         self.leaving_class = best_of_equals(raw.unbind(1), torch.zeros_like(local))
@@ -70,23 +73,31 @@ class StackDecoder:
         """With `alternatives`, the arcs that lose in recombination stay in the graph."""
         start = self._start()
         recent = deque([start], maxlen=self.spans.max_width)
-        nodes = [Nodes(start.sentence, torch.full_like(start.node, -1), start.states, start.covered)]
+        nodes = [
+            Nodes(start.sentence, torch.full_like(start.node, -1), start.states, start.covered)
+        ]
         arcs, node_count = [], len(start)
         for covered in range(1, int(self.lengths.max()) + 1):
             parents = Stack.cat(recent)
-            moves = legal_moves(parents, covered, self.spans, self.settings.jump_limit, self.costs)
-            extensions = self._extend(parents, moves, covered)
+            moves = legal_moves(
+                parents, covered, self.spans, self.settings.jump_limit, self.per_word
+            )
+            extensions = self._extend(parents, moves, covered, keep_all=alternatives)
             stack, kept, best = self._recombine(extensions, covered, node_count)
             arcs.append(self._arcs(extensions, stack.node, kept, best if alternatives else None))
-            nodes.append(Nodes(stack.sentence, extensions.option[kept], stack.states, stack.covered))
+            nodes.append(
+                Nodes(stack.sentence, extensions.option[kept], stack.states, stack.covered)
+            )
             recent.append(stack)
             node_count += len(stack)
         return SearchGraph.trimmed(self.options, Nodes.cat(nodes), arcs, self.lengths)
 
+    def _margin(self, nats: float) -> float:
+        return nats * self.scale if self.scale else math.inf
+
     def _start(self) -> Stack:
         sentence = positions(self.lengths)
         zero = torch.zeros_like(sentence)
-        states = [feature.start(sentence)[:, None] for feature in self.stateful.values()]
         return Stack(
             node=sentence,
             sentence=sentence,
@@ -97,11 +108,11 @@ class StackDecoder:
             swap_end=zero - 1,
             leaving=self.leaving.new_zeros((len(zero), ORIENTATIONS)),
             score=self.leaving.new_zeros(len(zero)),
-            states=torch.cat([zero[:, None][:, :0], *states], dim=1),
+            states=_columns([feature.start(sentence) for feature in self.stateful.values()], zero),
         )
 
-    def _extend(self, parents: Stack, moves: Moves, covered: int) -> _Extensions:
-        """Pick the most promising (move, option) pairs, and only then run the stateful features."""
+    def _best_options(self, parents: Stack, moves: Moves) -> tuple[Tensor, Tensor]:
+        """The most promising (move, option) pairs, judged without the stateful features."""
         choices = self.spans.choices
         first = take(choices.offsets, moves.choice)
         move, slot = top_sums(
@@ -112,30 +123,42 @@ class StackDecoder:
             segment=take(parents.sentence, moves.parent),
             count=len(self.lengths),
             k=self.settings.candidates,
-            margin=self.margin,
+            margin=self._margin(self.settings.candidate_margin),
         )
-        moves, option = moves.select(move), take(choices.values, slot)
-        sentence, states = take(parents.sentence, moves.parent), take(parents.states, moves.parent)
-        entering = take(self.entering.flatten(), option * ORIENTATIONS + moves.choice % ORIENTATIONS)
-        gain, edges = moves.jump + entering, self.options.select(option)
-        finished = where(take(self.lengths, sentence) == covered)
+        return move, slot
+
+    def _extend(self, parents: Stack, moves: Moves, covered: int, keep_all: bool) -> _Extensions:
+        move, slot = self._best_options(parents, moves)
+        parent, option = take(moves.parent, move), take(self.spans.choices.values, slot)
+        sentence, edges = take(parents.sentence, parent), self.options.select(option)
+        finished = where(take(self.lengths == covered, sentence))
+        gain, states = take(moves.jump, move) + take(self.entering, slot), []
         for column, (name, feature) in enumerate(self.stateful.items()):
-            values, state = feature(states[:, column].contiguous(), edges)
+            values, state = feature(take(parents.states[:, column].contiguous(), parent), edges)
             values = values.index_add(0, finished, feature.finish(state[finished]))
-            gain, states[:, column] = gain + self.scorer.score(name, values), state
+            gain = gain + self.scorer.score(name, values)
+            states.append(state)
+        score = take(parents.score, parent) + gain
+        merit = score + take(moves.outlook, move)
+        # What is outside the stack's margin now can matter only as an alternative arc.
+        margin = math.inf if keep_all else self._margin(self.settings.stack_margin)
+        kept = within_margin(merit, sentence, len(self.lengths), margin)
+        move = take(move, kept)
         return _Extensions(
-            tail=take(parents.node, moves.parent),
-            sentence=sentence,
-            option=option,
-            gap=moves.gap,
-            window=moves.window,
-            gain=gain,
-            score=take(parents.score, moves.parent) + gain,
-            outlook=moves.outlook,
-            states=states,
+            tail=take(parents.node, take(parent, kept)),
+            sentence=take(sentence, kept),
+            option=take(option, kept),
+            gap=take(moves.gap, move),
+            window=take(moves.window, move),
+            gain=take(gain, kept),
+            score=take(score, kept),
+            merit=take(merit, kept),
+            states=_columns([take(state, kept) for state in states], kept),
         )
 
-    def _recombine(self, new: _Extensions, covered: int, node_count: int) -> tuple[Stack, Tensor, Tensor]:
+    def _recombine(
+        self, new: _Extensions, covered: int, node_count: int
+    ) -> tuple[Stack, Tensor, Tensor]:
         """The next stack, the extensions that it consists of, and each extension's best equal."""
         start, end = take(self.options["start"], new.option), take(self.options["end"], new.option)
         before = start - 1 - new.gap  # the window's bit for the word before the phrase
@@ -147,14 +170,14 @@ class StackDecoder:
         best = best_of_equals([new.sentence, *(key * going_on for key in future)], new.score)
 
         winners = where(best == positions(best))
-        leaving = take(self.leaving, take(new.option, winners))
-        w = new.select(winners)
-        e = take(end, winners)
-        mono = (e >= w.gap) & (e < self.lengths[w.sentence]) & ((w.window >> (e - w.gap).clamp(min=0)) & 1 == 0)
-        hope = torch.where(mono, leaving[:, MONOTONE], torch.where(can_swap[winners], torch.maximum(leaving[:, SWAP], leaving[:, DISCONTINUOUS]), leaving[:, DISCONTINUOUS])) * self.settings.hope
-        limits = len(self.lengths), self.settings.stack_size, self.margin
-        top = segment_top_k(w.score + w.outlook + hope, w.sentence, *limits)
-        kept, survivors = winners[top], w.select(top)
+        merit = take(new.merit, winners)
+        limits = (
+            len(self.lengths),
+            self.settings.stack_size,
+            self._margin(self.settings.stack_margin),
+        )
+        kept = winners[segment_top_k(merit, take(new.sentence, winners), *limits)]
+        survivors = new.select(kept)
         stack = Stack(
             node=positions(kept) + node_count,
             sentence=survivors.sentence,
@@ -163,7 +186,7 @@ class StackDecoder:
             window=survivors.window,
             end=end[kept],
             swap_end=swap_end[kept],
-            leaving=leaving[top],
+            leaving=take(self.leaving, survivors.option),
             score=survivors.score,
             states=survivors.states,
         )
@@ -176,3 +199,7 @@ class StackDecoder:
             kept = where(head >= 0)
             node = head[kept]
         return Arcs(node, take(new.tail, kept), take(new.option, kept), take(new.gain, kept))
+
+
+def _columns(states: list[Tensor], rows: Tensor) -> Tensor:
+    return torch.stack(states, dim=1) if states else rows.new_zeros((len(rows), 0))

@@ -91,8 +91,10 @@ def _extract(
                             row[0], row[1] = source_offsets[k] + start, end - start
                             row[2], row[3] = target_offsets[k] + left, right - left
                             row[4], row[5] = link_offsets[k] + by_source[start], inside
-                            row[6] = pattern >> 33
+                            row[6] = (pattern >> 33) & 0x7FFFFFFF
                             row[7] = _orientation(linked[start, left], linked[end + 1, left])
-                            row[8] = _orientation(linked[end + 1, right + 1], linked[start, right + 1])
+                            row[8] = _orientation(
+                                linked[end + 1, right + 1], linked[start, right + 1]
+                            )
                         count += 1
     return np.array([count])

@@ -52,7 +52,10 @@ class LexicalReordering(JumpFeature):
     def forward(self, edges: Edges) -> Tensor:
         orientation = torch.where(edges["end"] == edges["previous_start"], SWAP, DISCONTINUOUS)
         orientation = torch.where(edges["start"] == edges["previous_end"], MONOTONE, orientation)
-        sides = edges["reordering"][:, :ORIENTATIONS], edges["previous_reordering"][:, ORIENTATIONS:]
+        sides = (
+            edges["reordering"][:, :ORIENTATIONS],
+            edges["previous_reordering"][:, ORIENTATIONS:],
+        )
         columns = torch.arange(2 * ORIENTATIONS, device=orientation.device) % ORIENTATIONS
         return torch.where(columns == orientation[:, None], torch.cat(sides, dim=1), 0.0)
 
@@ -64,7 +67,9 @@ def table_scores(names: Sequence[str]) -> StoredScores:
     return StoredScores("scores", dict.fromkeys(names, 0.2))
 
 
-def standard_features(score_names: Sequence[str], language_model: LanguageModel) -> dict[str, Feature]:
+def standard_features(
+    score_names: Sequence[str], language_model: LanguageModel
+) -> dict[str, Feature]:
     return {
         "LexicalReordering0": LexicalReordering(),
         "Distortion0": Distortion(),

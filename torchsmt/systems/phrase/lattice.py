@@ -42,7 +42,9 @@ class SearchGraph:
     lengths: Tensor
 
     @staticmethod
-    def trimmed(options: Edges, nodes: Nodes, stacks: Sequence[Arcs], lengths: Tensor) -> "SearchGraph":
+    def trimmed(
+        options: Edges, nodes: Nodes, stacks: Sequence[Arcs], lengths: Tensor
+    ) -> "SearchGraph":
         """From the arcs into each stack, without those that lead to no finished hypothesis."""
         alive, kept = nodes.covered == lengths[nodes.sentence], []
         for arcs in reversed(stacks):

@@ -37,7 +37,9 @@ _TABLE, _REORDERING = "PhraseDictionaryMemory", "LexicalReordering"
 _LANGUAGE_MODELS = ("KENLM", "SRILM", "IRSTLM")
 _REORDERING_TYPE = "wbe-msd-bidirectional-fe-allff"
 _ARGUMENTS = {  # None allows any value
-    **dict.fromkeys(("name", "path", "num-features", "table-limit", "order", "lazyken", "load", "tuneable")),
+    **dict.fromkeys(
+        ("name", "path", "num-features", "table-limit", "order", "lazyken", "load", "tuneable")
+    ),
     **dict.fromkeys(("factor", "input-factor", "output-factor"), ("0",)),
     "oov-feature": ("0", "false"),
     "type": (_REORDERING_TYPE, "wbe-msd-bidirectional-fe", "msd-bidirectional-fe"),
@@ -84,7 +86,9 @@ class _Ini:
         for name, allowed in (_FIXED_SECTIONS | {"mapping": ["0 T 0", "T 0"]}).items():
             for number, line in self.sections.get(name, []):
                 if line not in allowed:
-                    raise line_error(path, number, f"torchsmt supports only '{allowed[0]}' in [{name}].")
+                    raise line_error(
+                        path, number, f"torchsmt supports only '{allowed[0]}' in [{name}]."
+                    )
 
     def features(self) -> list[_Declared]:
         declared: list[_Declared] = []
@@ -98,10 +102,14 @@ class _Ini:
             arguments = dict(field.partition("=")[::2] for field in fields)
             for key, value in arguments.items():
                 if key not in _ARGUMENTS or value not in (_ARGUMENTS[key] or [value]):
-                    raise line_error(self.path, number, f"torchsmt lacks {kind} with {key}={value}.")
+                    raise line_error(
+                        self.path, number, f"torchsmt lacks {kind} with {key}={value}."
+                    )
             name = arguments.get("name", f"{kind}{seen[kind]}")
             if not name.isidentifier() or any(other.name == name for other in declared):
-                raise line_error(self.path, number, f"the name '{name}' is taken or not a plain word.")
+                raise line_error(
+                    self.path, number, f"the name '{name}' is taken or not a plain word."
+                )
             declared.append(_Declared(number, kind, name, arguments))
             seen[kind] += 1
         if not seen[_TABLE]:
@@ -119,7 +127,9 @@ class _Ini:
 
     def number(self, line: int, text: str, least: int) -> int:
         if not (text.removeprefix("-").isdecimal() and int(text) >= least):
-            raise line_error(self.path, line, f"expected a whole number from {least} up, not '{text}'.")
+            raise line_error(
+                self.path, line, f"expected a whole number from {least} up, not '{text}'."
+            )
         return int(text)
 
     def put_weights(self, scorer: LogLinear) -> None:
@@ -133,7 +143,9 @@ class _Ini:
             except ValueError:
                 weights = []
             if len(weights) != len(scorer[name].outputs) or not math.isfinite(sum(weights)):
-                raise line_error(self.path, number, f"{name} needs {len(scorer[name].outputs)} weights.")
+                raise line_error(
+                    self.path, number, f"{name} needs {len(scorer[name].outputs)} weights."
+                )
             scorer.weights[scorer.columns[name]] = scorer.weights.new_tensor(weights)
             missing.discard(name)
         if missing:
@@ -181,14 +193,19 @@ def write_moses(system: PhraseSystem, folder: Path) -> Path:
     """Write moses.ini and its tables, with absolute paths. Only an earlier export is replaced."""
     folder = folder.resolve()
     path, phrases, reordering, arpa = (
-        folder / name for name in ("moses.ini", "phrase-table.gz", "reordering-table.gz", "lm.arpa.gz")
+        folder / name
+        for name in ("moses.ini", "phrase-table.gz", "reordering-table.gz", "lm.arpa.gz")
     )
     if any(character.isspace() or character in "#=" for character in str(folder)):
         raise InputError(f"Moses cannot read a path with a space, '#' or '=': {folder}")
     if not (path.is_file() and path.read_bytes().startswith(MARKER.encode())):
         for taken in filter(Path.exists, (path, phrases, reordering, arpa)):
             raise InputError(f"{taken} exists and will not be overwritten. Choose another folder.")
-    search, scorer, factors = system.settings.search, system.scorer, "input-factor=0 output-factor=0"
+    search, scorer, factors = (
+        system.settings.search,
+        system.scorer,
+        "input-factor=0 output-factor=0",
+    )
     kinds = {kind: name for name, kind in _PLAIN.items()}
     features = []
     for name, feature in scorer.of_kind(Feature).items():
@@ -209,12 +226,18 @@ def write_moses(system: PhraseSystem, folder: Path) -> Path:
         "mapping": ["0 T 0"],
         "distortion-limit": [str(search.distortion_limit)],
         "feature": features,
-        "weight": [f"{name}= {' '.join(map(str, weights[at]))}" for name, at in scorer.columns.items()],
+        "weight": [
+            f"{name}= {' '.join(map(str, weights[at]))}" for name, at in scorer.columns.items()
+        ],
     }
     make_folder(folder)
     # The ini comes first, since it marks the folder as ours if a later write is interrupted.
-    write_lines(path, [MARKER, *("\n".join([f"\n[{name}]", *body]) for name, body in sections.items())])
-    write_tables(system.table, (system.source_vocabulary, system.target_vocabulary), phrases, reordering)
+    write_lines(
+        path, [MARKER, *("\n".join([f"\n[{name}]", *body]) for name, body in sections.items())]
+    )
+    write_tables(
+        system.table, (system.source_vocabulary, system.target_vocabulary), phrases, reordering
+    )
     language_model = scorer.of_kind(LanguageModel)["LM0"].model
     write_arpa(arpa, language_model, system.target_vocabulary, always_escape=True)
     return path

@@ -32,7 +32,9 @@ def read_tables(
     """`spell` turns the file's tokens into words, which join the (source, target) vocabularies."""
     orientations = {}
     if reordering:
-        orientations = {(f[0], f[1]): values for _, f, values in _rows(reordering, 2 * ORIENTATIONS)}
+        orientations = {
+            (f[0], f[1]): values for _, f, values in _rows(reordering, 2 * ORIENTATIONS)
+        }
     neutral = [1.0] * (2 * ORIENTATIONS)  # a pair that the reordering table lacks costs nothing
     sides: tuple[list[list[int]], ...] = [], []
     links, scores = [], array("d")
@@ -52,7 +54,9 @@ def read_tables(
         raise InputError(f"{phrases} holds no phrase pairs.")
     logs = torch.from_numpy(np.array(scores)).view(len(links), -1).log().clamp(min=_LOWEST_SCORE)
     target = Ragged.from_lists(sides[1])
-    pairs = PhrasePairs(target, Ragged.from_pairs(links), logs[:, :score_count], logs[:, score_count:])
+    pairs = PhrasePairs(
+        target, Ragged.from_pairs(links), logs[:, :score_count], logs[:, score_count:]
+    )
     return PhraseTable.build(Ragged.from_lists(sides[0]), pairs)
 
 

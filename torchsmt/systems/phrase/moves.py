@@ -44,16 +44,15 @@ class Moves(Records):
     outlook: Tensor  # the estimated score of the words that are still uncovered afterwards
 
 
-def legal_moves(stack: Stack, covered: int, spans: Spans, limit: int, costs: Tensor) -> Moves:
-    """All moves that bring a hypothesis to `covered` words.
-
-    `costs` holds the score of each word jumped over, and the estimate for coming back to a gap.
-    """
+def legal_moves(stack: Stack, covered: int, spans: Spans, limit: int, per_word: Tensor) -> Moves:
+    """All moves that bring a hypothesis to `covered` words. Each word jumped scores `per_word`."""
     width = covered - stack.covered
     if use_kernel(stack.score):
         columns = stack.sentence, width, stack.gap, stack.window, stack.end, stack.swap_end
         tables = spans.lengths, spans.choices.offsets, spans.inner_cost, spans.tail_cost
-        return Moves(*call(_moves, *columns, stack.leaving, *tables, spans.max_width, limit, costs))
+        return Moves(
+            *call(_moves, *columns, stack.leaving, *tables, spans.max_width, limit, per_word)
+        )
 
     skip = torch.arange(max(limit, 1), device=width.device)  # words between the gap and the phrase
     start, reach = stack.gap[:, None] + skip, skip + width[:, None]  # [hypothesis, skip]
@@ -70,17 +69,19 @@ def legal_moves(stack: Stack, covered: int, spans: Spans, limit: int, costs: Ten
     gap, window = last.gap, last.window | bits[parent, column]
     for _ in range(max(limit, spans.max_width)):
         gap, window = gap + (window & 1), window >> (window & 1)
-    jump = last.leaving.gather(1, orientation[:, None])[:, 0] + costs[0] * (start - last.end).abs()
-    outlook = _outlook(last.sentence, gap, window, start + width, spans, costs)
+    jump = (
+        last.leaving.gather(1, orientation[:, None])[:, 0] + per_word[0] * (start - last.end).abs()
+    )
+    outlook = _outlook(last.sentence, gap, window, start + width, spans, per_word)
     moves = Moves(parent, choice, gap, window, jump, outlook)
     return moves.select((spans.choices.lengths[choice] > 0).nonzero().squeeze(1))
 
 
 def _outlook(
-    sentence: Tensor, gap: Tensor, window: Tensor, end: Tensor, spans: Spans, costs: Tensor
+    sentence: Tensor, gap: Tensor, window: Tensor, end: Tensor, spans: Spans, per_word: Tensor
 ) -> Tensor:
     """The future cost of every uncovered stretch, and of the jumps that are now unavoidable."""
-    total, run_start, distance = torch.zeros_like(gap, dtype=costs.dtype), gap, (end - gap).abs()
+    total, run_start, distance = torch.zeros_like(gap, dtype=per_word.dtype), gap, (end - gap).abs()
     for bit in range(spans.inner_cost.shape[2]):
         is_covered = (window >> bit) & 1 == 1
         run = spans.inner_cost[sentence, run_start, gap + bit - run_start]
@@ -89,7 +90,7 @@ def _outlook(
         distance = distance + is_covered
     total = total + spans.tail_cost[sentence, run_start]
     detour = (gap != end) & (gap < spans.lengths[sentence])
-    return torch.where(detour, total + (costs[0] * distance + costs[1]), total)
+    return torch.where(detour, total + per_word[0] * distance, total)
 
 
 @kernel
@@ -107,7 +108,7 @@ def _moves(
     tail_cost: Array,
     max_width: int,
     limit: int,
-    costs: Array,
+    per_word: Array,
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     room = 1
     for width in widths:
@@ -139,8 +140,8 @@ def _moves(
                 position += 1
             total += tail_cost[sentence, run_start]
             if gap != end and gap < lengths[sentence]:
-                total += costs[0] * np.float32(distance) + costs[1]
-            jump = leaving[parent, orientation] + costs[0] * np.float32(abs(start - last_end))
+                total += per_word[0] * np.float32(distance)
+            jump = leaving[parent, orientation] + per_word[0] * np.float32(abs(start - last_end))
             numbers[0, count], numbers[1, count] = parent, choice
             numbers[2, count], numbers[3, count] = gap, window
             scores[0, count], scores[1, count] = jump, total

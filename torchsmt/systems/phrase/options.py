@@ -55,7 +55,9 @@ def collect_options(
     forced = _forced_pairs([*copies, *terms], vocabulary, pairs)
     origins = [Origin.COPIED] * len(copies) + [Origin.GLOSSARY] * len(terms)
     origin = torch.cat([first.new_full((len(pairs),), Origin.RULE), first.new_tensor(origins)])
-    rules = Edges(vars(PhrasePairs.cat([pairs, forced])) | {"origin": origin}, sentences, vocabulary)
+    rules = Edges(
+        vars(PhrasePairs.cat([pairs, forced])) | {"origin": origin}, sentences, vocabulary
+    )
     rows = torch.cat([chosen.values, torch.arange(len(pairs), len(origin), device=first.device)])
     first = torch.cat([first, unknown, term_spans[0]])
     width = torch.cat([width, torch.ones_like(unknown), term_spans[1]])
@@ -88,7 +90,9 @@ def _best_translations(
     return pairs.select(kept), Ragged.from_rows(rows, owner[kept], len(nodes))
 
 
-def _forced_pairs(forced: Sequence[_Forced], vocabulary: OpenVocabulary, like: PhrasePairs) -> PhrasePairs:
+def _forced_pairs(
+    forced: Sequence[_Forced], vocabulary: OpenVocabulary, like: PhrasePairs
+) -> PhrasePairs:
     """Pairs that are in no table. They score zero, and all their words are linked."""
     device = like.scores.device
     links = (

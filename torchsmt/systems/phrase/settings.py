@@ -20,11 +20,12 @@ class TableSettings:
 class SearchSettings:
     distortion_limit: int = bounded(6, -1, MAX_DISTORTION)  # -1 is the largest
     table_limit: int = bounded(20, 0)  # translations tried for a source phrase; 0 tries all
-    stack_size: int = bounded(60, 1)  # hypotheses kept for each number of words covered
-    candidates: int = bounded(400, 1)  # extensions that stateful features score for each stack
-    margin: float = bounded(1.2, 0)  # below a stack's best, for tunable weights of L1 norm one
-    detour: float = 0.0
-    hope: float = 1.0
+    stack_size: int = bounded(150, 1)  # hypotheses kept for each number of words covered
+    candidates: int = bounded(1200, 1)  # extensions that stateful features score for each stack
+    # How far below the best of a stack either may be. The unit is the sum of the absolute weights
+    # of the phrase table and the language model, so that scaling all weights changes nothing.
+    stack_margin: float = bounded(3.75, 0)
+    candidate_margin: float = bounded(5.0, 0)
 
     @property
     def jump_limit(self) -> int:

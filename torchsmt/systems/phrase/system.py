@@ -54,13 +54,21 @@ class PhraseSystem(System):
             source=corpus.source_vocabulary.to_tensor(),
             target=resources.target_vocabulary.to_tensor(),
         )
-        parts = {"phrases": table.bundle, "lm": resources.language_model.bundle, "words": vocabularies}
+        parts = {
+            "phrases": table.bundle,
+            "lm": resources.language_model.bundle,
+            "words": vocabularies,
+        }
         return cls.from_parts(parts, settings)
 
     @classmethod
     def from_parts(cls, parts: Mapping[str, Bundle], settings: PhraseSettings) -> Self:
-        source, target = (Vocabulary.from_tensor(parts["words"][side]) for side in ("source", "target"))
-        language_model = LanguageModel(NGramModel.from_bundle(parts["lm"]), torch.arange(len(target)))
+        source, target = (
+            Vocabulary.from_tensor(parts["words"][side]) for side in ("source", "target")
+        )
+        language_model = LanguageModel(
+            NGramModel.from_bundle(parts["lm"]), torch.arange(len(target))
+        )
         scorer = LogLinear(standard_features(SCORE_NAMES, language_model))
         return cls(PhraseTable(parts["phrases"]), source, target, scorer, settings)
 
@@ -69,7 +77,11 @@ class PhraseSystem(System):
             source=self.source_vocabulary.to_tensor(), target=self.target_vocabulary.to_tensor()
         )
         language_model = self.scorer.of_kind(LanguageModel)["LM0"].model
-        return {"phrases": self.table.to_bundle(), "lm": language_model.to_bundle(), "words": vocabularies}
+        return {
+            "phrases": self.table.to_bundle(),
+            "lm": language_model.to_bundle(),
+            "words": vocabularies,
+        }
 
     def search(self, sentences: Sequence[Sentence], n: int) -> NBest:
         return self.search_graph(sentences, alternatives=n > 1).nbest(self.scorer, n)
@@ -83,5 +95,7 @@ class PhraseSystem(System):
         search = self.settings.search
         source = self.source_vocabulary.encode((s.tokens for s in sentences), self.device)
         vocabulary = OpenVocabulary(self.target_vocabulary)
-        options = collect_options(self.table, self.scorer, sentences, source, vocabulary, search.table_limit)
+        options = collect_options(
+            self.table, self.scorer, sentences, source, vocabulary, search.table_limit
+        )
         return StackDecoder(options, source.lengths, self.scorer, search).run(alternatives)

@@ -1,0 +1,124 @@
+import json
+import logging
+import shutil
+
+import pytest
+
+import torchsmt
+from tests.toy import lines_of, write
+from torchsmt import InputError
+from torchsmt.storage.shipped import shipped
+from torchsmt.tune import loop
+
+UNTUNED = {"tune.tuner": "none"}
+
+
+def test_learns_to_reorder_from_raw_text(toy_model, toy_files):
+    output = toy_model.translate(lines_of(toy_files / "test.src"))
+    assert sum(a == b for a, b in zip(output, lines_of(toy_files / "test.tgt"), strict=True)) >= 24
+
+
+def test_every_line_gets_a_line(toy_model):
+    long = " ".join(["la kano na la mira vidu"] * 50)
+    output = toy_model.translate(["", " \t", "<s> ||| </s>", long, "日本語"])
+    assert output[:2] == ["", ""]
+    assert sorted(output[2].split()) == ["</s>", "<s>", "|||"]
+    assert (output[3].count("dog"), sorted(output[4])) == (50, sorted("日本語"))
+
+
+@pytest.mark.parametrize(
+    "word", ["iPhone", "NASA", "zork", "3:30", "1,000.5", "https://example.org/A?b=c", "👩‍👩‍👧"]
+)
+def test_unknown_words_keep_their_spelling(toy_model, word):
+    assert word in toy_model.translate([f"{word} na la kano vidu"])[0].split()
+
+
+def test_the_glossary_wins(toy_model):
+    glossary = {"kano": "hound", "la kano rox": "Clifford the Big"}
+    output = toy_model.translate(["La kano rox na la kano vidu."], glossary=glossary)[0]
+    assert ("Clifford the Big" in output, "hound" in output, "dog" in output) == (True, True, False)
+
+
+def test_bad_calls(toy_model, toy_folder):
+    with pytest.raises(InputError, match="Sentence 2 has 2,001 tokens, but the limit is 2,000"):
+        toy_model.translate(["la", "la " * 2001])
+    with pytest.raises(TypeError, match="list of sentences"):
+        toy_model.translate("la kano")
+    with pytest.raises(InputError, match=r"Did you mean 'phrase\.search\.stack_size'"):
+        torchsmt.load(toy_folder, {"phrase.search.stacksize": 3})
+    with pytest.raises(InputError, match="must be at least 1"):
+        torchsmt.load(toy_folder, {"phrase.search.stack_size": 0})
+    with pytest.raises(InputError, match="fixed in training"):
+        torchsmt.load(toy_folder, {"lm.order": 3})
+
+
+def test_a_saved_copy_is_the_same_model(toy_model, toy_folder, toy_files, tmp_path):
+    toy_model.save(tmp_path)
+    lines = lines_of(toy_files / "test.src")
+    assert torchsmt.load(tmp_path).nbest(lines, 3) == toy_model.nbest(lines, 3)
+    assert (tmp_path / "manifest.json").read_text() == (toy_folder / "manifest.json").read_text()
+
+
+def test_a_manifest_that_lacks_a_weight(toy_folder, tmp_path):
+    path = shutil.copytree(toy_folder, tmp_path / "copy") / "manifest.json"
+    manifest = json.loads(path.read_text())
+    del manifest["systems"]["phrase"]["weights"]["LM0"]
+    path.write_text(json.dumps(manifest))
+    with pytest.raises(InputError, match=r"manifest.json is damaged.*LM0"):
+        torchsmt.load(path.parent)
+
+
+@pytest.mark.parametrize("size", [1, 10])
+def test_a_tiny_corpus_trains_with_notices(toy_files, tmp_path, caplog, size):
+    files = [write(tmp_path / n, lines_of(toy_files / f"train.{n}")[:size]) for n in ("src", "tgt")]
+    model = torchsmt.train(*files, tmp_path / "model")
+    assert model.translate(lines_of(files[0])[:1]) == lines_of(files[1])[:1]
+    assert "No dev set was given" in caplog.text
+    assert "Too little data" in caplog.text
+
+
+def test_unfit_pairs_are_left_out_with_their_links(tmp_path, caplog):
+    source = write(tmp_path / "s", ["", "x " * 101, "y", "a b"])
+    target = write(tmp_path / "t", ["lost", "long " * 101, "wide " * 10, "c d"])
+    links = write(tmp_path / "l", ["", "0-0", "0-0", "0-1 1-0"])
+    model = torchsmt.train(source, target, tmp_path / "model", links=links, settings=UNTUNED)
+    assert model.translate(["a", "b", "x", "y"]) == ["d", "c", "x", "y"]
+    assert caplog.text.count("Left out 1 pair") == 3
+    with pytest.raises(InputError, match="l, line 4: the link 0-2"):
+        torchsmt.train(source, target, tmp_path / "model", links=write(links, ["", "", "", "0-2"]))
+
+
+def test_monolingual_text_sways_the_choice(tmp_path):
+    files = write(tmp_path / "s", ["a", "a"]), write(tmp_path / "t", ["x", "y"])
+    for word in "xy":
+        extra = write(tmp_path / "mono", [word] * 20 + ["new words"])
+        model = torchsmt.train(*files, tmp_path / "model", monolingual=extra, settings=UNTUNED)
+        assert model.translate(["a"]) == [word]
+
+
+def test_an_interrupted_run_resumes_to_the_same_model(toy_files, tmp_path, monkeypatch, caplog):
+    def run(out):
+        settings = {"tune.rounds": 2, "tune.nbest": 10}
+        torchsmt.train(
+            toy_files / "train.src", toy_files / "train.tgt", tmp_path / out, settings=settings
+        )
+        return (tmp_path / out / "manifest.json").read_text()
+
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setitem(loop.TUNERS, "mert", interrupt)
+        run("killed")
+    with caplog.at_level(logging.INFO, "torchsmt"):
+        resumed = run("killed")
+    assert "align: cached" in caplog.text
+    assert "decode: cached" in caplog.text
+    assert resumed == run("whole")
+
+
+def test_the_shipped_model():
+    assert (
+        torchsmt.load("de-en").translate(["Ein Hund läuft über die Wiese."])[0].startswith("A dog ")
+    )
+    assert sum(path.stat().st_size for path in (shipped("checkpoints") / "de-en").iterdir()) <= 15e6

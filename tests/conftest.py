@@ -1,0 +1,58 @@
+import os
+from contextlib import nullcontext
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+import torchsmt
+from tests.toy import write_corpus
+from torchsmt.ops.backend import torch_forms
+
+settings.register_profile("quick", derandomize=True, max_examples=150, deadline=None, database=None)
+settings.load_profile("quick")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(params=["kernels", "torch forms"])
+def both_forms(request):
+    with torch_forms() if request.param == "torch forms" else nullcontext():
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder with `data/` and `moses-reference/`, which are not part of the project."""
+    folder = Path(os.environ.get("TORCHSMT_SHARED", Path(__file__).parents[2] / "shared"))
+    if not (folder / "data").is_dir():
+        reason = f"no corpora in {folder}; set TORCHSMT_SHARED"
+        pytest.fail(reason) if os.environ.get("CI") == "true" else pytest.skip(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def toy_files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("toy")
+    for split, size, seed in (("train", 400, 0), ("dev", 30, 1), ("test", 30, 2)):
+        write_corpus(folder, split, size, seed)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def toy_folder(toy_files):
+    """A trained model directory. Tests must not change it."""
+    torchsmt.train(
+        toy_files / "train.src",
+        toy_files / "train.tgt",
+        toy_files / "model",
+        dev_source=toy_files / "dev.src",
+        dev_target=toy_files / "dev.tgt",
+        settings={"tune.rounds": 2, "tune.nbest": 20},
+    )
+    return toy_files / "model"
+
+
+@pytest.fixture
+def toy_model(toy_folder):
+    return torchsmt.load(toy_folder)

@@ -1,0 +1,91 @@
+import functools
+import gzip
+import hashlib
+import http.server
+import json
+import threading
+
+import pytest
+
+from tests.toy import write
+from torchsmt import InputError
+from torchsmt.api.settings import Settings
+from torchsmt.recipes.__main__ import main
+from torchsmt.recipes.data import download, find_file
+from torchsmt.recipes.recipe import read_recipe, read_toml, shipped_recipes
+from torchsmt.settings import override
+from torchsmt.storage.shipped import shipped
+
+RECIPE = [
+    "[data]",
+    *(f'{split} = ["{split}.src", "{split}.tgt"]' for split in ("train", "dev", "test")),
+]
+
+
+def test_lists_the_recipes(capsys):
+    assert main([]) == 0
+    assert {"multi30k", "tanaka", "atis", "de-en"} <= set(capsys.readouterr().out.split())
+
+
+def test_a_recipe_prints_a_table_and_writes_results(toy_files, tmp_path, capsys):
+    recipe = write(tmp_path / "toy.toml", [*RECIPE, "[settings]", "tune.rounds = 1"])
+    assert (
+        main([str(recipe), "--data", str(toy_files), "--out", str(tmp_path), "--seeds", "2"]) == 0
+    )
+    results = json.loads((tmp_path / "results.json").read_text())
+    assert [run["seed"] for run in results["runs"]] == [1, 2]
+    assert results["table"][0]["test BLEU"] > 80
+    assert f"{results['table'][0]['test BLEU']:.2f}" in capsys.readouterr().out
+
+
+def test_foreign_results_are_kept(toy_files, tmp_path, capsys):
+    write(tmp_path / "results.json", ["[1]"])
+    assert (
+        main(
+            [
+                str(write(tmp_path / "toy.toml", RECIPE)),
+                "--data",
+                str(toy_files),
+                "--out",
+                str(tmp_path),
+            ]
+        )
+        == 1
+    )
+    assert "will not be overwritten" in capsys.readouterr().err
+
+
+def test_a_misspelt_key(tmp_path):
+    with pytest.raises(
+        InputError, match=r"toy.toml: Unknown key 'setings'. Did you mean 'settings'"
+    ):
+        read_recipe(str(write(tmp_path / "toy.toml", [*RECIPE, "[setings]"])))
+
+
+@pytest.mark.parametrize("name", shipped_recipes())
+def test_shipped_recipes_name_valid_settings_and_pinned_files(name, shared):
+    recipe, sources = read_recipe(name), read_toml(shipped("recipes") / "data/sources.toml")
+    override(Settings(), recipe.settings)
+    for file in (file for files in recipe.splits.values() for file in files):
+        text = gzip.decompress(find_file(recipe, file, shared / "data").read_bytes())
+        assert hashlib.sha256(text).hexdigest() == sources[recipe.folder][file]["sha256"]
+
+
+def test_downloads_are_checked(tmp_path, monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    (tmp_path / "served.gz").write_bytes(gzip.compress(b"it&apos;s &amp;quot;\n"))
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}/served.gz"
+        source = {"url": url, "sha256": hashlib.sha256(b"it's &quot;\n").hexdigest()}
+        try:
+            with pytest.raises(InputError, match="checksum"):
+                download(source, tmp_path / "text")
+            with pytest.raises(InputError, match=r"Cannot download .*404"):
+                download(source | {"url": f"{url}.absent"}, tmp_path / "text")
+            assert not (tmp_path / "text").exists()
+            download(source | {"unescape": True}, tmp_path / "text")
+        finally:
+            server.shutdown()
+    assert (tmp_path / "text").read_bytes() == b"it's &quot;\n"

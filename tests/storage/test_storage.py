@@ -1,0 +1,83 @@
+import json
+
+import pytest
+import safetensors.torch
+import torch
+
+from torchsmt import InputError
+from torchsmt.storage.directory import load_parts, read_manifest, save_directory
+from torchsmt.storage.files import Bundle
+from torchsmt.storage.stages import Stages
+
+
+def part(value):
+    return {"table": Bundle.of(numbers=torch.full((50,), value), note="kept")}
+
+
+def reopened(folder):
+    return int(load_parts(folder, read_manifest(folder))["table"]["numbers"][0])
+
+
+def test_a_stage_runs_once_for_its_inputs_and_again_if_damaged(tmp_path):
+    calls = []
+
+    def run(setting):
+        return Stages(tmp_path).run(
+            "count", [setting], lambda: calls.append(setting) or part(setting)["table"]
+        )
+
+    assert [int(run(setting).bundle["numbers"][0]) for setting in (1, 1, 2)] == [1, 1, 2]
+    assert calls == [1, 2]
+    for path in tmp_path.iterdir():
+        path.write_bytes(path.read_bytes()[:-9])
+    assert run(1).bundle["note"] == "kept"
+    assert calls == [1, 2, 1]
+
+
+def test_saving_replaces_only_its_own_files(tmp_path):
+    (tmp_path / "table-mine.safetensors").write_text("mine")
+    save_directory(tmp_path, {}, part(1))
+    save_directory(tmp_path, {}, part(2))
+    assert reopened(tmp_path) == 2
+    assert len(list(tmp_path.iterdir())) == 3
+    assert (tmp_path / "table-mine.safetensors").read_text() == "mine"
+
+
+def test_a_foreign_manifest_is_not_overwritten(tmp_path):
+    (tmp_path / "manifest.json").write_text('{"name": "my app"}')
+    with pytest.raises(InputError, match="will not be overwritten"):
+        save_directory(tmp_path, {}, part(1))
+    assert [path.read_text() for path in tmp_path.iterdir()] == ['{"name": "my app"}']
+
+
+def test_a_full_disk_leaves_the_last_model(tmp_path, monkeypatch):
+    def fail(tensors, path, metadata):
+        path.write_bytes(b"half")
+        raise OSError(28, "No space left on device")
+
+    save_directory(tmp_path, {}, part(1))
+    monkeypatch.setattr(safetensors.torch, "save_file", fail)
+    with pytest.raises(InputError, match=r"Cannot write .*No space left"):
+        save_directory(tmp_path, {}, part(2))
+    assert reopened(tmp_path) == 1
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [(lambda data: data[:-1], "cut short"), (lambda data: data[:-1] + b"\x7f", "checksum")],
+)
+def test_a_damaged_file_is_named(tmp_path, damage, message):
+    save_directory(tmp_path, {}, part(1))
+    (path,) = tmp_path.glob("*.safetensors")
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(InputError, match=f"{path.name} .*{message}"):
+        reopened(tmp_path)
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    (tmp_path / "manifest.json").write_text(
+        json.dumps({"format": "torchsmt-model", "format_version": 99})
+    )
+    with pytest.raises(InputError, match=r"manifest.json has format version 99.*Upgrade"):
+        read_manifest(tmp_path)

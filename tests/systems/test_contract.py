@@ -1,0 +1,125 @@
+"""What every system promises, and the guards of the GPU path."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.toy import lines_of
+from torchsmt.api.settings import SYSTEMS
+from torchsmt.features import GlobalFeature, LocalFeature, StatefulFeature
+from torchsmt.ops.backend import torch_forms
+from torchsmt.ops.segments import segment_sum
+
+pytestmark = pytest.mark.parametrize("system", SYSTEMS)
+
+# Operations that make the host wait for the device.
+WAITS = {"_local_scalar_dense", "nonzero", "_unique2", "unique_consecutive", "repeat_interleave"}
+
+
+@pytest.fixture
+def lines(toy_files):
+    return [*lines_of(toy_files / "test.src")[:8], "La Zork na la kano vidu.", "?"]
+
+
+class Counter(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.operations = self.waits = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.operations += 1
+        self.waits += func.__name__.split(".")[0] in WAITS
+        return func(*args, **(kwargs or {}))
+
+
+def test_hypotheses_are_distinct_sorted_and_explained(toy_model, lines, system):
+    weights = toy_model.system(system).scorer.named_weights()
+    lists = toy_model.nbest(lines, 10, system=system)
+    assert len(lists[0]) > 1
+    for hypotheses in lists:
+        scores = [h.score for h in hypotheses]
+        assert scores == pytest.approx(sorted(scores, reverse=True), abs=1e-4)
+        assert len({h.tokens for h in hypotheses}) == len(hypotheses)
+        for h in hypotheses:
+            assert h.score == pytest.approx(
+                sum(weights[n] * v for n, v in h.features.items()), abs=1e-3
+            )
+            assert sorted(i for step in h.derivation for i in step.source) == list(
+                range(len(h.source_tokens))
+            )
+            assert sorted(j for step in h.derivation for j in step.target) == list(
+                range(len(h.tokens))
+            )
+            assert all(
+                any(i in s.source and j in s.target for s in h.derivation) for i, j in h.links
+            )
+
+
+def test_a_translation_depends_on_neither_batch_nor_threads(toy_model, lines, system):
+    alone = [toy_model.nbest([line], 5, system=system)[0] for line in lines]
+    assert toy_model.nbest(lines * 30, 5, system=system, threads=2) == alone * 30
+    assert toy_model.translate(lines, system=system) == [hypotheses[0].text for hypotheses in alone]
+
+
+def test_torch_forms_make_no_tensor_on_the_default_device(toy_model, lines, system):
+    options = {"system": system, "glossary": {"kano": "hound"}}
+    expected = toy_model.nbest(lines, 5, **options)
+    with torch_forms(), torch.device("meta"):
+        assert toy_model.nbest(lines, 5, **options) == expected
+
+
+def test_operations_and_waits_do_not_grow_with_the_batch(toy_model, lines, system, monkeypatch):
+    reads, read = [], torch.Tensor.tolist
+    monkeypatch.setattr(torch.Tensor, "tolist", lambda tensor: reads.append(1) or read(tensor))
+    counts = []
+    for copies in (1, 6):
+        reads.clear()
+        with torch_forms(), Counter() as counter:
+            toy_model.nbest(lines * copies, 3, system=system)
+        counts.append((counter.operations, counter.waits + len(reads)))
+    assert min(counts[0]) > 0
+    assert counts[1][0] <= counts[0][0]
+    assert counts[1][1] <= counts[0][1]
+
+
+@pytest.mark.parametrize("device", ["cuda", "mps"])
+def test_a_real_device_agrees_with_the_cpu(toy_model, lines, system, device):
+    if not getattr(torch, device).is_available():
+        pytest.skip(f"no {device} device")
+    expected = toy_model.translate(lines, system=system)
+    assert toy_model.to(device).translate(lines, system=system) == expected
+
+
+class LocalLength(LocalFeature):
+    def forward(self, edges):
+        return edges.target.lengths[:, None].float()
+
+
+class EndsOdd(StatefulFeature):
+    def forward(self, state, edges):
+        return torch.zeros(len(state), 1), (state + edges.target.lengths) % 2
+
+    def finish(self, state):
+        return state[:, None].float()
+
+
+class GlobalLength(GlobalFeature):
+    def forward(self, nbest, sentences):
+        words = nbest.hypotheses.words
+        return segment_sum(torch.ones(len(words.values), 1), words.value_to_row, len(words))
+
+
+@pytest.mark.parametrize(
+    ("feature", "value"),
+    [(LocalLength, lambda n: n), (EndsOdd, lambda n: n % 2), (GlobalLength, lambda n: n)],
+)
+def test_a_users_feature_steers_the_output(toy_model, lines, system, feature, value):
+    scorer = toy_model.system(system).scorer
+    scorer.add("Mine", feature())
+    totals = []
+    for weight in (-3.0, 3.0):
+        scorer.set_weights({"Mine": weight})
+        best = [hypotheses[0] for hypotheses in toy_model.nbest(lines, 1, system=system)]
+        assert [h.features["Mine"] for h in best] == [value(len(h.tokens)) for h in best]
+        totals.append(sum(h.features["Mine"] for h in best))
+    assert totals[0] < totals[1]
