@@ -45,11 +45,10 @@ def test_line_search_finds_the_best_of_all_intervals(seed):
     assert bleu_at(step) == pytest.approx(score)
 
 
-@pytest.mark.parametrize("resamples", [0, 3])
-def test_mert_finds_the_planted_direction_and_respects_fixed_weights(resamples):
+def test_mert_finds_the_planted_direction_and_respects_fixed_weights():
     pool, tunable = random_pool(0, 60, 12), torch.tensor([True, True, True, False])
     problem = Problem(pool, Bleu.score, torch.tensor([-1.0, 1.0, 1.0, 0.01]), tunable)
-    settings = TuneSettings(restarts=1, resamples=resamples)
+    settings = TuneSettings(restarts=1)
     weights, again = (mert(problem, settings, torch.Generator().manual_seed(1)) for _ in range(2))
     assert weights.tolist() == pytest.approx([0.5, -0.5, 0, 0.01], abs=0.12)
     assert weights[3] == pytest.approx(0.01)

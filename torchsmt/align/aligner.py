@@ -38,12 +38,11 @@ class AlignSettings:
     model1_iterations: int = bounded(4, 1)
     hmm_iterations: int = bounded(4, 0)
     null_probability: float = bounded(0.2, 0.001, 0.9)
-    threshold: float = bounded(0.4, 0, 1)  # the posterior that a link needs
+    threshold: float = bounded(0.5, 0, 1)  # the posterior that a link needs
     stem_letters: int = bounded(4, 1)
     stem_weight: float = bounded(10.0, 0.001)  # how many observations a word's stem is worth
     cognate_weight: float = bounded(1.0, 0)
     jump_weight: float = bounded(50.0, 0.001)  # the same, for the jumps that all words share
-    sparsity: float = bounded(0.0, 0)
 
 
 class _Direction:
@@ -75,7 +74,7 @@ class _Direction:
 
         given, other = self.given, self.other
         stem_totals = (
-            segment_sum(stem_counts, self.stem_given, given.size) + settings.sparsity + _FLOOR
+            segment_sum(stem_counts, self.stem_given, given.size) + _FLOOR
         )
         by_stem = (stem_counts / stem_totals[self.stem_given])[self.stem_pair]
         prior = by_stem * other.share_of_stem[other.pair_word]

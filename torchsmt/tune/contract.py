@@ -22,7 +22,6 @@ class TuneSettings:
     nbest: int = bounded(100, 2)
     restarts: int = bounded(4, 0)  # random starting points, besides the current weights
     directions: int = bounded(4, 0)  # random directions in each sweep, besides the axes
-    resamples: int = bounded(0, 0)
 
 
 class Metric(Protocol):

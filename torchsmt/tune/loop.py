@@ -18,6 +18,8 @@ from torchsmt.tune.mert import mert
 
 TUNERS: dict[str, Tuner | None] = {"mert": mert, "none": None}
 
+_TOLERANCE = 1.0  # metric points that the mean of the weights may lose to the best single round
+
 Decoder = Callable[[Tensor, int], NBest]  # (weights, n) -> the n-best lists of the dev set
 
 
@@ -46,7 +48,6 @@ def tune(
 ) -> Tuned:
     """Every step is a stage, so tuning resumes. `inputs` identify the decoder and the dev set."""
     tuner, device = tuner_named(settings.tuner), weights.device
-    rounds = settings.rounds if tuner else 0
     pool: Pool | None = None
     history: list[tuple[float, Tensor]] = []
 
@@ -60,21 +61,31 @@ def tune(
         random = torch.Generator("cpu").manual_seed((seed * 1009 + number) % 2**63)
         return Bundle.of(weights=tuner(problem, settings, random))
 
-    for number in progress(range(rounds + 1), "tuning"):
-        size = settings.nbest if number < rounds else 1
+    def evaluate(weights: Tensor, size: int) -> tuple[Pool, float]:
         key = [*inputs, weights.tolist(), size]
-        decoded = stages.run("decode", key, partial(lists, weights, size))
-        new = Pool(**{name: column.to(device) for name, column in decoded.bundle.tensors.items()})
-        top = torch.searchsorted(new.sentence, new.sentence.unique_consecutive())
-        history.append((float(metric.score(new.statistics[top].sum(0))), weights))
-        log.info("round %d: dev score %.2f", number, history[-1][0])
+        decoded = stages.run("decode", key, partial(lists, weights, size)).bundle
+        found = Pool(**{name: column.to(device) for name, column in decoded.tensors.items()})
+        top = torch.searchsorted(found.sentence, found.sentence.unique_consecutive())
+        return found, float(metric.score(found.statistics[top].sum(0)))
+
+    for number in progress(range(settings.rounds if tuner else 0), "tuning"):
+        new, score = evaluate(weights, settings.nbest)
+        log.info("round %d: dev score %.2f", number, score)
+        history.append((score, weights))
         grown = pool.merged(new) if pool else new
-        if number == rounds or (pool and len(grown) == len(pool)):
+        if pool and len(grown) == len(pool):
             break
         pool = grown
         problem = Problem(pool, metric.score, weights, tunable)
-        inputs_so_far = [*inputs, [w.tolist() for _, w in history], settings, seed]
-        better = stages.run("optimize", inputs_so_far, partial(optimize, problem, number))
+        key = [*inputs, [w.tolist() for _, w in history], settings, seed]
+        better = stages.run("optimize", key, partial(optimize, problem, number))
         weights = better.bundle["weights"].to(device)
-    score, weights = max(history, key=lambda entry: entry[0])
-    return Tuned(weights, score, [score for score, _ in history])
+
+    # Late rounds scatter around the optimum, and their mean carries over to new text best.
+    late = [w for _, w in history[max(len(history) // 2, 1) :]]
+    mean = torch.stack([*late, weights]).mean(0)
+    score, curve = evaluate(mean, 1)[1], [score for score, _ in history]
+    best = max(history, key=lambda entry: entry[0], default=(score, mean))
+    if best[0] > score + _TOLERANCE:
+        return Tuned(best[1], best[0], curve)
+    return Tuned(mean, score, curve)

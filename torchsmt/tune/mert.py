@@ -1,12 +1,10 @@
 """Minimum error rate training (Och 2003): line searches from several starting points."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from torchsmt.ops.ragged import Ragged, where
-from torchsmt.tune.contract import Pool, Problem, TuneSettings, normalized
+from torchsmt.tune.contract import Problem, TuneSettings, normalized
 from torchsmt.tune.line_search import line_search
 
 _MAX_SWEEPS = 8
@@ -14,24 +12,10 @@ _LEAST_GAIN = 0.02  # a sweep that gains fewer metric points is the last
 
 
 def mert(problem: Problem, settings: TuneSettings, random: torch.Generator) -> Tensor:
-    """The best point on the whole dev set; then, if asked, the mean of the best points near it on
-    bootstrap resamples of the sentences, which fits their accidents less."""
-    search, pool = _Climber(problem, random, settings.directions), problem.pool
+    search = _Climber(problem, random, settings.directions)
     start = normalized(problem.weights, problem.tunable)
     starts = [start] + [start + search.random_direction() for _ in range(settings.restarts)]
-    best = max((search.climb(weights, pool) for weights in starts), key=lambda result: result[1])[0]
-    if settings.resamples == 0:
-        return best
-    points = [search.climb(best, _resampled(pool, random))[0] for _ in range(settings.resamples)]
-    return normalized(torch.stack(points).mean(0), problem.tunable)
-
-
-def _resampled(pool: Pool, random: torch.Generator) -> Pool:
-    count = pool.sentences
-    draws = torch.randint(count, (count,), generator=random, device="cpu").bincount(minlength=count)
-    return replace(
-        pool, statistics=pool.statistics * draws.to(pool.sentence.device)[pool.sentence, None]
-    )
+    return max(map(search.climb, starts), key=lambda result: result[1])[0]
 
 
 class _Climber:
@@ -48,9 +32,9 @@ class _Climber:
         draw = torch.randn(len(self.free), generator=self.random, device="cpu")
         return normalized(draw.to(self.free.device) * self.free, self.free)
 
-    def climb(self, weights: Tensor, pool: Pool) -> tuple[Tensor, float]:
+    def climb(self, weights: Tensor) -> tuple[Tensor, float]:
         """Sweep the axes, in random order, and some random directions until that stops paying."""
-        problem = self.problem
+        problem, pool = self.problem, self.problem.pool
         weights = normalized(weights, problem.tunable)
         best = float(problem.score(pool.best_statistics(weights)))
         axes = torch.eye(len(weights), device=weights.device)[where(self.free)]

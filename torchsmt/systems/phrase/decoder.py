@@ -21,6 +21,8 @@ from torchsmt.systems.phrase.settings import SearchSettings
 from torchsmt.systems.phrase.spans import rank_spans
 from torchsmt.systems.phrase.table import ORIENTATIONS
 
+_OPTIMISM = 0.8  # words are likelier in their context than an estimate without it says
+
 
 @dataclass(frozen=True)
 class _Extensions(Records):
@@ -43,7 +45,8 @@ class StackDecoder:
     def __init__(
         self, options: Edges, lengths: Tensor, scorer: LogLinear, settings: SearchSettings
     ) -> None:
-        self.options, self.lengths, self.scorer, self.settings = options, lengths, scorer, settings
+        self.options, self.lengths, self.scorer = options, lengths, scorer
+        self.settings = settings.widened()
         self.stateful = scorer.of_kind(StatefulFeature)
         probabilities = scorer.of_kind(LanguageModel) | scorer.of_kind(StoredScores)
         self.scale = float(sum(scorer.weights_of(name).abs().sum() for name in probabilities))
@@ -60,7 +63,7 @@ class StackDecoder:
         self.leaving = junctions[:, ORIENTATIONS:].contiguous()
         guess = torch.zeros_like(local)
         for name, reader in self.stateful.items():
-            guess = guess + scorer.score(name, reader.estimate(options))
+            guess = guess + _OPTIMISM * scorer.score(name, reader.estimate(options))
         self.spans = rank_spans(options, entering + guess[:, None], lengths, settings.jump_limit)
         choices = self.spans.choices
         self.entering = entering[choices.values, choices.value_to_row % ORIENTATIONS]

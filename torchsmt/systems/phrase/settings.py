@@ -1,6 +1,6 @@
 """The settings of the phrase system."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from torchsmt.settings import bounded
@@ -30,6 +30,17 @@ class SearchSettings:
     @property
     def jump_limit(self) -> int:
         return MAX_DISTORTION if self.distortion_limit < 0 else self.distortion_limit
+
+    def widened(self) -> "SearchSettings":
+        """The beam is sized for a distortion limit of 6, and grows with the limit up to 12."""
+        factor = min(max(self.jump_limit / 6, 1), 2)
+        return replace(
+            self,
+            stack_size=round(self.stack_size * factor**2),
+            candidates=round(self.candidates * factor**2),
+            stack_margin=self.stack_margin * factor,
+            candidate_margin=self.candidate_margin * factor,
+        )
 
 
 @dataclass(frozen=True)
