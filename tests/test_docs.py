@@ -12,7 +12,9 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 def test_every_setting_is_listed_with_its_default():
     listed = {}
-    for keys, default in re.findall(r"^\| (`.*?`) \| (.*?) \|", (DOCS / "settings.md").read_text(), re.M):
+    for keys, default in re.findall(
+        r"^\| (`.*?`) \| (.*?) \|", (DOCS / "settings.md").read_text(), re.M
+    ):
         listed |= dict.fromkeys(re.findall("`(.*?)`", keys), default)
     defaults = flatten(dataclasses.asdict(Settings()))
     assert listed == {key: str(value).lower() or "none" for key, value in defaults}

@@ -73,9 +73,7 @@ class _Direction:
         self.jump_counts.zero_()
 
         given, other = self.given, self.other
-        stem_totals = (
-            segment_sum(stem_counts, self.stem_given, given.size) + _FLOOR
-        )
+        stem_totals = segment_sum(stem_counts, self.stem_given, given.size) + _FLOOR
         by_stem = (stem_counts / stem_totals[self.stem_given])[self.stem_pair]
         prior = by_stem * other.share_of_stem[other.pair_word]
         totals = segment_sum(counts, given.pair_word, given.size) + settings.stem_weight

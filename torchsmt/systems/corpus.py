@@ -75,7 +75,12 @@ def build_corpus(
     faults = [_fault(min(pair), max(pair), settings) for pair in lengths]
     for fault, count in Counter(filter(None, faults)).items():
         first = documents[0].lines[faults.index(fault)]
-        log.warning("Left out %s %s (the first at line %d).", f"{count:,} pair{'s' * (count > 1)}", fault, first)
+        log.warning(
+            "Left out %s %s (the first at line %d).",
+            f"{count:,} pair{'s' * (count > 1)}",
+            fault,
+            first,
+        )
     rows = torch.tensor([row for row, fault in enumerate(faults) if not fault], dtype=torch.int64)
     if len(rows) == 0:
         raise InputError(

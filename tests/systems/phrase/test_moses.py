@@ -101,7 +101,9 @@ def test_features_and_links_are_those_of_moses(shared, reference):
     agreeing = 0
     for hypothesis, row in same:
         values = [float(value) for value in row[2].split() if not value.endswith("=")]
-        agreeing += [v for n, v in hypothesis.features.items() if "Unknown" not in n] == pytest.approx(values, abs=1e-3) and (
+        agreeing += [
+            v for n, v in hypothesis.features.items() if "Unknown" not in n
+        ] == pytest.approx(values, abs=1e-3) and (
             {f"{i}-{j}" for i, j in hypothesis.links} == set(row[4].split())
         )
     assert agreeing == len(same)
