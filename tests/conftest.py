@@ -8,6 +8,7 @@ from hypothesis import settings
 
 import torchsmt
 from tests.toy import write_corpus
+from torchsmt.api.settings import SYSTEMS
 from torchsmt.ops.backend import torch_forms
 
 settings.register_profile("quick", derandomize=True, max_examples=150, deadline=None, database=None)
@@ -44,11 +45,16 @@ def toy_folder(toy_files):
     """A trained model directory. Tests must not change it."""
     torchsmt.train(
         toy_files / "train.src",
-        toy_files / "train.tgt",
+        toy_files / "train.tgt.conllu",  # the source gets its parser by projection
         toy_files / "model",
         dev_source=toy_files / "dev.src",
         dev_target=toy_files / "dev.tgt",
-        settings={"tune.rounds": 2, "tune.nbest": 20},
+        settings={
+            "tune.rounds": 2,
+            "tune.nbest": 20,
+            "systems": ",".join(SYSTEMS),
+            "syntax.parser.hidden": 32,
+        },
     )
     return toy_files / "model"
 

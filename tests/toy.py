@@ -2,6 +2,8 @@
 
 import random
 
+from torchsmt.syntax.conllu import Tree, format_conllu
+
 NOUNS = {"kano": "dog", "mira": "cat", "tulo": "bird", "besta": "horse", "ñandú": "goat"}
 ADJECTIVES = {"rox": "red", "gran": "big", "pik": "small", "vel": "old"}
 VERBS = {"vidu": "sees", "sekvu": "follows", "amu": "likes"}
@@ -27,6 +29,45 @@ def write_corpus(folder, split, size, seed):
         pairs[9::10] = [(s, t.replace(" the ", " one of the ")) for s, t in pairs[9::10]]
     for side, suffix in enumerate(("src", "tgt")):
         write(folder / f"{split}.{suffix}", [p[side] for p in pairs])
+    write_trees(folder / f"{split}.tgt.conllu", [target_tree(target) for _, target in pairs])
+
+
+def tree_of(text):
+    """From "form/TAG/head/label ...", with 1-based heads. The lemma is the form in lower case."""
+    forms, tags, heads, labels = zip(*(word.rsplit("/", 3) for word in text.split()), strict=True)
+    return Tree(
+        forms,
+        tuple(map(str.lower, forms)),
+        tags,
+        ("_",) * len(forms),
+        tuple(int(h) - 1 for h in heads),
+        labels,
+    )
+
+
+def target_tree(line):
+    """The tree of a target sentence, by rule."""
+    words = line[:-1].split()
+    verb = next(i for i, word in enumerate(words) if word in VERBS.values())
+    parts = []
+    for i, word in enumerate(words):
+        noun = verb if i < verb else len(words)
+        if i == verb:
+            parts.append(f"{word}/VERB/0/root")
+        elif i + 1 == noun:
+            parts.append(f"{word}/NOUN/{verb + 1}/{'nsubj' if i < verb else 'obj'}")
+        else:
+            parts.append(
+                f"{word}/ADJ/{noun}/amod"
+                if word in ADJECTIVES.values()
+                else f"{word}/DET/{noun}/det"
+            )
+    return tree_of(" ".join([*parts, f"./PUNCT/{verb + 1}/punct"]))
+
+
+def write_trees(path, trees):
+    path.write_text("".join(map(format_conllu, trees)), encoding="utf-8")
+    return path
 
 
 def write(path, lines):

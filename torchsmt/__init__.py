@@ -12,13 +12,20 @@ from torchsmt.errors import InputError
 if TYPE_CHECKING:
     from torchsmt.api.hypothesis import Hypothesis
     from torchsmt.api.model import Model, load
+    from torchsmt.api.parsing import load_parser
     from torchsmt.api.training import train
 
 __version__ = "0.1.0"
-__all__ = ["Hypothesis", "InputError", "Model", "load", "train"]
+__all__ = ["Hypothesis", "InputError", "Model", "load", "load_parser", "train"]
 
 # Imported on first use, so that `torchsmt --help` does not wait for torch.
-_HOMES = {"Hypothesis": "hypothesis", "Model": "model", "load": "model", "train": "training"}
+_HOMES = {
+    "Hypothesis": "hypothesis",
+    "Model": "model",
+    "load": "model",
+    "load_parser": "parsing",
+    "train": "training",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -7,20 +7,23 @@ import pytest
 import torchsmt
 from tests.toy import lines_of, write
 from torchsmt import InputError
+from torchsmt.api.settings import SYSTEMS
 from torchsmt.storage.shipped import shipped
 from torchsmt.tune import loop
 
 UNTUNED = {"tune.tuner": "none"}
 
 
-def test_learns_to_reorder_from_raw_text(toy_model, toy_files):
-    output = toy_model.translate(lines_of(toy_files / "test.src"))
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_learns_to_reorder_from_raw_text(toy_model, toy_files, system):
+    output = toy_model.translate(lines_of(toy_files / "test.src"), system=system)
     assert sum(a == b for a, b in zip(output, lines_of(toy_files / "test.tgt"), strict=True)) >= 24
 
 
-def test_every_line_gets_a_line(toy_model):
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_every_line_gets_a_line(toy_model, system):
     long = " ".join(["la kano na la mira vidu"] * 50)
-    output = toy_model.translate(["", " \t", "<s> ||| </s>", long, "日本語"])
+    output = toy_model.translate(["", " \t", "<s> ||| </s>", long, "日本語"], system=system)
     assert output[:2] == ["", ""]
     assert sorted(output[2].split()) == ["</s>", "<s>", "|||"]
     assert (output[3].count("dog"), sorted(output[4])) == (50, sorted("日本語"))
@@ -33,10 +36,18 @@ def test_unknown_words_keep_their_spelling(toy_model, word):
     assert word in toy_model.translate([f"{word} na la kano vidu"])[0].split()
 
 
-def test_the_glossary_wins(toy_model):
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_the_glossary_wins(toy_model, system):
     glossary = {"kano": "hound", "la kano rox": "Clifford the Big"}
-    output = toy_model.translate(["La kano rox na la kano vidu."], glossary=glossary)[0]
+    output = toy_model.translate(
+        ["La kano rox na la kano vidu."], glossary=glossary, system=system
+    )[0]
     assert ("Clifford the Big" in output, "hound" in output, "dog" in output) == (True, True, False)
+
+
+def test_a_term_matches_at_any_sentence_start_and_keeps_its_spelling(toy_model):
+    assert toy_model.translate(["Kano"], glossary={"kano": "npm"}) == ["npm"]
+    assert toy_model.translate(['"Kano". Kano.'], glossary={"kano": "npm"})[0].count("npm") == 2
 
 
 def test_bad_calls(toy_model, toy_folder):

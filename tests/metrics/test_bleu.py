@@ -34,3 +34,8 @@ def test_statistics_give_sacrebleu(seed):
 def test_the_library_checks_line_counts():
     with pytest.raises(InputError, match="has 2 lines but reference 1 has 1"):
         corpus_scores(["a", "b"], [["a"]])
+
+
+def test_unspaced_text_is_scored_by_character():
+    score = corpus_scores(["一只狗在草地上跑。"], [["一只狗在草地上跑。"]])["BLEU"]
+    assert (round(score.value), "tok:char" in score.signature) == (100, True)

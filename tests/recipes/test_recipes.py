@@ -12,9 +12,10 @@ from torchsmt import InputError
 from torchsmt.api.settings import Settings
 from torchsmt.recipes.__main__ import main
 from torchsmt.recipes.data import download, find_file
-from torchsmt.recipes.recipe import read_recipe, read_toml, shipped_recipes
+from torchsmt.recipes.recipe import ParserRecipe, read_recipe, read_toml, shipped_recipes
 from torchsmt.settings import override
 from torchsmt.storage.shipped import shipped
+from torchsmt.syntax.parser.training import ParserSettings
 
 RECIPE = [
     "[data]",
@@ -65,10 +66,51 @@ def test_a_misspelt_key(tmp_path):
 @pytest.mark.parametrize("name", shipped_recipes())
 def test_shipped_recipes_name_valid_settings_and_pinned_files(name, shared):
     recipe, sources = read_recipe(name), read_toml(shipped("recipes") / "data/sources.toml")
-    override(Settings(), recipe.settings)
-    for file in (file for files in recipe.splits.values() for file in files):
-        text = gzip.decompress(find_file(recipe, file, shared / "data").read_bytes())
+    if isinstance(recipe, ParserRecipe):
+        override(ParserSettings(), recipe.settings)
+        files = recipe.train + recipe.test
+    else:
+        for changes in ({}, *recipe.runs.values()):
+            override(override(Settings(), recipe.settings), changes)
+        files = [file for files in recipe.splits.values() for file in files]
+    for file in files:
+        text = gzip.decompress(
+            find_file(recipe.path, recipe.folder, file, shared / "data").read_bytes()
+        )
         assert hashlib.sha256(text).hexdigest() == sources[recipe.folder][file]["sha256"]
+
+
+def test_runs_fill_tables_and_oracles(toy_files, tmp_path, capsys):
+    runs = [
+        "[runs]",
+        "Phrases = {}",
+        "Words = { phrase.table.max_length = 1 }",
+        "[[tables]]",
+        'title = "Both"',
+    ]
+    lines = [
+        "oracle = 5",
+        *RECIPE,
+        "[settings]",
+        'tune.tuner = "none"',
+        *runs,
+        'rows = ["Words", "Phrases + Words"]',
+    ]
+    assert (
+        main(
+            [
+                str(write(tmp_path / "toy.toml", lines)),
+                "--data",
+                str(toy_files),
+                "--out",
+                str(tmp_path),
+            ]
+        )
+        == 0
+    )
+    alone, merged = json.loads((tmp_path / "results.json").read_text())["tables"]["Both"]
+    assert alone["top-1 oracle"] < merged["top-1 oracle"] <= merged["top-5 oracle"]
+    assert "Phrases + Words" in capsys.readouterr().out
 
 
 def test_downloads_are_checked(tmp_path, monkeypatch):

@@ -10,7 +10,7 @@ def row(number, form, head, lemma="_"):
 
 
 def test_the_corners_of_the_format(tmp_path):
-    lines = ["# sent_id = a", row("1-2", "im", "_"), row(1, "in", 3), row(2, "dem", 4, "der")]
+    lines = ["# made by a tool", row("1-2", "im", "_"), row(1, "in", 3), row(2, "dem", 4, "der")]
     lines += [
         row("2.1", "gone", "_"),
         row(3, "New York", 0),

@@ -72,7 +72,7 @@ def test_operations_and_waits_do_not_grow_with_the_batch(toy_model, lines, syste
     reads, read = [], torch.Tensor.tolist
     monkeypatch.setattr(torch.Tensor, "tolist", lambda tensor: reads.append(1) or read(tensor))
     counts = []
-    for copies in (1, 6):
+    for copies in (2, 8):
         reads.clear()
         with torch_forms(), Counter() as counter:
             toy_model.nbest(lines * copies, 3, system=system)

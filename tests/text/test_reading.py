@@ -57,6 +57,7 @@ def test_only_line_feeds_end_lines(read, inner):
 
 def test_a_code_page_needs_its_name(read):
     assert read(TEXT.encode("cp1252"), "cp1252") == LINES
+    assert read(TEXT.encode(), "cp1252") == LINES
     with pytest.raises(InputError, match=r"text, line 3: byte 0xf6 .*--encoding"):
         read(b"one\ntwo\n" + TEXT.encode("cp1252"))
     with pytest.raises(InputError, match="Unknown encoding"):

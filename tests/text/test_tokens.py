@@ -26,6 +26,12 @@ from torchsmt.text.vocabulary import UNKNOWN, Vocabulary
         ),
         ("", "<s> </s> <unk> &amp; ||| | # _ C++ #tag", "<s> </s> <unk> &amp; ||| | # _ C++ #tag"),
         ("", "ok👩‍👩‍👧🇩🇪", "ok 👩‍👩‍👧 🇩🇪"),
+        ("", "(https://example.org/Bank_(Möbel)).", "( https://example.org/Bank_(Möbel) ) ."),
+        (
+            "",
+            "example.org/a?b=c, /usr/bin ~/.rc -5°C.",
+            "example.org/a?b=c , /usr/bin ~/.rc -5°C .",
+        ),
         ("hi", "क्षत्रिय हिन्दी।", "क्षत्रिय हिन्दी ।"),
         ("", "தமிழ் مَرْحَبًا، می‌خواهم", "தமிழ் مَرْحَبًا ، می‌خواهم"),
         ("ja", "私はDVDを見た。", "私 は DVD を 見 た 。"),

@@ -3,12 +3,20 @@
 import re
 from collections.abc import Iterable, Sequence
 
+from torch import Tensor
+
 from torchsmt.ops.ragged import Ragged
 from torchsmt.text.reading import PathLike, line_error, read_lines
 
 Link = tuple[int, int]
 
 _LINK = re.compile(r"([0-9]{1,9})([-p?])([0-9]{1,9})")
+
+
+def linked_tokens(source: Ragged, target: Ragged, links: Ragged) -> tuple[Tensor, Tensor]:
+    """[link]: both ends as indices into the flat texts."""
+    row = links.value_to_row
+    return source.offsets[row] + links.values[:, 0], target.offsets[row] + links.values[:, 1]
 
 
 def format_links(links: Iterable[Sequence[int]]) -> str:

@@ -45,9 +45,9 @@ def spell_hypotheses(
         for source, target in links:
             if origins[target] == Origin.COPIED:
                 tokens[target] = sources[sentence][source]
-        copied = {place for place, origin in enumerate(origins) if origin == Origin.COPIED}
+        verbatim = {place for place, origin in enumerate(origins) if origin != Origin.RULE}
         hypothesis = Hypothesis(
-            text=pipeline.join(tokens, copied),
+            text=pipeline.join(tokens, verbatim),
             system=system,
             score=columns["score"][row],
             features=dict(zip(feature_names, columns["features"][row], strict=True)),

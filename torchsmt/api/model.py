@@ -1,7 +1,6 @@
 """A model: its systems, and the handling of text on both sides of them."""
 
 import dataclasses
-import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, cast
@@ -12,9 +11,16 @@ from torchsmt.api.hypothesis import Hypothesis, spell_hypotheses
 from torchsmt.api.settings import SYSTEMS, Settings
 from torchsmt.errors import InputError, unknown_name
 from torchsmt.settings import flatten, override
-from torchsmt.storage.directory import MANIFEST, load_parts, read_manifest, save_directory
+from torchsmt.storage.directory import (
+    MANIFEST,
+    damage_named,
+    kind_of,
+    load_parts,
+    locate,
+    read_manifest,
+    save_directory,
+)
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.shipped import shipped
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.documents import Segment, tokens_of
 from torchsmt.syntax.sentence import Sentence
@@ -87,8 +93,6 @@ class Model(nn.Module):
         threads: int = 1,
     ) -> list[list[Hypothesis]]:
         """For each sentence, from 1 to n hypotheses with distinct tokens, best first."""
-        if isinstance(sentences, str):
-            raise TypeError("Give a list of sentences, not one string.")
         if min(n, threads) < 1:
             raise InputError(f"n and threads must be at least 1, but are {n} and {threads}.")
         decoder = self.system(system)
@@ -113,13 +117,12 @@ class Model(nn.Module):
         systems = {}
         for name in self.systems:
             system = self.system(name)
-            own = system.parts()
-            known = type(system).from_parts(own, system.settings).scorer.columns
+            known = type(system)(system.parts, system.settings).scorer.columns
             if added := [feature for feature in system.scorer.columns if feature not in known]:
                 raise InputError(
                     f"The added feature {added[0]} cannot be stored in a model directory."
                 )
-            parts |= own
+            parts |= system.parts
             systems[name] = {
                 "dev_bleu": self.dev_scores.get(name),
                 "weights": system.scorer.named_weights(),
@@ -136,6 +139,8 @@ def prepare(
     segments: Iterable[Segment], pipeline: TextPipeline, glossary: Glossary | None = None
 ) -> tuple[list[list[str]], list[Sentence]]:
     """The tokens as typed, and the sentences as systems take them."""
+    if isinstance(segments, str):
+        raise TypeError("Give a list of sentences, not one string.")
     typed, sentences = [], []
     for place, segment in enumerate(segments):
         tree = segment if isinstance(segment, Tree) else None
@@ -146,19 +151,6 @@ def prepare(
         terms = glossary.find(tokens) if glossary else ()
         sentences.append(Sentence(tuple(pipeline.fold_case(tokens)), tree, terms))
     return typed, sentences
-
-
-def locate(name: PathLike) -> Path:
-    """A path that exists, or else the shipped model of that name."""
-    path, checkpoints = Path(name), shipped("checkpoints")
-    names = sorted(manifest.parent.name for manifest in checkpoints.glob(f"*-*/{MANIFEST}"))
-    if os.fspath(name) in names and not (path / MANIFEST).exists():
-        return checkpoints / name
-    if not path.exists():
-        raise InputError(
-            f"There is no model at {path}. The shipped models are: {', '.join(names)}."
-        )
-    return path
 
 
 def load(name: PathLike, settings: Mapping[str, Any] | None = None) -> Model:
@@ -174,8 +166,8 @@ def load(name: PathLike, settings: Mapping[str, Any] | None = None) -> Model:
     path = locate(name)
     if not (path / MANIFEST).exists() and (path / "moses.ini").is_file():
         path /= "moses.ini"
-    if path.is_dir() or path.name == MANIFEST:
-        return _load_directory(path if path.is_dir() else path.parent, changes)
+    if path.is_dir():
+        return _load_directory(path, changes)
     system = read_moses(path)
     whole = override(Settings(pretokenized=True, phrase=system.settings), changes)
     system.settings = whole.phrase
@@ -184,25 +176,19 @@ def load(name: PathLike, settings: Mapping[str, Any] | None = None) -> Model:
 
 def _load_directory(folder: Path, changes: Mapping[str, Any]) -> Model:
     manifest = read_manifest(folder)
-    try:
+    if kind_of(manifest) != "translator":
+        raise InputError(f"{folder} holds a {kind_of(manifest)}, not a translation model.")
+    with damage_named(folder):
         parts = load_parts(folder, manifest)
         settings = override(override(Settings(), manifest["settings"]), changes)
         source, target = (
             TextPipeline.from_bundle(parts[f"{side}-text"]) for side in ("source", "target")
         )
-        systems = [
-            SYSTEMS[name].from_parts(parts, getattr(settings, name)) for name in manifest["systems"]
-        ]
+        systems = [SYSTEMS[name](parts, getattr(settings, name)) for name in manifest["systems"]]
         model = Model(systems, (source, target), settings, manifest["data"])
         for name, entry in manifest["systems"].items():
             scorer = model.system(name).scorer
             scorer.set_weights({feature: entry["weights"][feature] for feature in scorer.names})
             if entry["dev_bleu"] is not None:
                 model.dev_scores[name] = float(entry["dev_bleu"])
-    except InputError:
-        raise
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
-        raise InputError(
-            f"{folder / MANIFEST} is damaged: {type(error).__name__} {error}."
-        ) from None
     return model

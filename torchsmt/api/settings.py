@@ -10,9 +10,12 @@ from torchsmt.systems.contract import System
 from torchsmt.systems.corpus import CorpusSettings
 from torchsmt.systems.phrase.settings import PhraseSettings
 from torchsmt.systems.phrase.system import PhraseSystem
+from torchsmt.systems.psdig.settings import PsdigSettings
+from torchsmt.systems.psdig.system import PsdigSystem
+from torchsmt.systems.resources import SyntaxSettings
 from torchsmt.tune.contract import TuneSettings
 
-SYSTEMS: dict[str, type[System]] = {system.name: system for system in (PhraseSystem,)}
+SYSTEMS: dict[str, type[System]] = {system.name: system for system in (PhraseSystem, PsdigSystem)}
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,9 @@ class Settings:
     align: AlignSettings = AlignSettings()
     lm: LanguageModelSettings = LanguageModelSettings()
     tune: TuneSettings = TuneSettings()
+    syntax: SyntaxSettings = SyntaxSettings()
     phrase: PhraseSettings = PhraseSettings()
+    psdig: PsdigSettings = PsdigSettings()
 
     @property
     def system_names(self) -> list[str]:

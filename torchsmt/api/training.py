@@ -1,6 +1,5 @@
 """From a user's files to a tuned model."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchsmt.align.links import read_links
+from torchsmt.align.links import Link, read_links
 from torchsmt.api.model import Model
 from torchsmt.api.settings import SYSTEMS, Settings
 from torchsmt.api.tuning import DevSet, tune_system
@@ -35,6 +34,7 @@ class Files:
     dev: Sequence[PathLike] = ()  # the source, then its references
     monolingual: Sequence[PathLike] = ()
     links: PathLike | None = None
+    gold_links: PathLike | None = None
     encoding: str | None = None
 
 
@@ -47,6 +47,7 @@ def train(
     dev_target: PathLike | Sequence[PathLike] = (),
     monolingual: PathLike | Sequence[PathLike] = (),
     links: PathLike | None = None,
+    gold_links: PathLike | None = None,
     encoding: str | None = None,
     settings: Mapping[str, Any] | None = None,
     threads: int = 1,
@@ -56,7 +57,7 @@ def train(
     if (dev_source is None) != (not references):
         raise InputError("A dev set needs both sides: give --dev-source and --dev-target.")
     dev = [] if dev_source is None else [dev_source, *references]
-    files = Files(source, target, dev, _several(monolingual), links, encoding)
+    files = Files(source, target, dev, _several(monolingual), links, gold_links, encoding)
     chosen = override(Settings(), settings or {})
     return Training(files, chosen, Path(out)).run(threads)
 
@@ -78,9 +79,12 @@ class Training:
         links = read_links(files.links, files.encoding) if files.links else None
         if files.links and links is not None:
             require_same_length((source.name, source), (display_name(files.links), links))
+        gold = read_links(files.gold_links, files.encoding, first=1) if files.gold_links else []
+        if len(gold) > len(source):
+            raise InputError(f"{files.gold_links} has more lines than {source.name}.")
         claim(out)
         self.stages = Stages(out / CACHE)
-        self.checksums = {"source": _checksum(source), "target": _checksum(target)}
+        self.checksums = {"source": source.checksum(), "target": target.checksum()}
 
         hold_out = not dev and settings.tune.tuner != "none"
         text = self._prepare_text(source, target, hold_out)
@@ -88,11 +92,19 @@ class Training:
             TextPipeline.from_bundle(text.bundle.part("source_text")),
             TextPipeline.from_bundle(text.bundle.part("target_text")),
         )
-        self.resources = Resources(self.stages, text, settings.align, settings.lm)
+        self.resources = Resources(
+            self.stages,
+            text,
+            settings.align,
+            settings.lm,
+            settings.syntax,
+            (settings.source_lang, settings.target_lang),
+            (source.trees, target.trees),
+        )
         if files.links and links is not None:
-            numbered = [(number, row[1]) for number, row in enumerate(links, 1)]
-            given = links_for(self.resources.corpus, numbered, display_name(files.links))
-            self.resources.given_links = Artifact.of(Bundle.of(links=given))
+            self.resources.given_links = self._links([every for _, every in links], files.links)
+        if files.gold_links:
+            self.resources.gold_links = self._links([sure for sure, _ in gold], files.gold_links)
         if extra:
             self.resources.monolingual = self._prepare_monolingual(extra)
 
@@ -102,13 +114,14 @@ class Training:
         elif hold_out:
             log.warning("No dev set was given and none can be spared: the weights stay untuned.")
         self.dev = DevSet.of(dev, self.pipelines) if dev else None
-        self.checksums |= {f"dev{i}": _checksum(document) for i, document in enumerate(dev)}
+        self.checksums |= {f"dev{i}": document.checksum() for i, document in enumerate(dev)}
         self.checksums |= {
-            f"monolingual{i}": _checksum(document) for i, document in enumerate(extra)
+            f"monolingual{i}": document.checksum() for i, document in enumerate(extra)
         }
 
     def run(self, threads: int, seed: int | None = None, save: bool = True) -> Model:
         settings = self.settings if seed is None else replace(self.settings, seed=seed)
+        self.resources.threads = threads
         systems = [
             SYSTEMS[name].learn(self.resources, getattr(settings, name)) for name in self.names
         ]
@@ -119,6 +132,11 @@ class Training:
         if save:
             model.save(self.out)
         return model
+
+    def _links(self, links: Sequence[list[Link]], path: PathLike) -> Artifact:
+        return Artifact.of(
+            Bundle.of(links=links_for(self.resources.corpus, links, display_name(path)))
+        )
 
     def _prepare_text(self, source: Document, target: Document, hold_out: bool) -> Artifact:
         settings = self.settings
@@ -159,13 +177,5 @@ class Training:
             )
 
         return self.stages.run(
-            "monolingual", [self.resources.text, *map(_checksum, documents)], compute
+            "monolingual", [self.resources.text, *map(Document.checksum, documents)], compute
         )
-
-
-def _checksum(document: Document) -> str:
-    """Of the decoded content, so that saving a file in another encoding changes nothing."""
-    digest = hashlib.sha256()
-    for segment in document.segments:
-        digest.update(f"{segment}\n".encode())
-    return digest.hexdigest()

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -52,20 +52,20 @@ def tune_system(model: Model, name: str | None, dev: DevSet, stages: Stages, thr
     """Start from the system's weights, and leave it with the best ones found."""
     system, settings = model.system(name), model.settings
     scorer, start = system.scorer, system.scorer.weights
+    sentences = system.analyze(dev.sentences, threads)
+    tuning = settings.tune if system.tunable else replace(settings.tune, tuner="none")
 
     def decode(weights: Tensor, n: int) -> NBest:
         scorer.weights = weights
         try:
-            return system.decode(dev.sentences, n, threads)
+            return system.decode(sentences, n, threads)
         finally:
             scorer.weights = start
 
-    tables = {part: bundle.digest() for part, bundle in system.parts().items()}
+    tables = {part: bundle.digest() for part, bundle in system.parts.items()}
     inputs = [system.name, system.settings, tables, hashlib.sha256(repr(dev).encode()).hexdigest()]
     metric = Bleu(dev.references)
-    tuned = tune(
-        decode, metric, start, scorer.tunable, settings.tune, settings.seed, stages, inputs
-    )
+    tuned = tune(decode, metric, start, scorer.tunable, tuning, settings.seed, stages, inputs)
     scorer.weights, model.dev_scores[system.name] = tuned.weights, round(tuned.score, 2)
     log.info("%s: dev BLEU %.2f", system.name, tuned.score)
     return tuned

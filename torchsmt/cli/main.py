@@ -35,7 +35,10 @@ def build_parser() -> Parser:
     _translate(command(commands, "translate", "translate:run", "translate, one sentence a line"))
     _tune(command(commands, "tune", "models:tune", "tune a model's weights on a dev set"))
     _score(command(commands, "score", "evaluate:score", "BLEU and chrF, with signatures"))
+    _oracle(command(commands, "oracle", "evaluate:oracle", "the best BLEU within n-best lists"))
     _align(command(commands, "align", "align:run", "print word links, as 0-based i-j"))
+    _parse(command(commands, "parse", "parse:parse", "tag and parse sentences into CoNLL-U"))
+    _train_parser(command(commands, "train-parser", "parse:train", "train a tagger and parser"))
     lm = commands.add_parser("lm", help="n-gram language models")
     actions = lm.add_subparsers(required=True, metavar="ACTION")
     _lm_train(command(actions, "train", "lm:train", "estimate a Kneser-Ney model as an ARPA file"))
@@ -75,7 +78,10 @@ def _train(sub: Parser) -> None:
     _files(sub, "--dev-target", "one or more references")
     _files(sub, "--monolingual", "more target text for the language model")
     sub.add_argument("--links", metavar="F", help="your own word links, as 0-based i-j")
-    sub.add_argument("--systems", metavar="a,b", help="the systems to train (phrase)")
+    sub.add_argument(
+        "--gold-links", metavar="F", help="1-based links of the first pairs, for psdig"
+    )
+    sub.add_argument("--systems", metavar="a,b", help="of phrase (the default) and psdig")
     _tuning(sub)
 
 
@@ -110,7 +116,11 @@ def _tune(sub: Parser) -> None:
 def _score(sub: Parser) -> None:
     sub.add_argument("--input", "--hypothesis", default="-", metavar="F", help="the translation")
     _files(sub, "--reference", "one or more references", required=True)
-    sub.add_argument("--tokenize", choices=["13a", "intl", "zh", "char", "none"], default="13a")
+    sub.add_argument(
+        "--tokenize",
+        choices=["13a", "intl", "zh", "char", "none"],
+        help="by default 13a, or char for unspaced scripts",
+    )
     sub.add_argument(
         "--pretokenized",
         dest="tokenize",
@@ -120,6 +130,16 @@ def _score(sub: Parser) -> None:
     )
     sub.add_argument("--lowercase", action="store_true")
     sub.add_argument("--format", choices=["text", "json"], default="text")
+
+
+def _oracle(sub: Parser) -> None:
+    sub.add_argument("--model", required=True, metavar="DIR|NAME|moses.ini")
+    sub.add_argument("--systems", metavar="a,b", help="by default all of the model's")
+    sub.add_argument("--source", required=True, metavar="F")
+    _files(sub, "--target", "one or more references", required=True)
+    sub.add_argument("--nbest", type=positive, default=100, metavar="N")
+    _pretokenized(sub)
+    add_threads(sub)
 
 
 def _align(sub: Parser) -> None:
@@ -132,6 +152,32 @@ def _align(sub: Parser) -> None:
     sub.add_argument(
         "--gold", metavar="F", help="1-based links of the first lines; logs the error rate"
     )
+
+
+def _parse(sub: Parser) -> None:
+    sub.add_argument("--model", required=True, metavar="NAME|DIR", help="en, de, fr or your own")
+    sub.add_argument("--input", default="-", metavar="F", help="by default standard input")
+    sub.add_argument("--device", default="cpu", metavar="D")
+    _pretokenized(sub)
+    add_threads(sub)
+
+
+def _train_parser(sub: Parser) -> None:
+    _files(sub, "--train", "treebanks in CoNLL-U")
+    sub.add_argument("--dev", metavar="F", help="a treebank to report accuracy on")
+    sub.add_argument("--out", required=True, metavar="DIR")
+    sub.add_argument("--lang", default="", metavar="L", help="a code such as de, for the tokeniser")
+    sub.add_argument(
+        "--project",
+        nargs=2,
+        metavar=("TEXT", "TRANSLATION"),
+        help="learn from the trees of a translation too, projected across word links",
+    )
+    sub.add_argument(
+        "--project-parser", metavar="NAME|DIR", help="parses a translation that is text"
+    )
+    _pretokenized(sub)
+    add_settings(sub)
 
 
 def _lm_text(sub: Parser) -> None:

@@ -4,11 +4,12 @@ from argparse import Namespace
 from pathlib import Path
 
 from torchsmt.api import training
-from torchsmt.api.model import Model, load, locate
+from torchsmt.api.model import Model, load
 from torchsmt.api.tuning import DevSet, tune_system
 from torchsmt.cli.options import device_of, settings_of, training_settings_of
 from torchsmt.errors import InputError
-from torchsmt.storage.directory import CACHE, MANIFEST, claim
+from torchsmt.storage.directory import CACHE, claim, locate
+from torchsmt.storage.shipped import shipped
 from torchsmt.storage.stages import Stages
 from torchsmt.syntax.documents import read_parallel
 from torchsmt.systems.phrase.moses_ini import write_moses
@@ -24,6 +25,7 @@ def train(options: Namespace) -> None:
         dev_target=options.dev_target or (),
         monolingual=options.monolingual or (),
         links=options.links,
+        gold_links=options.gold_links,
         encoding=options.encoding,
         settings=training_settings_of(options),
         threads=options.threads,
@@ -33,13 +35,13 @@ def train(options: Namespace) -> None:
 
 def tune(options: Namespace) -> None:
     home = locate(options.model)
-    if home != Path(options.model) and not options.out:
+    if home.parent == shipped("checkpoints") and not options.out:
         raise InputError(f"{options.model} is a shipped model. Give --out for the tuned copy.")
     documents = read_parallel([options.source, *options.target], options.encoding)
     # A model that was trained with `--tuner none` is still tuned by default.
     model = _load_own(options.model, {"tune.tuner": "mert"} | settings_of(options))
     model.to(device_of(options))
-    out = Path(options.out or (home.parent if home.name == MANIFEST else home))
+    out = Path(options.out or home)
     claim(out)
     source, target = (p.pretokenized() if options.pretokenized else p for p in model.pipelines)
     dev = DevSet.of(documents, (source, target))

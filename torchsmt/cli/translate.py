@@ -1,29 +1,20 @@
-"""`translate`: answers lines as they arrive, in batches when they arrive fast."""
+"""`translate`."""
 
 import dataclasses
 import json
-import queue
 import sys
-import threading
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
-from typing import TypeVar
 
 from torchsmt.align.links import format_links
 from torchsmt.api.hypothesis import Hypothesis
-from torchsmt.api.model import TooLongError, load
+from torchsmt.api.model import load
 from torchsmt.cli.options import device_of, settings_of
+from torchsmt.cli.streaming import CHUNK, answer_stream
 from torchsmt.errors import InputError
 from torchsmt.features.loglinear import LogLinear
-from torchsmt.syntax.documents import Segment, stream_segments
+from torchsmt.syntax.documents import Segment
 from torchsmt.text.escapes import escape
 from torchsmt.text.glossary import read_glossary
-from torchsmt.text.reading import line_error
-
-T = TypeVar("T")
-
-_CHUNK = 2000  # sentences held at once
-_PATIENCE = 0.02  # seconds to wait for one more line
 
 
 def run(options: Namespace) -> None:
@@ -33,9 +24,9 @@ def run(options: Namespace) -> None:
     glossary = read_glossary(options.glossary, options.encoding) if options.glossary else None
     device = device_of(options)
     model = load(options.model, settings_of(options)).to(device)
-    scorer, done = model.system(options.system).scorer, 0
+    scorer = model.system(options.system).scorer
 
-    def answer(segments: list[Segment]) -> None:
+    def answer(segments: list[Segment], done: int) -> None:
         lists = model.nbest(
             segments,
             n,
@@ -46,50 +37,8 @@ def run(options: Namespace) -> None:
         )
         for number, hypotheses in enumerate(lists, done):
             sys.stdout.writelines(f"{_line(style, number, h, scorer)}\n" for h in hypotheses)
-        sys.stdout.flush()
 
-    for chunk in as_they_come(
-        stream_segments(options.input, options.encoding), max(_CHUNK // n, 64)
-    ):
-        segments = [segment for _, segment in chunk]
-        try:
-            answer(segments)
-        except TooLongError as error:
-            answer(segments[: error.place])
-            raise line_error(options.input, chunk[error.place][0], error.cause) from None
-        done += len(chunk)
-
-
-def as_they_come(items: Iterable[T], most: int) -> Iterator[list[T]]:
-    """Chunks of up to `most` items. A chunk ends early when the next item is not there yet."""
-    waiting: queue.Queue[tuple[T] | Exception | None] = queue.Queue(most)
-
-    def read() -> None:
-        try:
-            for item in items:
-                waiting.put((item,))
-            waiting.put(None)
-        except Exception as error:  # raised again by the consumer, after the items before it
-            waiting.put(error)
-
-    threading.Thread(target=read, daemon=True).start()
-    chunk: list[T] = []
-    while True:
-        try:
-            entry = waiting.get(timeout=_PATIENCE if chunk else None)
-        except queue.Empty:
-            yield chunk
-            chunk = []
-            continue
-        if isinstance(entry, tuple):
-            chunk.append(entry[0])
-        if chunk and (len(chunk) == most or not isinstance(entry, tuple)):
-            yield chunk
-            chunk = []
-        if isinstance(entry, Exception):
-            raise entry
-        if entry is None:
-            return
+    answer_stream(options.input, options.encoding, answer, max(CHUNK // n, 64))
 
 
 def _line(style: str, number: int, hypothesis: Hypothesis, scorer: LogLinear) -> str:

@@ -1,11 +1,13 @@
 """Scorers that more than one system uses. Signs and initial weights are those of Moses."""
 
+import math
 from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from torchsmt.features.contract import Edges, LocalFeature, StatefulFeature
+from torchsmt.features.loglinear import LogLinear
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ragged import Ragged
 from torchsmt.search.nbest import Origin
@@ -68,16 +70,25 @@ class LanguageModel(StatefulFeature):
     def start(self, sentence: Tensor) -> Tensor:
         return torch.full_like(sentence, self.model.start_state)
 
-    def forward(self, state: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
-        words = edges.target
+    def read(self, state: Tensor, words: Ragged) -> tuple[Tensor, Tensor]:
+        """[row] log probabilities of the system's words, and the states after them."""
         ids = self.word_ids.index_select(0, words.values.clamp(max=len(self.word_ids) - 1))
-        score, state = self.model(state, words.with_values(ids))
+        return self.model.forward(state, words.with_values(ids))
+
+    def forward(self, state: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
+        score, state = self.read(state, edges.target)
         return score[:, None], state
 
     def finish(self, state: Tensor) -> Tensor:
-        ends = Ragged.from_lengths(torch.full_like(state, EOS), torch.ones_like(state))
-        score: Tensor = self.model(state, ends)[0]
-        return score[:, None]
+        return self.model.step(state, torch.full_like(state, EOS))[0][:, None]
 
     def estimate(self, edges: Edges) -> Tensor:
         return self.forward(torch.zeros_like(edges.target.lengths), edges)[0]
+
+
+def margin_of(scorer: LogLinear, units: float) -> float:
+    """A beam margin as a score. Its unit is the sum of the absolute weights of the stored scores
+    and the language models, so that scaling all weights changes nothing."""
+    names = scorer.of_kind(LanguageModel) | scorer.of_kind(StoredScores)
+    unit = float(sum(scorer.weights_of(name).abs().sum() for name in names))
+    return units * unit if unit else math.inf

@@ -74,6 +74,10 @@ class NGramModel(nn.Module):
         score, state = self.automaton(state, words)
         return score, state
 
+    def step(self, state: Tensor, word: Tensor) -> tuple[Tensor, Tensor]:
+        """`forward` for one word a row."""
+        return self.forward(state, Ragged.from_lengths(word, torch.ones_like(word)))
+
     def score_sentences(self, text: Ragged) -> Tensor:
         """[sentence]: the log probability, with the end of the sentence."""
         start = torch.full_like(text.lengths, self.start_state)
@@ -88,8 +92,7 @@ class NGramModel(nn.Module):
         first = (predicted - reach)[history.value_to_row]
         history = history.with_values(framed.values[first + history.value_to_column])
         state = self.forward(torch.zeros_like(predicted), history)[1]
-        word = Ragged.from_lengths(framed.values[predicted], torch.ones_like(predicted))
-        return Ragged.from_lengths(self.forward(state, word)[0], text.lengths + 1)
+        return Ragged.from_lengths(self.step(state, framed.values[predicted])[0], text.lengths + 1)
 
     @staticmethod
     def from_ngrams(ngrams: NGrams) -> "NGramModel":

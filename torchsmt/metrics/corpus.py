@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torchsmt.errors import InputError
 from torchsmt.text.reading import require_same_length
+from torchsmt.text.tokenizer import is_unspaced
 
 
 @dataclass(frozen=True)
@@ -16,16 +17,22 @@ class Score:
 def corpus_scores(
     hypotheses: Sequence[str],
     references: Sequence[Sequence[str]],
-    tokenize: str = "13a",
+    tokenize: str | None = None,
     lowercase: bool = False,
 ) -> dict[str, Score]:
-    """BLEU and chrF. `references[r][s]` is reference r for sentence s."""
+    """BLEU and chrF. `references[r][s]` is reference r for sentence s.
+
+    By default BLEU is on 13a tokens, or on characters if the references are written without spaces.
+    """
     from sacrebleu.metrics import BLEU, CHRF  # slow to import, and translating does not need it
 
     named = ((f"reference {r}", lines) for r, lines in enumerate(references, 1))
     require_same_length(("The translation", hypotheses), *named)
     if not hypotheses or not references:
         raise InputError("There is nothing to score: the translation or the reference is empty.")
+    if tokenize is None:
+        sample = "".join("".join(references[0][:1000]).split())
+        tokenize = "char" if 2 * sum(map(is_unspaced, sample)) > len(sample) else "13a"
     metrics = {
         "BLEU": BLEU(tokenize=tokenize, lowercase=lowercase, force=True),
         "chrF": CHRF(lowercase=lowercase),

@@ -19,6 +19,14 @@ def pair_key(first: Tensor, second: Tensor) -> Tensor:
     return (first.long() << 32) | second
 
 
+def mix(first: Tensor, *columns: Tensor | int) -> Tensor:
+    """A 64-bit hash of each row."""
+    digest = first.long() * SCRAMBLE
+    for column in columns:
+        digest = ((digest >> 29) ^ (digest + column + 1)) * SCRAMBLE
+    return digest
+
+
 def split_key(key: Tensor) -> tuple[Tensor, Tensor]:
     return key >> 32, key & 0xFFFFFFFF
 

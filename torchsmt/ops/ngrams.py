@@ -63,5 +63,4 @@ def spell_out(parent: Tensor, word: Tensor, nodes: Tensor) -> Ragged:
     while bool((nodes > 0).any()):
         columns.append(torch.where(nodes > 0, word[nodes], -1))
         nodes = parent[nodes]
-    words = torch.stack(columns[::-1], dim=1)
-    return Ragged.from_lengths(words[words >= 0], (words >= 0).sum(1))
+    return Ragged.from_padded(torch.stack(columns[::-1], dim=1))

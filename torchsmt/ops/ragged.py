@@ -1,6 +1,6 @@
 """Rows of different lengths, as values plus offsets."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, pairwise
 from typing import Any
@@ -24,6 +24,18 @@ def positions(like: Tensor) -> Tensor:
 def where(mask: Tensor) -> Tensor:
     """The indices at which a one-dimensional mask holds."""
     return mask.nonzero().squeeze(1)
+
+
+def length_batches(lengths: Sequence[int], words: int) -> Iterator[list[int]]:
+    """Places of rows, longest first, in groups that pad to at most `words`."""
+    batch: list[int] = []
+    for place in sorted(range(len(lengths)), key=lambda place: -lengths[place]):
+        if batch and lengths[batch[0]] * (len(batch) + 1) > words:
+            yield batch
+            batch = []
+        batch.append(place)
+    if batch:
+        yield batch
 
 
 def expand_ranges(start: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,6 +113,13 @@ class Ragged:
         return Ragged(flat.values.reshape(-1, 2), flat.offsets // 2)
 
     @staticmethod
+    def from_padded(dense: Tensor) -> "Ragged":
+        """From [rows, width], in which negative numbers are padding."""
+        return Ragged.from_lengths(
+            dense.flatten()[where(dense.flatten() >= 0)], (dense >= 0).sum(1)
+        )
+
+    @staticmethod
     def cat(parts: Sequence["Ragged"]) -> "Ragged":
         values = torch.cat([part.values for part in parts])
         return Ragged.from_lengths(values, torch.cat([part.lengths for part in parts]))
@@ -131,6 +150,10 @@ class Ragged:
         length = self.offsets[1:].index_select(0, rows) - start
         members = expand_ranges(start, length)[1]
         return Ragged.from_lengths(self.values.index_select(0, members), length)
+
+    def keep(self, mask: Tensor) -> "Ragged":
+        """The same rows with only the values for which `mask` holds."""
+        return Ragged(self.values[where(mask)], offsets_of(mask)[self.offsets])
 
     def join(self, groups: "Ragged") -> "Ragged":
         """One row for each row of `groups`: the rows that it names, end to end."""

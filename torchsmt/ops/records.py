@@ -1,12 +1,14 @@
 """Tables of equally long columns: the tensor counterpart of a list of small objects."""
 
+import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchsmt.ops.ragged import Ragged
+from torchsmt.ops.ragged import Ragged, offsets_of
+from torchsmt.ops.segments import segment_sum
 
 
 def take(column: Any, rows: Tensor) -> Any:
@@ -30,3 +32,31 @@ class Records:
             join: Any = Ragged.cat if isinstance(first, Ragged) else torch.cat
             columns[name] = join([getattr(part, name) for part in parts])
         return cls(**columns)
+
+
+R = TypeVar("R", bound=Records)
+
+
+class Chart(Generic[R]):
+    """The items of each node of a forest, added level by level to a buffer that doubles.
+
+    Item 0 is given at the start. It is the one item of node -1, the absent tail.
+    """
+
+    def __init__(self, empty: R, nodes: int) -> None:
+        self.items, self.filled = empty, 1
+        device = next(iter(vars(empty).values())).device
+        self.start = torch.zeros(nodes + 1, dtype=torch.int64, device=device)
+        self.count = torch.zeros_like(self.start)
+        self.count[-1] = 1
+
+    def add(self, nodes: slice, items: R, item_to_node: Tensor) -> None:
+        """`item_to_node` is sorted, and counts from the first of `nodes`."""
+        end = self.filled + len(items)
+        if end > len(self.items):
+            self.items = self.items.cat([self.items] * math.ceil(2 * end / len(self.items)))
+        for name, column in vars(items).items():
+            getattr(self.items, name)[self.filled : end] = column
+        count = segment_sum(torch.ones_like(item_to_node), item_to_node, nodes.stop - nodes.start)
+        self.start[nodes], self.count[nodes] = self.filled + offsets_of(count)[:-1], count
+        self.filled = end

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torchsmt.console import add_settings, add_threads, guarded, positive
-from torchsmt.recipes.recipe import read_recipe, shipped_recipes
+from torchsmt.recipes.recipe import ParserRecipe, read_recipe, shipped_recipes
 from torchsmt.settings import parse_assignments
 
 
@@ -38,10 +38,16 @@ def _run(options: argparse.Namespace) -> None:
     changes = parse_assignments(options.set) | (
         {"systems": options.systems} if options.systems else {}
     )
-    from torchsmt.recipes.run import run_recipe  # imports torch
+    out = options.out or Path("runs") / recipe.path.stem
+    # The runners import torch, which listing the recipes does not need.
+    if isinstance(recipe, ParserRecipe):
+        from torchsmt.recipes.parser import run_parser_recipe
 
-    out = options.out or Path("runs") / recipe.name
-    print(run_recipe(recipe, options.data, out, changes, options.seeds, options.threads))
+        print(run_parser_recipe(recipe, options.data, out, changes, options.threads))
+    else:
+        from torchsmt.recipes.run import run_recipe
+
+        print(run_recipe(recipe, options.data, out, changes, options.seeds, options.threads))
 
 
 if __name__ == "__main__":

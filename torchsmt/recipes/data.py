@@ -12,26 +12,26 @@ from typing import Any
 
 from torchsmt.errors import InputError
 from torchsmt.progress import log
-from torchsmt.recipes.recipe import Recipe, read_toml
+from torchsmt.recipes.recipe import read_toml
 from torchsmt.storage.files import make_folder, replacing
 from torchsmt.storage.shipped import shipped
 
 _ENTITIES = {b"&apos;": b"'", b"&quot;": b'"', b"&amp;": b"&"}
 
 
-def find_file(recipe: Recipe, name: str, data: Path | None) -> Path:
+def find_file(recipe: Path, folder: str, name: str, data: Path | None) -> Path:
     """Look under `data`; without it, beside the recipe and then among the downloads."""
-    root = data or recipe.path.parent
-    for path in (root / recipe.folder / name, root / name):
+    root = data or recipe.parent
+    for path in (root / folder / name, root / name):
         for candidate in (path, path.with_name(path.name.removesuffix(".gz"))):
             if candidate.is_file():
                 return candidate
     sources = read_toml(shipped("recipes") / "data" / "sources.toml")
-    source = sources.get(recipe.folder, {}).get(name)
+    source = sources.get(folder, {}).get(name)
     if data or source is None:
-        raise InputError(f"{root / recipe.folder / name} is missing. Give its folder with --data.")
+        raise InputError(f"{root / folder / name} is missing. Give its folder with --data.")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    path = cache / "torchsmt" / recipe.folder / name
+    path = cache / "torchsmt" / folder / name
     if not path.is_file():
         download(source, path)
     return path

@@ -7,11 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from torchsmt.errors import InputError, unknown_name
+from torchsmt.settings import flatten
 from torchsmt.storage.shipped import shipped
 from torchsmt.text.reading import read_lines
 
-_KEYS = {"description": str, "seeds": int, "data": dict, "settings": dict}
+_COMMON = {"description": str, "data": dict, "settings": dict}
+_KEYS = _COMMON | {"base": str, "seeds": int, "oracle": int, "runs": dict, "tables": list}
+_PARSER_KEYS = _COMMON | {"parser": str, "projection": dict}
 _DATA_KEYS = {"folder": str, "train": list, "dev": list, "test": list}
+_PROJECTION_KEYS = dict.fromkeys(("folder", "text", "translation", "parser"), str)
+_TABLE_KEYS = {"title": str, "rows": list, "columns": list}
 
 
 @dataclass(frozen=True)
@@ -22,10 +27,21 @@ class Recipe:
     splits: Mapping[str, list[str]]  # file names: the source, then the target or the references
     settings: Mapping[str, Any]
     seeds: int
+    oracle: int  # the size of the lists for oracle BLEU, or 0
+    runs: Mapping[str, Mapping[str, Any]]  # named variations of the settings
+    tables: list[Mapping[str, Any]]
 
-    @property
-    def name(self) -> str:
-        return self.path.stem
+
+@dataclass(frozen=True)
+class ParserRecipe:
+    path: Path
+    description: str
+    language: str
+    folder: str
+    train: list[str]
+    test: list[str]
+    projection: Mapping[str, str]
+    settings: Mapping[str, Any]
 
 
 def shipped_recipes() -> list[str]:
@@ -39,23 +55,43 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
-def read_recipe(name: str) -> Recipe:
-    if not name.endswith(".toml") and name not in shipped_recipes():
+def _shipped_path(name: str) -> Path:
+    if name not in shipped_recipes():
         raise unknown_name("recipe", name, shipped_recipes())
-    path = Path(name) if name.endswith(".toml") else shipped("recipes") / f"{name}.toml"
+    return shipped("recipes") / f"{name}.toml"
+
+
+def read_recipe(name: str) -> Recipe | ParserRecipe:
+    path = Path(name) if name.endswith(".toml") else _shipped_path(name)
     table = read_toml(path)
-    _check(path, table, _KEYS)
-    _check(path, data := table.get("data", {}), _DATA_KEYS)
+    _check(path, table, _PARSER_KEYS if "parser" in table else _KEYS)
+    base = read_toml(_shipped_path(table["base"])) if "base" in table else {}
+    _check(path, data := base.get("data", {}) | table.get("data", {}), _DATA_KEYS)
+    settings = dict(flatten(base.get("settings", {}))) | dict(flatten(table.get("settings", {})))
+    about, folder = table.get("description", ""), data.get("folder", "")
+    if "parser" in table:
+        _check(path, projection := table.get("projection", {}), _PROJECTION_KEYS)
+        if projection and not {"text", "translation"} <= projection.keys():
+            raise InputError(f"{path}: [projection] needs text and translation.")
+        train, test = data.get("train", []), data.get("dev", []) + data.get("test", [])
+        return ParserRecipe(path, about, table["parser"], folder, train, test, projection, settings)
+
     splits = {split: data[split] for split in ("train", "dev", "test") if split in data}
-    if len(splits.get("train", ())) != 2 or "test" not in splits:
-        raise InputError(
-            f"{path}: [data] needs train = [source, target] and test = [source, reference]."
-        )
-    for split, files in splits.items():
-        if len(files) < 2 or not all(isinstance(file, str) for file in files):
-            raise InputError(f"{path}: {split} must list a source file and then its translations.")
-    about, seeds = table.get("description", ""), max(table.get("seeds", 1), 1)
-    return Recipe(path, about, data.get("folder", ""), splits, table.get("settings", {}), seeds)
+    if (
+        len(splits.get("train", ())) != 2
+        or "test" not in splits
+        or min(map(len, splits.values())) < 2
+    ):
+        raise InputError(f"{path}: [data] needs train and test, each as [source, target].")
+    runs, tables = table.get("runs", {}), table.get("tables", [])
+    _check(path, runs, dict.fromkeys(runs, dict))
+    for wanted in tables:
+        _check(path, wanted if isinstance(wanted, dict) else {"tables": wanted}, _TABLE_KEYS)
+        for run in (run for row in wanted.get("rows", []) for run in row.split(" + ")):
+            if run not in runs:
+                raise InputError(f"{path}: {unknown_name('run', run, runs)}")
+    seeds, oracle = max(table.get("seeds", 1), 1), max(table.get("oracle", 0), 0)
+    return Recipe(path, about, folder, splits, settings, seeds, oracle, runs, tables)
 
 
 def _check(path: Path, table: Mapping[str, Any], kinds: Mapping[str, type]) -> None:
@@ -64,3 +100,9 @@ def _check(path: Path, table: Mapping[str, Any], kinds: Mapping[str, type]) -> N
             raise InputError(f"{path}: {unknown_name('key', key, kinds)}")
         if not isinstance(value, kinds[key]):
             raise InputError(f"{path}: {key} must be a TOML {kinds[key].__name__}.")
+        if (
+            isinstance(value, list)
+            and key != "tables"
+            and not all(isinstance(v, str) for v in value)
+        ):
+            raise InputError(f"{path}: {key} must be a list of strings.")

@@ -1,26 +1,34 @@
 """Runs a translation recipe: train, tune, translate the test set and score it."""
 
 import dataclasses
+import re
 import statistics
 import time
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from torchsmt import __version__
 from torchsmt.api.model import Model, TooLongError
+from torchsmt.api.oracles import JudgedLists, oracle_bleu
 from torchsmt.api.settings import Settings
 from torchsmt.api.training import Files, Training
+from torchsmt.api.tuning import DevSet
 from torchsmt.metrics.corpus import corpus_scores
+from torchsmt.progress import log
 from torchsmt.recipes.data import find_file
 from torchsmt.recipes.recipe import Recipe
 from torchsmt.recipes.results import check_free, format_table, write_results
-from torchsmt.settings import override
+from torchsmt.settings import flatten, override
 from torchsmt.storage.files import make_folder, write_lines
-from torchsmt.syntax.documents import Document, read_parallel, text_of
+from torchsmt.syntax.documents import read_parallel, text_of
 from torchsmt.text.reading import line_error
 
 OUTPUTS = "torchsmt-outputs"
+_COLUMNS = "dev BLEU", "test BLEU", "test chrF", "sentences/s"
+
+Row = dict[str, Any]
 
 
 def run_recipe(
@@ -31,66 +39,107 @@ def run_recipe(
     seeds: int | None,
     threads: int,
 ) -> str:
-    """`out` becomes the model directory, tuned with the first seed. Returns the results table."""
-    settings = override(override(Settings(), recipe.settings), changes)
-    check_free(out)
-    paths = {
-        split: [find_file(recipe, name, data) for name in names]
-        for split, names in recipe.splits.items()
+    """`out` becomes the model directory of the first run and seed. Returns the results tables."""
+    base = override(Settings(), recipe.settings)
+    runs = {
+        name: override(override(base, own), changes)
+        for name, own in (recipe.runs or {"": {}}).items()
     }
-    test = read_parallel(paths["test"])
-    training = Training(
-        Files(paths["train"][0], paths["train"][1], paths.get("dev", ())), settings, out
-    )
-    runs = []
-    for seed in range(settings.seed, settings.seed + (seeds or recipe.seeds)):
-        model = training.run(threads, seed, save=seed == settings.seed)
-        runs += [_evaluate(model, name, test, out, threads) for name in model.systems]
-    table = [_summary([run for run in runs if run["system"] == name]) for name in training.names]
+    check_free(out)
+    experiment = _Experiment(recipe, data, out, threads)
+    for name, settings in runs.items():
+        experiment.run(name, settings, seeds or recipe.seeds)
+    tables = [experiment.table(wanted) for wanted in recipe.tables or [{}]]
     results = {
-        "recipe": recipe.name,
+        "recipe": recipe.path.stem,
         "version": __version__,
-        "table": table,
-        "runs": runs,
-        "stage_cpu_seconds": training.stages.cpu_seconds,
+        "table": [experiment.summary(name) for name in experiment.measured],
+        "tables": dict(tables),
+        "runs": [row for rows in experiment.measured.values() for row in rows],
+        "signatures": experiment.signatures,
+        "stage_cpu_seconds": experiment.stage_seconds,
         "cpu_seconds": time.process_time(),
-        "settings": dataclasses.asdict(settings),
+        "settings": {name: dict(flatten(dataclasses.asdict(own))) for name, own in runs.items()},
     }
     write_results(out, results)
-    return "\n".join([format_table(table), *runs[0]["signatures"]])
+    printed = [f"{title}\n\n{format_table(rows)}".strip() for title, rows in tables]
+    return "\n\n".join([*printed, "\n".join(experiment.signatures)])
 
 
-def _evaluate(
-    model: Model, name: str, test: Sequence[Document], out: Path, threads: int
-) -> dict[str, Any]:
-    start, seed = time.perf_counter(), model.settings.seed
-    try:
-        lines = model.translate(test[0].segments, system=name, threads=threads)
-    except TooLongError as error:
-        raise line_error(test[0].name, test[0].lines[error.place], error.cause) from None
-    seconds = time.perf_counter() - start
-    make_folder(out / OUTPUTS)
-    write_lines(out / OUTPUTS / f"test.{name}.seed{seed}.txt", lines)
-    references = [
-        [text_of(s, model.pipelines[1]) for s in document.segments] for document in test[1:]
-    ]
-    tokenize = "none" if model.settings.pretokenized else "13a"
-    scores = corpus_scores(lines, references, tokenize, model.settings.lowercase)
-    return {
-        "system": name,
-        "seed": seed,
-        "dev BLEU": model.dev_scores.get(name),
-        **{f"test {metric}": score.value for metric, score in scores.items()},
-        "sentences/s": len(lines) / seconds,
-        "signatures": [f"{metric} {score.signature}" for metric, score in scores.items()],
-    }
+class _Experiment:
+    def __init__(self, recipe: Recipe, data: Path | None, out: Path, threads: int) -> None:
+        self.recipe, self.out, self.threads = recipe, out, threads
+        paths = {
+            split: [find_file(recipe.path, recipe.folder, name, data) for name in names]
+            for split, names in recipe.splits.items()
+        }
+        self.files = Files(paths["train"][0], paths["train"][1], paths.get("dev", ()))
+        self.test = read_parallel(paths["test"])
+        self.measured: dict[str, list[Row]] = {}  # by the name of the row, one for each seed
+        self.lists: dict[str, JudgedLists] = {}  # of the first seed
+        self.signatures: list[str] = []
+        self.stage_seconds: Counter[str] = Counter()
+
+    def run(self, name: str, settings: Settings, seeds: int) -> None:
+        training = Training(self.files, settings, self.out)
+        for seed in range(settings.seed, settings.seed + seeds):
+            model = training.run(self.threads, seed, save=not self.measured)
+            for system in model.systems:
+                row = f"{name} {system}".strip() if len(model.systems) > 1 else name or system
+                self.measured.setdefault(row, []).append(self._evaluate(model, system, row))
+                log.info("%s: test BLEU %.2f", row, self.measured[row][-1]["test BLEU"])
+                if self.recipe.oracle and row not in self.lists:
+                    test = DevSet.of(self.test, model.pipelines)
+                    self.lists[row] = JudgedLists.of(
+                        model.system(system), test, self.recipe.oracle, self.threads
+                    )
+        self.stage_seconds.update(training.stages.cpu_seconds)
+
+    def _evaluate(self, model: Model, system: str, name: str) -> Row:
+        source, start, seed = self.test[0], time.perf_counter(), model.settings.seed
+        try:
+            lines = model.translate(source.segments, system=system, threads=self.threads)
+        except TooLongError as error:
+            raise line_error(source.name, source.lines[error.place], error.cause) from None
+        seconds = time.perf_counter() - start
+        make_folder(self.out / OUTPUTS)
+        write_lines(
+            self.out / OUTPUTS / f"test.{re.sub(r'[^a-z0-9]+', '-', name.lower())}.seed{seed}.txt",
+            lines,
+        )
+        references = [[text_of(s, model.pipelines[1]) for s in d.segments] for d in self.test[1:]]
+        tokenize = "none" if model.settings.pretokenized else None
+        scores = corpus_scores(lines, references, tokenize, model.settings.lowercase)
+        self.signatures = [f"{metric} {score.signature}" for metric, score in scores.items()]
+        return {
+            "system": name,
+            "seed": seed,
+            "dev BLEU": model.dev_scores.get(system),
+            **{f"test {metric}": score.value for metric, score in scores.items()},
+            "sentences/s": len(lines) / seconds,
+            **model.system(system).statistics(),
+        }
+
+    def summary(self, name: str) -> Row:
+        """Means over the seeds. A name like "a + b" stands for the merged lists of those rows."""
+        row: Row = {"system": name}
+        if runs := self.measured.get(name):
+            row |= {"seeds": len(runs)} | {key: v for key, v in runs[0].items() if key != "seed"}
+            row |= {key: _mean([run[key] for run in runs]) for key in _COLUMNS}
+            if len(runs) > 1:
+                row["BLEU std. dev."] = statistics.stdev(run["test BLEU"] for run in runs)
+        if all(part in self.lists for part in name.split(" + ")):
+            lists = [self.lists[part] for part in name.split(" + ")]
+            row |= {f"top-{n} oracle": oracle_bleu(lists, n) for n in (1, self.recipe.oracle)}
+        return row
+
+    def table(self, wanted: Mapping[str, Any]) -> tuple[str, list[Row]]:
+        rows = [self.summary(name) for name in wanted.get("rows", self.measured)]
+        if "columns" in wanted:
+            rows = [{key: row.get(key) for key in ("system", *wanted["columns"])} for row in rows]
+        return wanted.get("title", ""), rows
 
 
-def _summary(runs: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    row = {"system": runs[0]["system"], "seeds": len(runs)}
-    for column in ("dev BLEU", "test BLEU", "test chrF", "sentences/s"):
-        values = [run[column] for run in runs]
-        row[column] = None if None in values else statistics.fmean(values)
-        if column == "test BLEU" and len(runs) > 1:
-            row["std. dev."] = statistics.stdev(values)
-    return row
+def _mean(values: Sequence[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return statistics.fmean(known) if known else None

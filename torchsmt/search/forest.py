@@ -30,6 +30,26 @@ class Forest:
     features: Tensor  # [edge, feature]
     label: Tensor  # [edge], the builder's own name for the edge, which survives pruning
 
+    @staticmethod
+    def arranged(
+        node_level: Tensor,
+        node_to_sentence: Tensor,
+        roots: Tensor,
+        head: Tensor,
+        tails: Tensor,
+        words: Ragged,
+        features: Tensor,
+    ) -> tuple["Forest", Tensor]:
+        """From nodes and edges in any order. Edges are labelled with their place in that order.
+
+        Also returns each node's new number.
+        """
+        node_level, nodes = node_level.sort(stable=True)
+        number = nodes.new_full((len(nodes) + 1,), -1).index_copy(0, nodes, positions(nodes))
+        head, edges = number[head].sort(stable=True)
+        parts = head, number[tails[edges]], words.select(edges), features[edges], edges
+        return Forest(node_level, node_to_sentence[nodes], number[roots], *parts), number[:-1]
+
     @property
     def edge_to_sentence(self) -> Tensor:
         return self.node_to_sentence[self.head]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsmt.ops.hashing import SCRAMBLE, best_of_equals
 from torchsmt.ops.ragged import Ragged, expand_ranges, offsets_of, positions, where
-from torchsmt.ops.records import Records
+from torchsmt.ops.records import Chart, Records
 from torchsmt.ops.segments import segment_max, segment_sum, segment_top_k
 from torchsmt.search.forest import Forest
 
@@ -39,29 +39,6 @@ class _Items(Records):
     digest: Tensor
     power: Tensor  # the hash's base to the yield's length
     size: Tensor  # edges in the derivation
-
-
-class _Chart:
-    """Items in a buffer that doubles. Item 0 is the empty derivation of the absent tail."""
-
-    def __init__(self, forest: Forest, like: Tensor) -> None:
-        zero = forest.head.new_zeros(1)
-        children = zero.new_zeros((1, forest.tails.shape[1]))
-        self.items = _Items(zero, children, like.new_zeros(1), zero, zero + 1, zero)
-        self.filled = 1
-        self.start = zero.new_zeros(len(forest.node_level) + 1)
-        self.count = torch.zeros_like(self.start)
-        self.count[-1] = 1
-
-    def add(self, nodes: slice, items: _Items, item_to_node: Tensor) -> None:
-        end = self.filled + len(items)
-        if end > len(self.items):
-            self.items = _Items.cat([self.items] * math.ceil(2 * end / len(self.items)))
-        for name, column in vars(items).items():
-            getattr(self.items, name)[self.filled : end] = column
-        count = segment_sum(torch.ones_like(item_to_node), item_to_node, nodes.stop - nodes.start)
-        self.start[nodes], self.count[nodes] = self.filled + offsets_of(count)[:-1], count
-        self.filled = end
 
 
 def k_best(forest: Forest, scores: Tensor, k: int) -> Derivations:
@@ -91,9 +68,13 @@ def k_best(forest: Forest, scores: Tensor, k: int) -> Derivations:
             return merged.select(merged.sentence.argsort(stable=True))
 
 
-def _fill_chart(forest: Forest, edges: Tensor, regret: Tensor, room: Tensor, k: int) -> _Chart:
+def _fill_chart(
+    forest: Forest, edges: Tensor, regret: Tensor, room: Tensor, k: int
+) -> Chart[_Items]:
     """Each node's k best distinct items among those with a regret of at most `room[node]`."""
-    chart = _Chart(forest, regret)
+    zero = forest.head.new_zeros(1)
+    children = zero.new_zeros((1, forest.tails.shape[1]))
+    chart = Chart(_Items(zero, children, regret.new_zeros(1), zero, zero + 1, zero), len(room))
     digest, power = _hash_rows(forest.words.select(edges))
     head, tails, local = forest.head[edges], forest.tails[edges], positions(edges)
     for nodes, stretch in forest.levels(head):
@@ -118,7 +99,7 @@ def _fill_chart(forest: Forest, edges: Tensor, regret: Tensor, room: Tensor, k: 
     return chart
 
 
-def _attach(items: _Items, chart: _Chart, tail: Tensor, room: Tensor) -> _Items:
+def _attach(items: _Items, chart: Chart[_Items], tail: Tensor, room: Tensor) -> _Items:
     """Extend each partial item by every item of its next tail that there is room for."""
     row, child = expand_ranges(chart.start[tail], chart.count[tail])
     regret = items.regret[row] + chart.items.regret[child]

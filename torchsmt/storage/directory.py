@@ -5,12 +5,15 @@ whole model. Only files that the previous manifest listed are ever deleted.
 """
 
 import json
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from torchsmt.errors import InputError
 from torchsmt.storage.files import Bundle, checksum, make_folder, write_json
+from torchsmt.storage.shipped import shipped
 
 FORMAT = "torchsmt-model"
 FORMAT_VERSION = 1
@@ -40,17 +43,40 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def claim(folder: Path) -> dict[str, Any]:
+def kind_of(manifest: Mapping[str, Any]) -> str:
+    return str(manifest.get("kind", "translator"))
+
+
+@contextmanager
+def damage_named(folder: Path) -> Iterator[None]:
+    """Report whatever goes wrong in using a manifest's entries as damage to the manifest."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        cause = f"{type(error).__name__} {error}"
+        raise InputError(f"{folder / MANIFEST} is damaged: {cause}.") from None
+
+
+def claim(folder: Path, kind: str = "translator") -> dict[str, Any]:
     """Make sure that a model can be saved here. Returns the manifest it would replace, if any."""
     make_folder(folder)
+    if not (folder / MANIFEST).exists():
+        return {}
     try:
-        return read_manifest(folder) if (folder / MANIFEST).exists() else {}
+        manifest = read_manifest(folder)
+        if kind_of(manifest) != kind:
+            raise InputError(f"{folder} holds a {kind_of(manifest)}.")
     except InputError as error:
         raise InputError(f"{error} It will not be overwritten: choose another folder.") from None
+    return manifest
 
 
 def save_directory(folder: Path, manifest: Mapping[str, Any], parts: Mapping[str, Bundle]) -> None:
-    before = {entry["name"]: entry for entry in claim(folder).get("files", {}).values()}
+    with damage_named(folder):
+        listed = claim(folder, kind_of(manifest)).get("files", {}).values()
+        before = {entry["name"]: entry for entry in listed}
     files = {}
     for name, bundle in parts.items():
         path = folder / f"{name}-{bundle.digest()[:12]}.safetensors"
@@ -81,3 +107,20 @@ def load_parts(folder: Path, manifest: Mapping[str, Any]) -> dict[str, Bundle]:
 
 def _entry(path: Path) -> dict[str, Any]:
     return {"name": path.name, "bytes": path.stat().st_size, "sha256": checksum(path)}
+
+
+def shipped_models(kind: str) -> list[str]:
+    folders = (manifest.parent for manifest in shipped("checkpoints").glob(f"*/{MANIFEST}"))
+    return sorted(folder.name for folder in folders if kind_of(read_manifest(folder)) == kind)
+
+
+def locate(name: str | os.PathLike[str], kind: str = "translator") -> Path:
+    """A model directory, or else the shipped model of that name, or else any other path."""
+    path = Path(name)
+    if not (path / MANIFEST).exists() and path.name == name:
+        if (shipped("checkpoints") / name / MANIFEST).exists():
+            return shipped("checkpoints") / name
+    if not path.exists():
+        names = ", ".join(shipped_models(kind))
+        raise InputError(f"There is no model at {path}. The shipped {kind}s are: {names}.")
+    return path.parent if path.name == MANIFEST else path

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torchsmt.errors import InputError
 from torchsmt.text.reading import PathLike, line_error
 
-_NOT_A_WORD = re.compile(r"\d+[-.]\d+")  # a multiword token's range, or an empty node
+_NOT_A_WORD = re.compile(r"[0-9]{1,9}[-.][0-9]{1,9}")  # a multiword token's range, or an empty node
 _WORD_LINE = re.compile(r"(?:1|1-\d+|0\.1)(?:\t[^\t]+){9}")
 
 
@@ -21,16 +21,25 @@ class Tree:
     features: tuple[str, ...]
     heads: tuple[int, ...]
     labels: tuple[str, ...]
+    contractions: tuple[tuple[int, int, str], ...] = ()  # (start, end, the token as written)
 
     def __len__(self) -> int:
         return len(self.forms)
 
+    def depth(self, word: int) -> int:
+        steps = 0
+        while (word := self.heads[word]) >= 0:
+            steps += 1
+        return steps
 
-def opens_conllu(line: str) -> bool:
-    """Whether the line can be the first of a CoNLL-U file and hardly of a text."""
-    return bool(
-        _WORD_LINE.fullmatch(line) or re.match(r"# (sent_id =|text =|newdoc|global\.col)", line)
-    )
+
+def is_first_word(line: str) -> bool:
+    """Whether the line can be the first word of a CoNLL-U sentence, and hardly a line of text."""
+    return _WORD_LINE.fullmatch(line) is not None
+
+
+def is_metadata(line: str) -> bool:
+    return re.match(r"#\s*(\S+( id)?\s*=|newdoc|newpar)", line) is not None
 
 
 def parse_conllu(lines: Iterable[str], path: PathLike) -> Iterator[tuple[int, Tree]]:
@@ -59,10 +68,13 @@ def _build(rows: Sequence[tuple[int, str]], path: PathLike, sentence: str) -> Tr
         return line_error(path, number, f"in {sentence}, {cause}")
 
     words: list[list[str]] = []
-    numbers = []
+    numbers, contractions = [], []
     for number, line in rows:
         fields = [" ".join(field.split()) for field in line.strip().split("\t")]
         if _NOT_A_WORD.fullmatch(fields[0]):
+            first, dash, last = fields[0].partition("-")
+            if dash and len(fields) > 1 and int(first) == len(words) + 1 < int(last):
+                contractions.append((len(words), int(last), fields[1]))
             continue
         if not 8 <= len(fields) <= 10:
             raise error(number, f"expected 10 columns with tabs between, but found {len(fields)}.")
@@ -86,7 +98,22 @@ def _build(rows: Sequence[tuple[int, str]], path: PathLike, sentence: str) -> Tr
     lemmas = tuple(
         form if lemma == "_" else lemma for form, lemma in zip(forms, lemmas, strict=True)
     )
-    return Tree(forms, lemmas, tags, features, heads, labels)
+    inside = tuple(span for span in contractions if span[1] <= len(words))
+    return Tree(forms, lemmas, tags, features, heads, labels, inside)
+
+
+def format_conllu(tree: Tree, comments: Sequence[str] = ()) -> str:
+    """The lines of one sentence, with the blank line that ends it."""
+    lines = [f"# {' '.join(comment.split())}" for comment in comments]
+    written = {
+        start: f"{start + 1}-{end}\t{form}" + "\t_" * 8 for start, end, form in tree.contractions
+    }
+    for i, form in enumerate(tree.forms):
+        if i in written:
+            lines.append(written[i])
+        word = i + 1, form, tree.lemmas[i], tree.tags[i], "_", tree.features[i]
+        lines.append("\t".join(map(str, (*word, tree.heads[i] + 1, tree.labels[i], "_", "_"))))
+    return "\n".join([*lines, "", ""])
 
 
 def _word_on_cycle(heads: Sequence[int]) -> int | None:

@@ -1,15 +1,16 @@
 """Reads a file of sentences, be they lines of text or CoNLL-U trees."""
 
+import hashlib
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
-from torchsmt.syntax.conllu import Tree, opens_conllu, parse_conllu
+from torchsmt.syntax.conllu import Tree, is_first_word, is_metadata, parse_conllu
 from torchsmt.text.casing import Truecaser
 from torchsmt.text.detokenizer import Detokenizer
 from torchsmt.text.pipeline import TextPipeline
-from torchsmt.text.reading import PathLike, display_name, read_lines, require_same_length
+from torchsmt.text.reading import STDIN, PathLike, display_name, read_lines, require_same_length
 from torchsmt.text.tokenizer import Tokenizer
 
 Segment = str | Tree  # a sentence as the user gave it
@@ -30,19 +31,35 @@ class Document:
     def __len__(self) -> int:
         return len(self.segments)
 
+    @property
+    def trees(self) -> list[Tree]:
+        """Empty for plain text."""
+        return [segment for segment in self.segments if isinstance(segment, Tree)]
+
+    def checksum(self) -> str:
+        """Of the decoded content, so that saving a file in another encoding changes nothing."""
+        digest = hashlib.sha256()
+        for segment in self.segments:
+            digest.update(f"{segment}\n".encode())
+        return digest.hexdigest()
+
     def select(self, rows: Sequence[int]) -> "Document":
         return Document(self.name, [self.segments[i] for i in rows], [self.lines[i] for i in rows])
 
 
 def stream_segments(path: PathLike, encoding: str | None = None) -> Iterator[tuple[int, Segment]]:
-    """(line number, segment). CoNLL-U is known by the file's name or by its first line."""
-    lines = read_lines(path, encoding)
-    if (first := next(lines, None)) is None:
-        return
-    if os.fspath(path).lower().endswith(_CONLLU_NAMES) or opens_conllu(first):
-        yield from parse_conllu(chain([first], lines), path)
+    """(line number, segment). CoNLL-U is known by the file's name or by its first word line."""
+    lines, start = read_lines(path, encoding), []
+    for line in lines:
+        start.append(line)
+        # On a pipe, looking ahead would hold up the answer, so only a clear header makes us wait.
+        may_wait = path != STDIN or is_metadata(start[0])
+        if not (may_wait and (line.startswith("#") or not line.strip())):
+            break
+    if os.fspath(path).lower().endswith(_CONLLU_NAMES) or (start and is_first_word(start[-1])):
+        yield from parse_conllu(chain(start, lines), path)
     else:
-        yield from enumerate(chain([first], lines), 1)
+        yield from enumerate(chain(start, lines), 1)
 
 
 def read_document(path: PathLike, encoding: str | None = None) -> Document:

@@ -1,35 +1,50 @@
 """The System contract: learn from a corpus, and turn sentences into n-best lists."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from torchsmt.features.contract import GlobalFeature
+from torchsmt.features.builtin import LanguageModel
+from torchsmt.features.contract import Edges, GlobalFeature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear, weighted_sum
+from torchsmt.lm.model import NGramModel
+from torchsmt.ops.ragged import length_batches
 from torchsmt.ops.segments import segment_top_k
-from torchsmt.progress import progress
+from torchsmt.progress import map_batches
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
+from torchsmt.syntax.parser.model import Parser
+from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.resources import Resources
+from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
 
-_RERANKED = 100  # hypotheses that global features choose from, at least
+_RERANKED = 100  # hypotheses that reranking features choose from, at least
 
 
 class System(nn.Module):
-    """A subclass gives `learn`, `search` and its stored form. `settings` is its own record."""
+    """A system is made from *parts*, the bundles of a model directory, and its own settings record.
+
+    Systems that use the same part share one file.
+    """
 
     name: ClassVar[str]
+    part_names: ClassVar[tuple[str, ...]]  # besides "words", the vocabularies
     batch_words: ClassVar[int] = 1000
+    reads_left_to_right: ClassVar[bool] = False  # if not, a user's stateful feature only reranks
+    tunable = True
+    scorer: LogLinear
 
-    def __init__(self, scorer: LogLinear, settings: Any) -> None:
+    def __init__(self, parts: Mapping[str, Bundle], settings: Any) -> None:
         super().__init__()
-        self.scorer = scorer
         self.settings = settings
+        self.parts = {name: parts[name] for name in ("words", *self.part_names)}
+        self.source_vocabulary = Vocabulary.from_tensor(parts["words"]["source"])
+        self.target_vocabulary = Vocabulary.from_tensor(parts["words"]["target"])
+        self.parser = Parser.from_bundle(parts[PARSER]) if PARSER in self.parts else None
 
     @property
     def device(self) -> torch.device:
@@ -39,54 +54,66 @@ class System(nn.Module):
     def learn(cls, resources: Resources, settings: Any) -> Self:
         raise NotImplementedError
 
-    def parts(self) -> dict[str, Bundle]:
-        """All but weights and settings. Systems that name the same part share one file."""
-        raise NotImplementedError
-
-    @classmethod
-    def from_parts(cls, parts: Mapping[str, Bundle], settings: Any) -> Self:
-        raise NotImplementedError
-
     def search(self, sentences: Sequence[Sentence], n: int) -> NBest:
-        """From 1 to n distinct hypotheses for each of a batch of non-empty sentences."""
+        """From 1 to n distinct hypotheses for each of a batch of analysed, non-empty sentences."""
         raise NotImplementedError
+
+    def statistics(self) -> dict[str, int]:
+        """Sizes that are worth reporting."""
+        return {}
+
+    def language_model(self) -> LanguageModel:
+        """The feature for the shared n-gram model."""
+        model = NGramModel.from_bundle(self.parts["lm"])
+        return LanguageModel(model, torch.arange(len(self.target_vocabulary)))
+
+    def analyze(self, sentences: Sequence[Sentence], threads: int = 1) -> Sequence[Sentence]:
+        """If the system needs trees, parse the sentences that have none."""
+        if self.parser is None:
+            return sentences
+        trees = iter(self.parser.parse([s.tokens for s in sentences if s.tree is None], threads))
+        return [replace(s, tree=next(trees)) if s.tree is None else s for s in sentences]
 
     def decode(self, sentences: Sequence[Sentence], n: int = 1, threads: int = 1) -> NBest:
-        """`search` in batches of like length, and then the global features."""
-        batches = list(_batches([len(s) for s in sentences], self.batch_words))
+        """`search` in batches of like length, and then the features that rerank."""
+        sentences = self.analyze(sentences, threads)
+        batches = list(length_batches([len(s) for s in sentences], self.batch_words))
 
         def run(places: list[int]) -> tuple[NBest, list[int]]:
             return self._decode_batch([sentences[place] for place in places], n), places
 
-        if threads == 1 or len(batches) == 1:
-            return NBest.merge([run(places) for places in progress(batches, "decoding")])
-        with ThreadPoolExecutor(threads) as workers:
-            jobs = [workers.submit(run, places) for places in batches]
-            try:
-                return NBest.merge([job.result() for job in progress(jobs, "decoding")])
-            finally:
-                workers.shutdown(cancel_futures=True)
+        return NBest.merge(map_batches(run, batches, "decoding", threads))
 
     @torch.no_grad()
     def _decode_batch(self, sentences: Sequence[Sentence], n: int) -> NBest:
         rerankers = self.scorer.of_kind(GlobalFeature)
-        nbest = self.search(sentences, max(n, _RERANKED) if rerankers else n)
-        if not rerankers:
-            return nbest
+        readers = {
+            name: feature
+            for name, feature in self.scorer.of_kind(StatefulFeature).items()
+            if not (self.reads_left_to_right or isinstance(feature, LanguageModel))
+        }
+        if not (rerankers or readers):
+            return self.search(sentences, n)
+        nbest = self.search(sentences, max(n, _RERANKED))
         found = nbest.hypotheses
         values = {name: feature(nbest, sentences) for name, feature in rerankers.items()}
+        values |= {name: self._read_whole(f, nbest, sentences) for name, f in readers.items()}
         features = found.features + self.scorer.assemble(values, len(found))
         found = replace(found, features=features, score=weighted_sum(features, self.scorer.weights))
         best = segment_top_k(found.score, found.sentence, len(sentences), n)
         return NBest(found.select(best), nbest.vocabulary)
 
-
-def _batches(lengths: Sequence[int], words: int) -> Iterator[list[int]]:
-    """Places of sentences, longest first, in groups that pad to at most `words`."""
-    batch: list[int] = []
-    for place in sorted(range(len(lengths)), key=lambda place: -lengths[place]):
-        if batch and lengths[batch[0]] * (len(batch) + 1) > words:
-            yield batch
-            batch = []
-        batch.append(place)
-    yield batch
+    def _read_whole(
+        self, feature: StatefulFeature, nbest: NBest, sentences: Sequence[Sentence]
+    ) -> Tensor:
+        """Give each hypothesis to a stateful feature as one edge."""
+        found, vocabulary = nbest.hypotheses, OpenVocabulary(self.target_vocabulary)
+        ids = found.sentence.new_tensor([vocabulary.add(word) for word in nbest.vocabulary.words])
+        columns: dict[str, Any] = {
+            "target": found.words.with_values(ids[found.words.values]),
+            "sentence": found.sentence,
+        }
+        values, state = feature.forward(
+            feature.start(found.sentence), Edges(columns, sentences, vocabulary)
+        )
+        return values + feature.finish(state)

@@ -99,14 +99,16 @@ def _fault(shorter: int, longer: int, settings: CorpusSettings) -> str:
     return ""
 
 
-def links_for(corpus: Corpus, links: Sequence[tuple[int, list[Link]]], name: str) -> Ragged:
-    """The user's links for the pairs of `corpus`, from (line number, links) of every pair read."""
+def links_for(corpus: Corpus, links: Sequence[list[Link]], name: str) -> Ragged:
+    """The user's links, which cover the first pairs read, for those that are in `corpus`."""
+    rows = [row for row in corpus.rows.tolist() if row < len(links)]
+    if not rows:
+        raise InputError(f"{name} links none of the pairs that are used in training.")
     lengths = corpus.source.lengths.tolist(), corpus.target.lengths.tolist()
-    chosen = [links[row] for row in corpus.rows.tolist()]
-    for (number, row), source_length, target_length in zip(chosen, *lengths, strict=True):
+    for row, source_length, target_length in zip(rows, *lengths, strict=False):
         try:
-            check_links(row, source_length, target_length)
+            check_links(links[row], source_length, target_length)
         except ValueError as error:
             advice = "Links count tokens, so tokenise the text and give --pretokenized."
-            raise line_error(name, number, f"{error} {advice}") from None
-    return Ragged.from_pairs(row for _, row in chosen)
+            raise line_error(name, row + 1, f"{error} {advice}") from None
+    return Ragged.from_pairs(links[row] for row in rows)

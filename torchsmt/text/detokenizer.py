@@ -10,6 +10,7 @@ from torchsmt.text.tokenizer import is_unspaced
 _QUOTES = "\"'"  # the same sign opens and closes
 _CLOSING = set(".,;:!?%…।॥،؛؟”’»") | {"..."}
 _OPENING = set("¿¡„‚‘«$£")
+_EVIDENCE = 20  # net occurrences before a corpus may respace "50%" or "$5"
 
 
 class Detokenizer:
@@ -36,7 +37,9 @@ class Detokenizer:
             if left:
                 (beside_sign if right else beside_word)[f"{left}>"] += vote
         glue = {key: False for key, votes in beside_sign.items() if votes < 0}
-        return Detokenizer(glue | {key: votes > 0 for key, votes in sorted(beside_word.items())})
+        glue |= {key: votes > 0 for key, votes in sorted(beside_word.items())}
+        doubtful = {key for key in ("<%", "$>", "£>") if abs(beside_word[key]) < _EVIDENCE}
+        return Detokenizer({key: joins for key, joins in glue.items() if key not in doubtful})
 
     def __call__(self, tokens: Sequence[str]) -> str:
         roles = list(_roles(tokens))

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from torchsmt.errors import InputError
+from torchsmt.text.casing import sentence_starts
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import PathLike, line_error, normalize, read_lines
 
@@ -59,11 +60,12 @@ class Glossary:
 
     def find(self, tokens: Sequence[str]) -> tuple[Term, ...]:
         terms, start = [], 0
+        openers = set(sentence_starts(tokens)) if self._source.tokenizer else set()
         while start < len(tokens):
             for end in range(min(start + self._longest, len(tokens)), start, -1):
                 key = self._key(tokens[start:end])
                 target = self._targets.get(key)
-                if target is None and start == 0 and self._source.tokenizer:
+                if target is None and start in openers:
                     target = self._targets.get((key[0][0].lower() + key[0][1:], *key[1:]))
                 if target:
                     terms.append(Term(start, end, target))

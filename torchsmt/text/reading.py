@@ -52,7 +52,7 @@ def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
     """The normalised lines of a file, or of standard input for "-", each as soon as it arrives.
 
     Only a line feed ends a line, unless the file has none, in which case a carriage return does.
-    Compression and byte-order marks are detected; a mark overrides `encoding`.
+    Compression and byte-order marks are detected; a mark, or valid UTF-8, overrides `encoding`.
     """
     pending: list[str] = []
     held, number = 0, 0
@@ -137,6 +137,14 @@ def _detect(start: bytes, declared: str | None) -> str:
     return declared or "utf-8"
 
 
+def _is_utf8(chunk: bytes) -> bool:
+    """Text in a code page is practically never valid UTF-8 once it leaves ASCII."""
+    try:
+        return not codecs.getincrementaldecoder("utf-8")().decode(chunk).isascii()
+    except UnicodeDecodeError:
+        return False
+
+
 def _decode(chunks: Iterator[bytes], declared: str | None) -> Iterator[str]:
     chunk = next(chunks, b"")
     while 0 < len(chunk) < 4 and b"\n" not in chunk and (more := next(chunks, b"")):
@@ -147,7 +155,12 @@ def _decode(chunks: Iterator[bytes], declared: str | None) -> Iterator[str]:
     except LookupError:
         raise InputError(f"Unknown encoding '{encoding}'. Examples: cp1252, shift_jis.") from None
     decoder = codecs.getincrementaldecoder(encoding)()
+    undecided = not codecs.lookup(encoding).name.startswith("utf")
     while True:
+        if undecided and not chunk.isascii():
+            undecided = False
+            if _is_utf8(chunk):  # one --encoding serves all files of a command, and some are UTF-8
+                encoding, decoder = "utf-8", codecs.getincrementaldecoder("utf-8")()
         try:
             yield decoder.decode(chunk, final=not chunk)
         except UnicodeDecodeError as error:

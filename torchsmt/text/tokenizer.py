@@ -7,14 +7,17 @@ import regex
 
 _UNSPACED = r"\p{Han}\p{Hiragana}\p{Katakana}ー\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}"
 _LETTER = rf"[[\p{{L}}\p{{N}}\p{{M}}_\u200c\u200d\u00ad]--[{_UNSPACED}]]"
+_IN_URL = rf'[[!-~{_LETTER}]--["<>()]]'
 _TOKEN = regex.compile(
     rf"""
-      (?:[a-zA-Z][a-zA-Z+]{{1,15}}://|www\.)[[!-~{_LETTER}]--["<>]]*[{_LETTER}/=]   # URL
+      (?: [a-zA-Z][a-zA-Z+]{{1,15}}:// | www\. | (?:[a-z0-9-]{{1,63}}\.){{1,5}}[a-z]{{2,6}}/
+        | ^(?:~|\.\.?)?/(?=[\w.]) )                                                  # URL or path
+      (?: {_IN_URL}*+ \( {_IN_URL}*+ \) )* (?: {_IN_URL}*[{_LETTER}/=] )?
     | </?[a-zA-Z][a-zA-Z0-9]{{0,15}}/?> | &\#?[a-zA-Z0-9]{{1,10}};                  # markup
     | [\#*0-9]\ufe0f?\u20e3                                                         # keycap emoji
     | (?:[\#@]|(?<![{_LETTER}\p{{Pe}}\p{{Pd}}.%])[-+−.](?=\d))?                      # tag or sign
       (?=[\p{{L}}\p{{N}}_]){_LETTER}+
-      (?: (?:[-‐‑'’./@&·+=*\\]|(?<=\d)[,:](?=\d)) {_LETTER}+ )*                     # inner marks
+      (?: (?:[-‐‑'’./@&·°+=*\\]|(?<=\d)[,:](?=\d)) {_LETTER}+ )*                     # inner marks
       (?:(?<=\p{{Lu}})(?:\+\+|\#)(?!{_LETTER}))?                                    # C++, F#
     | \.{{2,}} | -{{2,}} | \|{{2,}}
     | \X                                                                            # one character
@@ -44,6 +47,11 @@ _ORDINALS_TAKE_A_DOT = {
 }
 
 
+def base_language(code: str) -> str:
+    """The code without its region: de for de-CH."""
+    return code.lower().replace("_", "-").partition("-")[0]
+
+
 def abbreviations_of(language: str) -> list[str]:
     """The words after which a full stop does not end a sentence, from sacremoses' lists."""
     from sacremoses.corpus import NonbreakingPrefixes  # slow to import, and only training needs it
@@ -64,7 +72,7 @@ class Tokenizer:
 
     @staticmethod
     def for_language(language: str) -> "Tokenizer":
-        language = regex.split("[-_]", language.lower())[0]
+        language = base_language(language)
         return Tokenizer(language, abbreviations_of(language))
 
     def __call__(self, line: str) -> list[str]:

@@ -15,7 +15,8 @@ from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.phrase.features import standard_features
 from torchsmt.systems.phrase.settings import PhraseSettings, SearchSettings
 from torchsmt.systems.phrase.system import PhraseSystem
-from torchsmt.systems.phrase.table import PhrasePairs, PhraseTable
+from torchsmt.systems.phrase.table import PhrasePairs
+from torchsmt.systems.rule_table import RuleTable
 from torchsmt.text.glossary import Term
 from torchsmt.text.vocabulary import Vocabulary
 
@@ -43,9 +44,9 @@ def random_system(seed, **search):
         standard_features(["p", "q"], LanguageModel(model, torch.arange(len(target))))
     )
     scorer.set_weights({name: rng.uniform(-0.3, 1) for name in scorer.names[:-1]})
-    table = PhraseTable.build(source.encode(phrases), pairs)
-    return PhraseSystem(
-        table, source, target, scorer, PhraseSettings(search=SearchSettings(**search))
+    table = RuleTable.build(source.encode(phrases), vars(pairs))
+    return PhraseSystem.assembled(
+        table, (source, target), scorer, PhraseSettings(search=SearchSettings(**search))
     ), rules
 
 

@@ -8,8 +8,8 @@ import torch
 import torchsmt
 from tests.toy import write
 from torchsmt.align.links import read_links
+from torchsmt.align.phrases import extract
 from torchsmt.ops.ragged import Ragged
-from torchsmt.systems.phrase.extraction import extract
 from torchsmt.systems.phrase.moses_ini import write_moses
 from torchsmt.systems.phrase.scoring import build_table
 from torchsmt.systems.phrase.settings import TableSettings
@@ -38,7 +38,7 @@ def test_odd_tokens_survive_training_and_export(tmp_path):
 def test_export_keeps_out_of_the_users_files(toy_model, tmp_path):
     write(tmp_path / "moses.ini", ["mine"])
     with pytest.raises(torchsmt.InputError, match="will not be overwritten"):
-        write_moses(toy_model.system(), tmp_path)
+        write_moses(toy_model.system("phrase"), tmp_path)
 
 
 def test_a_table_without_links_or_counts(tmp_path):
@@ -120,9 +120,12 @@ def test_tables_are_those_of_moses(shared):
     )
     corpus = words[0].encode(texts[0]), words[1].encode(texts[1]), links
     source, pairs = build_table(*corpus, TableSettings(smoothing="none", max_options=0)).entries()
-    assert len(pairs) == 795_555
+    assert len(source) == 795_555
     keys = zip(
-        *(map(" ".join, w.decode(t)) for w, t in zip(words, (source, pairs.target), strict=True)),
+        *(
+            map(" ".join, w.decode(t))
+            for w, t in zip(words, (source, pairs["target"]), strict=True)
+        ),
         strict=True,
     )
     place = {key: row for row, key in enumerate(keys)}
@@ -132,8 +135,8 @@ def test_tables_are_those_of_moses(shared):
         theirs = torch.tensor([[float(value) for value in row[2].split()] for row in rows])
         return rows, (logs[[place[row[0], row[1]] for row in rows]].exp() / theirs - 1).abs() < 1e-4
 
-    assert agreement("reordering-table.gz", pairs.reordering)[1].all()
-    rows, close = agreement("phrase-table.gz", pairs.scores)
+    assert agreement("reordering-table.gz", pairs["reordering"])[1].all()
+    rows, close = agreement("phrase-table.gz", pairs["scores"])
     assert close[:, [0, 2]].all()
 
     # Lexical weights may differ only where the two most frequent linkings of a pair tie.

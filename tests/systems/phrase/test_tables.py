@@ -5,8 +5,8 @@ from collections import Counter, defaultdict
 import pytest
 import torch
 
+from torchsmt.align.phrases import extract
 from torchsmt.ops.ragged import Ragged
-from torchsmt.systems.phrase.extraction import extract
 from torchsmt.systems.phrase.scoring import build_table
 from torchsmt.systems.phrase.settings import TableSettings
 
@@ -48,7 +48,9 @@ def test_smoothing_moves_mass_from_rare_pairs_and_pruning_caps_options():
             *corpus, TableSettings(smoothing=smoothing, max_options=0)
         ).entries()
         totals[smoothing] = defaultdict(float)
-        for phrase, score in zip(source.tolist(), pairs.scores[:, 2].exp().tolist(), strict=True):
+        for phrase, score in zip(
+            source.tolist(), pairs["scores"][:, 2].exp().tolist(), strict=True
+        ):
             totals[smoothing][tuple(phrase)] += score
     assert list(totals["none"].values()) == pytest.approx([1] * len(totals["none"]))
     assert all(0 < total < 1 for total in totals["kneser-ney"].values())

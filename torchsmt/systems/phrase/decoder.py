@@ -7,21 +7,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsmt.features.builtin import LanguageModel, StoredScores
+from torchsmt.align.phrases import ORIENTATIONS
+from torchsmt.features.builtin import margin_of
 from torchsmt.features.contract import Edges, LocalFeature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.ops.hashing import best_of_equals
 from torchsmt.ops.ragged import positions, where
 from torchsmt.ops.records import Records, take
 from torchsmt.ops.segments import segment_top_k, top_sums, within_margin
+from torchsmt.search.cube import OPTIMISM
 from torchsmt.systems.phrase.features import JumpFeature
 from torchsmt.systems.phrase.lattice import Arcs, Nodes, SearchGraph
 from torchsmt.systems.phrase.moves import Moves, Stack, legal_moves
 from torchsmt.systems.phrase.settings import SearchSettings
 from torchsmt.systems.phrase.spans import rank_spans
-from torchsmt.systems.phrase.table import ORIENTATIONS
-
-_OPTIMISM = 0.8  # words are likelier in their context than an estimate without it says
 
 
 @dataclass(frozen=True)
@@ -48,8 +47,8 @@ class StackDecoder:
         self.options, self.lengths, self.scorer = options, lengths, scorer
         self.settings = settings.widened()
         self.stateful = scorer.of_kind(StatefulFeature)
-        probabilities = scorer.of_kind(LanguageModel) | scorer.of_kind(StoredScores)
-        self.scale = float(sum(scorer.weights_of(name).abs().sum() for name in probabilities))
+        self.stack_margin = margin_of(scorer, self.settings.stack_margin)
+        self.candidate_margin = margin_of(scorer, self.settings.candidate_margin)
 
         per_word, junctions = scorer.weights.new_zeros(()), torch.zeros_like(options["reordering"])
         local = junctions.new_zeros(len(options))
@@ -63,7 +62,7 @@ class StackDecoder:
         self.leaving = junctions[:, ORIENTATIONS:].contiguous()
         guess = torch.zeros_like(local)
         for name, reader in self.stateful.items():
-            guess = guess + _OPTIMISM * scorer.score(name, reader.estimate(options))
+            guess = guess + OPTIMISM * scorer.score(name, reader.estimate(options))
         self.spans = rank_spans(options, entering + guess[:, None], lengths, settings.jump_limit)
         choices = self.spans.choices
         self.entering = entering[choices.values, choices.value_to_row % ORIENTATIONS]
@@ -95,9 +94,6 @@ class StackDecoder:
             node_count += len(stack)
         return SearchGraph.trimmed(self.options, Nodes.cat(nodes), arcs, self.lengths)
 
-    def _margin(self, nats: float) -> float:
-        return nats * self.scale if self.scale else math.inf
-
     def _start(self) -> Stack:
         sentence = positions(self.lengths)
         zero = torch.zeros_like(sentence)
@@ -126,7 +122,7 @@ class StackDecoder:
             segment=take(parents.sentence, moves.parent),
             count=len(self.lengths),
             k=self.settings.candidates,
-            margin=self._margin(self.settings.candidate_margin),
+            margin=self.candidate_margin,
         )
         return move, slot
 
@@ -144,7 +140,7 @@ class StackDecoder:
         score = take(parents.score, parent) + gain
         merit = score + take(moves.outlook, move)
         # What is outside the stack's margin now can matter only as an alternative arc.
-        margin = math.inf if keep_all else self._margin(self.settings.stack_margin)
+        margin = math.inf if keep_all else self.stack_margin
         kept = within_margin(merit, sentence, len(self.lengths), margin)
         move = take(move, kept)
         return _Extensions(
@@ -177,7 +173,7 @@ class StackDecoder:
         limits = (
             len(self.lengths),
             self.settings.stack_size,
-            self._margin(self.settings.stack_margin),
+            self.stack_margin,
         )
         kept = winners[segment_top_k(merit, take(new.sentence, winners), *limits)]
         survivors = new.select(kept)

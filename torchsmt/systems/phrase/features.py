@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchsmt.align.phrases import DISCONTINUOUS, MONOTONE, ORIENTATIONS, SWAP
 from torchsmt.features.builtin import (
     LanguageModel,
     RulePenalty,
@@ -13,7 +14,6 @@ from torchsmt.features.builtin import (
     WordPenalty,
 )
 from torchsmt.features.contract import Edges, Feature, LocalFeature
-from torchsmt.systems.phrase.table import DISCONTINUOUS, MONOTONE, ORIENTATIONS, SWAP
 
 
 class JumpFeature(LocalFeature):

@@ -186,7 +186,7 @@ def read_moses(path: Path) -> PhraseSystem:
     declared.sort(key=lambda f: f.kind not in (_REORDERING, "Distortion", *_LANGUAGE_MODELS))
     scorer = LogLinear({feature.name: build(feature) for feature in declared})
     ini.put_weights(scorer)
-    return PhraseSystem(table, source, target, scorer, settings)
+    return PhraseSystem.assembled(table, (source, target), scorer, settings)
 
 
 def write_moses(system: PhraseSystem, folder: Path) -> Path:
@@ -215,6 +215,8 @@ def write_moses(system: PhraseSystem, folder: Path) -> Path:
         elif type(feature) is LexicalReordering:
             features.append(f"{_REORDERING} {sized} type={_REORDERING_TYPE} path={reordering}")
         elif type(feature) is LanguageModel:
+            if feature.model.order < 2:
+                raise InputError("Moses cannot load a language model of order 1.")
             features.append(f"KENLM name={name} factor=0 order={feature.model.order} path={arpa}")
         elif type(feature) in kinds:
             features.append(f"{kinds[type(feature)]} name={name}")

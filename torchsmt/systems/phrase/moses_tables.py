@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from torchsmt.align.links import check_links, format_links, parse_links
+from torchsmt.align.phrases import ORIENTATIONS
 from torchsmt.errors import InputError
 from torchsmt.ops.ragged import Ragged
 from torchsmt.storage.files import write_lines
-from torchsmt.systems.phrase.table import ORIENTATIONS, PhrasePairs, PhraseTable
+from torchsmt.systems.phrase.table import PhrasePairs
+from torchsmt.systems.rule_table import RuleTable
 from torchsmt.text.escapes import escape
 from torchsmt.text.reading import line_error, read_lines
 from torchsmt.text.vocabulary import Vocabulary
@@ -28,7 +30,7 @@ def read_tables(
     reordering: Path | None,
     vocabularies: tuple[Vocabulary, Vocabulary],
     spell: Callable[[str], str],
-) -> PhraseTable:
+) -> RuleTable:
     """`spell` turns the file's tokens into words, which join the (source, target) vocabularies."""
     orientations = {}
     if reordering:
@@ -57,7 +59,7 @@ def read_tables(
     pairs = PhrasePairs(
         target, Ragged.from_pairs(links), logs[:, :score_count], logs[:, score_count:]
     )
-    return PhraseTable.build(Ragged.from_lists(sides[0]), pairs)
+    return RuleTable.build(Ragged.from_lists(sides[0]), vars(pairs))
 
 
 def _rows(path: Path, count: int) -> Iterator[tuple[int, list[str], list[float]]]:
@@ -76,10 +78,11 @@ def _rows(path: Path, count: int) -> Iterator[tuple[int, list[str], list[float]]
 
 
 def write_tables(
-    table: PhraseTable, vocabularies: tuple[Vocabulary, Vocabulary], phrases: Path, reordering: Path
+    table: RuleTable, vocabularies: tuple[Vocabulary, Vocabulary], phrases: Path, reordering: Path
 ) -> None:
     """Sorted by source phrase, as Moses' binarisers need them."""
-    source, pairs = table.entries()
+    source, columns = table.entries()
+    pairs = PhrasePairs(**columns)
     sides = []
     for text, vocabulary in zip((source, pairs.target), vocabularies, strict=True):
         spellings = [escape(word) for word in vocabulary.words]

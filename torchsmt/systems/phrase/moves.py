@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmt.align.phrases import DISCONTINUOUS, MONOTONE, ORIENTATIONS, SWAP
 from torchsmt.ops.backend import Array, call, kernel, use_kernel
 from torchsmt.ops.records import Records
 from torchsmt.systems.phrase.spans import Spans
-from torchsmt.systems.phrase.table import DISCONTINUOUS, MONOTONE, ORIENTATIONS, SWAP
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """The settings of the phrase system."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 from torchsmt.settings import bounded
+from torchsmt.systems.rule_scores import Smoothing
 
 MAX_DISTORTION = 62  # the coverage window is one 64-bit word
 
@@ -11,7 +11,7 @@ MAX_DISTORTION = 62  # the coverage window is one 64-bit word
 @dataclass(frozen=True)
 class TableSettings:
     max_length: int = bounded(7, 1, 30)
-    smoothing: Literal["none", "kneser-ney"] = "kneser-ney"
+    smoothing: Smoothing = "kneser-ney"
     max_options: int = bounded(100, 0)  # translations stored for a source phrase; 0 keeps all
     max_singleton_length: int = bounded(30, 1)  # longer source phrases must be seen twice
 
@@ -22,8 +22,7 @@ class SearchSettings:
     table_limit: int = bounded(20, 0)  # translations tried for a source phrase; 0 tries all
     stack_size: int = bounded(150, 1)  # hypotheses kept for each number of words covered
     candidates: int = bounded(1200, 1)  # extensions that stateful features score for each stack
-    # How far below the best of a stack either may be. The unit is the sum of the absolute weights
-    # of the phrase table and the language model, so that scaling all weights changes nothing.
+    # How far below the best of a stack either may be, in the unit of `margin_of`.
     stack_margin: float = bounded(3.75, 0)
     candidate_margin: float = bounded(5.0, 0)
 

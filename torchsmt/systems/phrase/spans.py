@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsmt.align.phrases import MONOTONE, ORIENTATIONS
 from torchsmt.features.contract import Edges
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.segments import segment_max, segment_top_k
-from torchsmt.systems.phrase.table import MONOTONE, ORIENTATIONS
 
 
 @dataclass(frozen=True)

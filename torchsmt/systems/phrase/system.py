@@ -5,9 +5,7 @@ from typing import Self
 
 import torch
 
-from torchsmt.features.builtin import LanguageModel
 from torchsmt.features.loglinear import LogLinear
-from torchsmt.lm.model import NGramModel
 from torchsmt.search.forest import Forest
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
@@ -19,27 +17,36 @@ from torchsmt.systems.phrase.lattice import SearchGraph
 from torchsmt.systems.phrase.options import collect_options
 from torchsmt.systems.phrase.scoring import SCORE_NAMES, build_table
 from torchsmt.systems.phrase.settings import PhraseSettings
-from torchsmt.systems.phrase.table import PhraseTable
 from torchsmt.systems.resources import Resources
+from torchsmt.systems.rule_table import RuleTable
 from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
 
 
 class PhraseSystem(System):
     name = "phrase"
+    part_names = "lm", "phrases"
+    reads_left_to_right = True
     settings: PhraseSettings
 
     def __init__(
-        self,
-        table: PhraseTable,
-        source_vocabulary: Vocabulary,
-        target_vocabulary: Vocabulary,
+        self, parts: Mapping[str, Bundle], settings: PhraseSettings, scorer: LogLinear | None = None
+    ) -> None:
+        """With a scorer of its own, the system does not use the part "lm"."""
+        super().__init__(parts, settings)
+        self.table = RuleTable(parts["phrases"])
+        self.scorer = scorer or LogLinear(standard_features(SCORE_NAMES, self.language_model()))
+
+    @classmethod
+    def assembled(
+        cls,
+        table: RuleTable,
+        vocabularies: tuple[Vocabulary, Vocabulary],
         scorer: LogLinear,
         settings: PhraseSettings,
-    ) -> None:
-        super().__init__(scorer, settings)
-        self.table = table
-        self.source_vocabulary = source_vocabulary
-        self.target_vocabulary = target_vocabulary
+    ) -> Self:
+        """From pieces that were not trained here."""
+        words = Bundle.of(source=vocabularies[0].to_tensor(), target=vocabularies[1].to_tensor())
+        return cls({"words": words, "phrases": table.to_bundle(), "lm": Bundle()}, settings, scorer)
 
     @classmethod
     def learn(cls, resources: Resources, settings: PhraseSettings) -> Self:
@@ -50,38 +57,10 @@ class PhraseSystem(System):
             return build_table(*pairs, settings.table).to_bundle()
 
         table = resources.stages.run("phrases", [resources.text, links, settings.table], score)
-        vocabularies = Bundle.of(
-            source=corpus.source_vocabulary.to_tensor(),
-            target=resources.target_vocabulary.to_tensor(),
-        )
-        parts = {
-            "phrases": table.bundle,
-            "lm": resources.language_model.bundle,
-            "words": vocabularies,
-        }
-        return cls.from_parts(parts, settings)
+        return cls(resources.shared_parts() | {"phrases": table.bundle}, settings)
 
-    @classmethod
-    def from_parts(cls, parts: Mapping[str, Bundle], settings: PhraseSettings) -> Self:
-        source, target = (
-            Vocabulary.from_tensor(parts["words"][side]) for side in ("source", "target")
-        )
-        language_model = LanguageModel(
-            NGramModel.from_bundle(parts["lm"]), torch.arange(len(target))
-        )
-        scorer = LogLinear(standard_features(SCORE_NAMES, language_model))
-        return cls(PhraseTable(parts["phrases"]), source, target, scorer, settings)
-
-    def parts(self) -> dict[str, Bundle]:
-        vocabularies = Bundle.of(
-            source=self.source_vocabulary.to_tensor(), target=self.target_vocabulary.to_tensor()
-        )
-        language_model = self.scorer.of_kind(LanguageModel)["LM0"].model
-        return {
-            "phrases": self.table.to_bundle(),
-            "lm": language_model.to_bundle(),
-            "words": vocabularies,
-        }
+    def statistics(self) -> dict[str, int]:
+        return {"rules": len(self.table)}
 
     def search(self, sentences: Sequence[Sentence], n: int) -> NBest:
         return self.search_graph(sentences, alternatives=n > 1).nbest(self.scorer, n)

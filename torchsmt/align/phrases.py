@@ -10,8 +10,9 @@ from torchsmt.ops.backend import Array, call, kernel
 from torchsmt.ops.hashing import SCRAMBLE
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.records import Records
-from torchsmt.systems.phrase.table import DISCONTINUOUS, MONOTONE, SWAP
 
+MONOTONE, SWAP, DISCONTINUOUS = range(3)
+ORIENTATIONS = 3
 _COLUMNS = 9
 
 

@@ -1,0 +1,45 @@
+"""Runs a parser recipe: train on treebanks and projected trees, and score on gold tokens."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torchsmt import __version__
+from torchsmt.api.parsing import Projection, learn_parser, read_treebank
+from torchsmt.recipes.data import find_file
+from torchsmt.recipes.recipe import ParserRecipe
+from torchsmt.recipes.results import check_free, format_table, write_results
+from torchsmt.syntax.parser.evaluation import accuracies
+
+
+def run_parser_recipe(
+    recipe: ParserRecipe, data: Path | None, out: Path, changes: Mapping[str, Any], threads: int
+) -> str:
+    def find(name: str, folder: str = recipe.folder) -> Path:
+        return find_file(recipe.path, folder, name, data)
+
+    check_free(out)
+    tests = {name: read_treebank(find(name)) for name in recipe.test}
+    projection = None
+    if wanted := recipe.projection:
+        text, translation = (
+            find(wanted[key], wanted.get("folder", "")) for key in ("text", "translation")
+        )
+        projection = Projection(text, translation, wanted.get("parser"))
+    treebanks = [find(name) for name in recipe.train]
+    parser = learn_parser(
+        treebanks, projection, out, recipe.language, {**recipe.settings, **changes}
+    )
+    table = []
+    for name, gold in tests.items():
+        lowered = [replace(tree, forms=tuple(map(str.lower, tree.forms))) for tree in gold]
+        start = time.perf_counter()
+        parsed = parser.parse(gold, threads=threads)
+        speed = round(sum(map(len, gold)) / (time.perf_counter() - start))
+        lower = accuracies(parser.parse(lowered, threads=threads), gold)["LAS"]
+        row = {"treebank": name.split(".")[0], **accuracies(parsed, gold)}
+        table.append(row | {"LAS, lower-cased": lower, "words/s": speed})
+    write_results(out, {"recipe": recipe.path.stem, "version": __version__, "table": table})
+    return format_table(table) if table else f"Saved the parser in {out}"

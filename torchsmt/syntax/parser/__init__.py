@@ -1,0 +1,1 @@
+"""A compact neural tagger, lemmatiser and dependency parser."""

@@ -1,0 +1,1 @@
+"""Probabilistic synchronous dependency insertion grammars (Ding and Palmer 2006)."""

@@ -1,0 +1,245 @@
+"""Counts the occurrences that the learners found, and scores them as a rule table.
+
+A source treelet is spelled in preorder, one symbol a word: the word, the place of its parent in the
+treelet, and its side. A rootless treelet starts with a wildcard for the head that its tops share.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmt.align.links import linked_tokens
+from torchsmt.align.model1 import NULL, TranslationTable
+from torchsmt.ops.backend import Array, call, kernel
+from torchsmt.ops.hashing import SCRAMBLE, best_of_equals
+from torchsmt.ops.ragged import Ragged, positions, where
+from torchsmt.ops.segments import segment_sum, segment_top_k
+from torchsmt.syntax.trees import Trees
+from torchsmt.systems.psdig.learners import Learner, Treelets
+from torchsmt.systems.psdig.settings import RuleSettings
+from torchsmt.systems.rule_scores import commonest_linking, lexical_weights, relative_frequencies
+from torchsmt.systems.rule_table import Columns, RuleTable
+from torchsmt.text.vocabulary import BOS
+
+WILDCARD = BOS
+SHAPES = 32  # symbols for each word: two sides for each place of the parent, and the root
+ROOT_SHAPE = SHAPES - 1
+_SLICE = 200_000  # rules described at once, which bounds the memory
+
+
+@dataclass(frozen=True)
+class Parallel:
+    source: Trees
+    target: Trees
+    links: Ragged
+    target_given_source: TranslationTable
+    source_given_target: TranslationTable
+
+
+@dataclass(frozen=True)
+class Grammar:
+    table: RuleTable
+    occurrences: Treelets  # of the rules that are small or were seen twice
+    keys: Tensor  # the `key` of each one's rule
+
+
+def build_grammar(data: Parallel, found: Treelets, settings: RuleSettings) -> Grammar:
+    source, target = data.source, data.target
+    left, right = linked_tokens(source.words, target.words, data.links)
+    linked = Ragged.from_rows(right, left, len(source.head))
+    texts = source.words.values, source.head, target.words.values, linked.values, linked.offsets
+    source_key, target_key, pattern = call(_digests, found.source, found.target, *texts)
+    key = source_key * SCRAMBLE + target_key
+    _, rule = key.unique(return_inverse=True)
+    rules, sentence = int(rule.max()) + 1, source.node_to_sentence[found.source[:, 0]]
+    once = where(best_of_equals([rule, sentence], torch.zeros(len(rule))) == positions(rule))
+    counts = rule[once].bincount(minlength=rules)  # a rule counts once in a sentence
+    by_learner = {
+        kind: rule[found.learner == kind].bincount(minlength=rules) > 0 for kind in Learner
+    }
+    rooted = (
+        by_learner[Learner.EXHAUSTIVE]
+        | by_learner[Learner.NGRAM]
+        | by_learner[Learner.HIERARCHICAL]
+    )
+    flags = (
+        counts == 1,
+        by_learner[Learner.ROOTLESS] & ~rooted,
+        ~(rooted | by_learner[Learner.ROOTLESS]),
+    )
+
+    example = once[commonest_linking(rule[once], pattern[once], rules)]
+    source_id, target_id = (
+        keys[example].unique(return_inverse=True)[1] for keys in (source_key, target_key)
+    )
+    channel = torch.stack(
+        relative_frequencies(counts, source_id, target_id, settings.smoothing), dim=1
+    )
+    prior = (segment_sum(counts, source_id, rules)[source_id] / counts.sum()).log()  # equation 12
+    kept = segment_top_k(
+        channel[:, 1] + 0.3 * channel[:, 0], source_id, rules, settings.max_options
+    )
+
+    weights = lexical_weights(source.words, target.words, data.links)
+    parts = [
+        _describe(data, found.select(rows), linked, weights) for rows in example[kept].split(_SLICE)
+    ]
+    columns: Columns = {
+        name: (Ragged.cat if isinstance(first, Ragged) else torch.cat)(
+            [part[name] for part in parts]
+        )
+        for name, first in parts[0].items()
+    }
+    deleted = columns["target"].lengths == 0
+    columns |= {"key": key[example[kept]], "channel": channel[kept], "prior": prior[kept, None]}
+    columns["kinds"] = torch.stack([*(flag[kept] for flag in flags), deleted], dim=1).long()
+    telling = once[(counts[rule[once]] > 1) | ((found.source[once] >= 0).sum(1) <= 3)]
+    return Grammar(
+        RuleTable.build(columns.pop("symbols"), columns), found.select(telling), key[telling]
+    )
+
+
+def _describe(
+    data: Parallel, found: Treelets, linked: Ragged, weights: tuple[Tensor, Tensor]
+) -> Columns:
+    """The columns that come from one occurrence of each rule. Places count in preorder."""
+    source, target = data.source, data.target
+    shapes = (
+        source.words.values,
+        source.head,
+        target.head,
+        target.depth,
+        linked.values,
+        linked.offsets,
+    )
+    symbols, links, anchors, head = call(_structure, found.source, found.target, *shapes)
+    rule, member, word = links.nonzero().unbind(1)
+    members, written = (
+        Ragged.from_padded(found.source.long()),
+        Ragged.from_padded(found.target.long()),
+    )
+    left = members.with_values(source.words.values[members.values])
+    right = written.with_values(target.words.values[written.values])
+    lexical = [
+        segment_sum(w[n.values], n.value_to_row, len(n))
+        for w, n in zip(weights, (members, written), strict=True)
+    ]
+    model1 = (
+        _model1(data.source_given_target, right, left),
+        _model1(data.target_given_source, left, right),
+    )
+    return {
+        "symbols": Ragged.from_padded(symbols),
+        "target": right,
+        "links": Ragged.from_rows(torch.stack([member, word], dim=1), rule, len(found)),
+        "anchors": Ragged.from_padded(anchors),
+        "head": head,
+        "lexical": torch.stack(lexical, dim=1).float(),
+        "model1": torch.stack(model1, dim=1),
+    }
+
+
+def _model1(table: TranslationTable, given: Ragged, words: Ragged) -> Tensor:
+    """[rule]: log P(words | given) under Model 1."""
+    row = words.value_to_row
+    causes = given.select(row)
+    word = causes.value_to_row
+    total = segment_sum(table(causes.values, words.values[word]), word, len(row))
+    total = total + table(torch.full_like(row, NULL), words.values)
+    return segment_sum((total / (causes.lengths + 1)).log(), row, len(words))
+
+
+@kernel
+def _spell(members: Array, words: Array, head: Array, symbols: Array) -> int:
+    """Writes the symbols of a source treelet and returns how many there are."""
+    size = (members >= 0).sum()
+    rootless = 0
+    for node in members[1:size]:
+        rootless |= head[node] == head[members[0]]
+    symbols[0] = (WILDCARD if rootless else words[members[0]]) * SHAPES + ROOT_SHAPE
+    for i in range(1 - rootless, size):
+        parent = 0
+        for j in range(i):
+            if members[j] == head[members[i]]:
+                parent = j + rootless
+        symbols[i + rootless] = (
+            words[members[i]] * SHAPES + 2 * parent + (members[i] > head[members[i]])
+        )
+    return int(size + rootless)
+
+
+@kernel
+def _digests(
+    sources: Array,
+    targets: Array,
+    words: Array,
+    head: Array,
+    target_words: Array,
+    linked: Array,
+    offsets: Array,
+) -> tuple[Array, Array, Array]:
+    """Hashes of each occurrence's source treelet, target words and links."""
+    digests, symbols = (
+        np.zeros((3, len(sources)), np.int64),
+        np.empty(sources.shape[1] + 1, np.int64),
+    )
+    for row in range(len(sources)):
+        left, right, pattern = 1, 2, 0
+        for symbol in symbols[: _spell(sources[row], words, head, symbols)]:
+            left = ((left >> 29) ^ (left + symbol)) * SCRAMBLE
+        for j, node in enumerate(targets[row]):
+            if node < 0:
+                break
+            right = ((right >> 31) ^ (right + target_words[node])) * SCRAMBLE
+            for i, member in enumerate(sources[row]):
+                for link in range(offsets[member], offsets[member + 1] if member >= 0 else 0):
+                    if linked[link] == node:
+                        pattern = (pattern + 16 * i + j + 1) * SCRAMBLE
+        digests[0, row], digests[1, row], digests[2, row] = (
+            left,
+            right,
+            (pattern >> 33) & 0x7FFFFFFF,
+        )
+    return digests[0], digests[1], digests[2]
+
+
+@kernel
+def _structure(
+    sources: Array,
+    targets: Array,
+    words: Array,
+    head: Array,
+    target_head: Array,
+    target_depth: Array,
+    linked: Array,
+    offsets: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """Each occurrence's symbols, links [member, word], anchors and highest target word.
+
+    A target word's anchor is the first member that it is linked to. An unlinked word shares the
+    anchor of its head, or of its neighbour if the head is not in the rule.
+    """
+    count, width = sources.shape
+    symbols, links = np.full((count, width + 1), -1), np.zeros((count, width, width), np.bool_)
+    anchors, top = np.full((count, width), -1), np.zeros(count, np.int64)
+    for row in range(count):
+        _spell(sources[row], words, head, symbols[row])
+        size = (targets[row] >= 0).sum()
+        nodes, anchor = targets[row, :size], anchors[row, :size]
+        for i in range((sources[row] >= 0).sum() - 1, -1, -1):
+            for link in range(offsets[sources[row, i]], offsets[sources[row, i] + 1]):
+                for j in range(size):
+                    if nodes[j] == linked[link]:
+                        links[row, i, j], anchor[j] = True, i
+        for j in range(size):
+            top[row] = j if target_depth[nodes[j]] < target_depth[nodes[top[row]]] else top[row]
+            for other in range(size):
+                if anchor[j] < 0 and nodes[other] == target_head[nodes[j]]:
+                    anchor[j] = anchor[other]
+        for j in range(size - 2, -1, -1):
+            anchor[j] = anchor[j + 1] if anchor[j] < 0 else anchor[j]
+        for j in range(size):
+            anchor[j] = anchor[j] if anchor[j] >= 0 else anchor[j - 1] if j else 0
+    return symbols, links, anchors, top

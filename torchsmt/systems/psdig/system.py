@@ -1,0 +1,78 @@
+"""The PSDIG system: treelet to treelet."""
+
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+from torchsmt.features.loglinear import LogLinear
+from torchsmt.lm.model import NGramModel
+from torchsmt.search.nbest import NBest
+from torchsmt.storage.files import Bundle
+from torchsmt.syntax.parser.storage import PARSER
+from torchsmt.syntax.sentence import Sentence
+from torchsmt.syntax.trees import Trees
+from torchsmt.systems.contract import System
+from torchsmt.systems.psdig import features
+from torchsmt.systems.psdig.forest_decoder import decode_forest
+from torchsmt.systems.psdig.matching import Uses, find_uses, tree_for_search
+from torchsmt.systems.psdig.order_models import OrderModels
+from torchsmt.systems.psdig.paper_decoders import PaperSearch
+from torchsmt.systems.psdig.settings import MAX_SIDE, PsdigSettings
+from torchsmt.systems.psdig.training import learn_parts
+from torchsmt.systems.resources import Resources
+from torchsmt.systems.rule_table import RuleTable
+from torchsmt.text.vocabulary import OpenVocabulary
+
+
+class PsdigSystem(System):
+    name = "psdig"
+    part_names = "lm", "treelets", PARSER
+    settings: PsdigSettings
+
+    def __init__(self, parts: Mapping[str, Bundle], settings: PsdigSettings) -> None:
+        super().__init__(parts, settings)
+        if settings.decoder == "forest":
+            self.scorer = LogLinear(features.forest_features(self.language_model()))
+        else:
+            heads = NGramModel.from_bundle(parts["treelets"].part("tree_model"))
+            tree_model = features.TreeModel(heads, len(self.target_vocabulary))
+            self.scorer = LogLinear(features.paper_features(self.language_model(), tree_model))
+        if settings.decoder == "original":
+            self.scorer.set_weights(
+                dict.fromkeys(self.scorer.names, 0.0) | features.ORIGINAL_WEIGHTS
+            )
+            self.tunable = False
+        self.table = RuleTable(parts["treelets"].part("table"))
+        self.order_models = OrderModels(parts["treelets"].part("order"))
+
+    @classmethod
+    def learn(cls, resources: Resources, settings: PsdigSettings) -> Self:
+        parts = {
+            "treelets": learn_parts(resources, settings.rules),
+            PARSER: resources.source_parser.bundle,
+        }
+        return cls(resources.shared_parts() | parts, settings)
+
+    def statistics(self) -> dict[str, int]:
+        return {"rules": len(self.table)}
+
+    def find_uses(self, sentences: Sequence[Sentence]) -> Uses:
+        words = self.source_vocabulary.encode((s.tokens for s in sentences), self.device)
+        trees = Trees.of(list(map(tree_for_search, sentences)), words, MAX_SIDE)
+        limits = self.settings.search.table_limit, self.settings.decoder == "forest"
+        return find_uses(
+            self.table,
+            self.scorer,
+            sentences,
+            trees,
+            OpenVocabulary(self.target_vocabulary),
+            *limits,
+        )
+
+    def search(self, sentences: Sequence[Sentence], n: int) -> NBest:
+        uses, settings = self.find_uses(sentences), self.settings
+        if settings.decoder == "forest":
+            return decode_forest(uses, self.order_models, self.scorer, settings.search, n)
+        search = PaperSearch(uses, self.order_models, self.scorer)
+        if settings.decoder == "greedy":
+            return search.describe(search.greedy(settings.search, n))
+        return search.describe(search.distinct(search.realize(*search.original(n)), n))
