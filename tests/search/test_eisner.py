@@ -45,3 +45,22 @@ def test_every_semiring_equals_enumeration(seed):
         assert tuple(best[b, :size].tolist()) == ranked[0]
         assert list(map(tuple, heads[sentence == b, :size].tolist())) == ranked[:9]
         assert scores[sentence == b].tolist() == pytest.approx([score[tree] for tree in ranked[:9]])
+
+
+def test_valence_equals_enumeration():
+    generator = torch.Generator().manual_seed(0)
+    arcs, valence = (
+        torch.randn(2, 5, 5, generator=generator),
+        torch.randn(2, 5, 2, 2, 2, generator=generator),
+    )
+    for b, size in enumerate([5, 3]):
+        scores = []
+        for tree in projective_trees(size):
+            scores.append(sum(arcs[b, h if h >= 0 else d, d] for d, h in enumerate(tree)))
+            for head, side in itertools.product(range(size), range(2)):
+                count = sum(h == head and (d > head) == side for d, h in enumerate(tree))
+                scores[-1] += sum(
+                    valence[b, head, side, min(n, 1), int(n < count)] for n in range(count + 1)
+                )
+        total = eisner.inside(arcs, torch.tensor([5, 3]), valence=valence)[b]
+        assert float(total) == pytest.approx(float(torch.stack(scores).logsumexp(0)), abs=1e-4)

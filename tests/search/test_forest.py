@@ -17,7 +17,7 @@ pytestmark = [pytest.mark.usefixtures("both_forms"), pytest.mark.parametrize("se
 
 def random_forest(seed, ties=False):
     rng = random.Random(seed)
-    arity = 1 + seed % 2
+    arity = 3 if seed == 10 else 1 + seed % 2
     nodes = [(level, sentence) for level in range(5 - arity) for sentence in (0, 1, 1, 0)]
     edges = []
     for node, (level, sentence) in enumerate(nodes):

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchsmt
-from tests.toy import lines_of, tree_of, write
+from tests.toy import lines_of, tree_of, write, write_trees
 from torchsmt.api.parsing import read_treebank
 from torchsmt.cli.main import main
 from torchsmt.ops.ragged import Ragged
@@ -13,6 +13,7 @@ from torchsmt.storage.shipped import shipped
 from torchsmt.syntax.conllu import format_conllu, parse_conllu
 from torchsmt.syntax.parser.evaluation import accuracies
 from torchsmt.syntax.parser.spelling import apply_edit, edit_between
+from torchsmt.syntax.parser.training import ParserSettings, train_parser
 from torchsmt.syntax.parser.variation import with_whole_words
 from torchsmt.syntax.projection import project, project_corpus
 from torchsmt.syntax.trees import Trees, trees_from_bundle, trees_to_bundle
@@ -61,6 +62,31 @@ def test_contractions_and_hyphens_become_single_tokens():
         tree_of("a/DET/4/det t/NOUN/4/compound -/PUNCT/2/punct shirt/NOUN/0/root !/X/4/p")
     )
     assert (merged.forms, merged.heads) == (("a", "t-shirt", "!"), (1, -1, 1))
+
+
+def test_a_model_trained_on_trees_reads_and_writes_contractions(tmp_path):
+    german, english = (
+        write_trees(tmp_path / "de.conllu", [IM_HAUS]),
+        write(tmp_path / "en", ["in the house"]),
+    )
+    for files, text, expected in (
+        ((german, english), "im Haus", "in the house"),
+        ((english, german), "in the house", "im Haus"),
+    ):
+        torchsmt.train(*files, tmp_path / "model", settings={"tune.tuner": "none"})
+        assert torchsmt.load(tmp_path / "model").translate([text]) == [expected]
+
+
+def test_a_parser_keeps_the_root_label_of_its_treebank():
+    trees = [tree_of("dogs/N/2/SBJ bark/V/0/ROOT")] * 5
+    assert (
+        train_parser(trees, [], "", ParserSettings(hidden=8)).parse([trees[0].forms]) == trees[:1]
+    )
+
+
+def test_a_contraction_projects_as_its_preposition():
+    tree = tree_of("in/ADP/3/case the/DET/3/det park/NOUN/0/root")
+    assert project(["im", "Park"], tree, [(0, 0), (0, 1), (1, 2)]).labels == ("case", "root")
 
 
 def test_edits_carry_over_to_new_words():

@@ -47,12 +47,23 @@ def test_line_search_finds_the_best_of_all_intervals(seed):
 
 def test_mert_finds_the_planted_direction_and_respects_fixed_weights():
     pool, tunable = random_pool(0, 60, 12), torch.tensor([True, True, True, False])
-    problem = Problem(pool, Bleu.score, torch.tensor([-1.0, 1.0, 1.0, 0.01]), tunable)
+    start = torch.tensor([-1.0, 1.0, 1.0, 0.01])
+    problem = Problem(pool, Bleu.score, start, tunable, start)
     settings = TuneSettings(restarts=1)
     weights, again = (mert(problem, settings, torch.Generator().manual_seed(1)) for _ in range(2))
     assert weights.tolist() == pytest.approx([0.5, -0.5, 0, 0.01], abs=0.12)
     assert weights[3] == pytest.approx(0.01)
     assert torch.equal(weights, again)
+
+
+def test_an_anchor_holds_the_weights_near_their_start():
+    pool, start = random_pool(0, 60, 12), torch.tensor([0.1, 0.1, 0.4, 0.4])
+    problem = Problem(pool, Bleu.score, start, start > 0, start)
+    moved = [
+        mert(problem, TuneSettings(anchor=a), torch.Generator().manual_seed(1)) - start
+        for a in (0, 30, 1e5)
+    ]
+    assert moved[0].norm() > moved[1].norm() > 0.01 > moved[2].norm()
 
 
 def test_merging_keeps_each_hypothesis_once():

@@ -14,6 +14,7 @@ class Step:
     source: tuple[int, ...]
     target: tuple[int, ...]
     origin: str  # "rule", "copied" or "glossary"
+    parent: int | None  # the step that it depends on, in a system that builds a tree
 
 
 @dataclass(frozen=True)
@@ -54,19 +55,29 @@ def spell_hypotheses(
             source_tokens=tuple(sources[sentence]),
             tokens=tuple(tokens),
             links=tuple(links),
-            derivation=_steps(columns["source_rules"][row], columns["target_rules"][row], origins),
+            derivation=_steps(
+                columns["source_rules"][row],
+                columns["target_rules"][row],
+                origins,
+                columns["rule_parents"][row],
+            ),
         )
         yield sentence, hypothesis
 
 
 def _steps(
-    source_rules: list[int], target_rules: list[int], origins: list[int]
+    source_rules: list[int], target_rules: list[int], origins: list[int], parents: list[int]
 ) -> tuple[Step, ...]:
-    rules: dict[int, tuple[list[int], list[int]]] = {}
+    rules: list[tuple[list[int], list[int]]] = [([], []) for _ in parents]
     for side, numbers in enumerate((source_rules, target_rules)):
         for place, rule in enumerate(numbers):
-            rules.setdefault(rule, ([], []))[side].append(place)
+            rules[rule][side].append(place)
     return tuple(
-        Step(tuple(source), tuple(target), Origin(origins[target[0]] if target else 0).name.lower())
-        for _, (source, target) in sorted(rules.items())
+        Step(
+            tuple(source),
+            tuple(target),
+            Origin(origins[target[0]] if target else 0).name.lower(),
+            parent if parent >= 0 else None,
+        )
+        for (source, target), parent in zip(rules, parents, strict=True)
     )

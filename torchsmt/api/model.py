@@ -62,6 +62,10 @@ class Model(nn.Module):
             raise unknown_name("system for this model", name, self.systems)
         return cast(System, self.systems[name])
 
+    def bases(self, name: str) -> list[System]:
+        """The systems that the named one builds on."""
+        return [self.system(base) for base in SYSTEMS[name].builds_on]
+
     def translate(
         self,
         sentences: Iterable[Segment],
@@ -117,7 +121,7 @@ class Model(nn.Module):
         systems = {}
         for name in self.systems:
             system = self.system(name)
-            known = type(system)(system.parts, system.settings).scorer.columns
+            known = SYSTEMS[name](system.parts, system.settings, *self.bases(name)).scorer.columns
             if added := [feature for feature in system.scorer.columns if feature not in known]:
                 raise InputError(
                     f"The added feature {added[0]} cannot be stored in a model directory."
@@ -184,9 +188,9 @@ def _load_directory(folder: Path, changes: Mapping[str, Any]) -> Model:
         source, target = (
             TextPipeline.from_bundle(parts[f"{side}-text"]) for side in ("source", "target")
         )
-        systems = [SYSTEMS[name](parts, getattr(settings, name)) for name in manifest["systems"]]
-        model = Model(systems, (source, target), settings, manifest["data"])
+        model = Model([], (source, target), settings, manifest["data"])
         for name, entry in manifest["systems"].items():
+            model.systems[name] = SYSTEMS[name](parts, getattr(settings, name), *model.bases(name))
             scorer = model.system(name).scorer
             scorer.set_weights({feature: entry["weights"][feature] for feature in scorer.names})
             if entry["dev_bleu"] is not None:

@@ -18,7 +18,7 @@ from torchsmt.storage.files import Bundle
 from torchsmt.storage.stages import Stages
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.documents import Document, Segment, read_document, read_parallel, tokens_of
-from torchsmt.syntax.parser.model import Parser
+from torchsmt.syntax.induction import parser_from_bundle
 from torchsmt.syntax.parser.storage import PARSER, TEXT, read_parser
 from torchsmt.syntax.parser.training import ParserSettings, train_parser
 from torchsmt.syntax.projection import project_corpus
@@ -31,9 +31,10 @@ from torchsmt.text.tokenizer import Tokenizer
 class TextParser(nn.Module):
     """Made by `torchsmt.load_parser`. Move it with `.to(device)`."""
 
-    def __init__(self, parser: Parser, pipeline: TextPipeline) -> None:
+    def __init__(self, stored: Bundle, pipeline: TextPipeline) -> None:
         super().__init__()
-        self.parser = parser
+        self.stored = stored
+        self.parser = parser_from_bundle(stored)
         self.pipeline = pipeline
 
     def parse(
@@ -47,7 +48,7 @@ class TextParser(nn.Module):
 def load_parser(name: PathLike) -> TextParser:
     """Open a shipped parser, a parser's directory, or the source parser of a translation model."""
     parser, text = read_parser(name)
-    return TextParser(Parser.from_bundle(parser), TextPipeline.from_bundle(text))
+    return TextParser(parser, TextPipeline.from_bundle(text))
 
 
 @dataclass(frozen=True)
@@ -107,11 +108,11 @@ def learn_parser(
         log.info("%d annotated and %d projected trees", len(annotated), len(projected))
         return train_parser(annotated, projected, language, settings).to_bundle()
 
-    inputs = [data, helper and helper.parser.to_bundle().digest(), language, pretokenized, settings]
+    inputs = [data, helper and helper.stored.digest(), language, pretokenized, settings]
     trained = Stages(out / CACHE).run("parser", inputs, compute).bundle
     manifest = {"kind": "parser", "settings": dataclasses.asdict(settings), "data": data}
     save_directory(out, manifest, {PARSER: trained, TEXT: pipeline.to_bundle()})
-    return TextParser(Parser.from_bundle(trained), pipeline)
+    return TextParser(trained, pipeline)
 
 
 def _project(

@@ -1,21 +1,25 @@
 """Every setting of a model, and the systems that it can hold."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from torchsmt.align.aligner import AlignSettings
 from torchsmt.errors import unknown_name
 from torchsmt.lm.kneser_ney import LanguageModelSettings
 from torchsmt.settings import bounded
-from torchsmt.systems.contract import System
 from torchsmt.systems.corpus import CorpusSettings
 from torchsmt.systems.phrase.settings import PhraseSettings
 from torchsmt.systems.phrase.system import PhraseSystem
 from torchsmt.systems.psdig.settings import PsdigSettings
 from torchsmt.systems.psdig.system import PsdigSystem
+from torchsmt.systems.qpdg.settings import QpdgSettings
+from torchsmt.systems.qpdg.system import QpdgSystem
 from torchsmt.systems.resources import SyntaxSettings
 from torchsmt.tune.contract import TuneSettings
 
-SYSTEMS: dict[str, type[System]] = {system.name: system for system in (PhraseSystem, PsdigSystem)}
+SYSTEMS: dict[str, Any] = {
+    system.name: system for system in (PhraseSystem, PsdigSystem, QpdgSystem)
+}
 
 
 @dataclass(frozen=True)
@@ -35,11 +39,13 @@ class Settings:
     syntax: SyntaxSettings = SyntaxSettings()
     phrase: PhraseSettings = PhraseSettings()
     psdig: PsdigSettings = PsdigSettings()
+    qpdg: QpdgSettings = QpdgSettings()
 
     @property
     def system_names(self) -> list[str]:
+        """Each after the systems that it builds on."""
         names = list(dict.fromkeys(name.strip() for name in self.systems.split(",")))
         for name in names:
             if name not in SYSTEMS:
                 raise unknown_name("system", name, SYSTEMS)
-        return names
+        return list(dict.fromkeys(n for name in names for n in (*SYSTEMS[name].builds_on, name)))

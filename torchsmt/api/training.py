@@ -72,6 +72,7 @@ class Training:
     def __init__(self, files: Files, settings: Settings, out: Path) -> None:
         self.settings, self.out = settings, out
         self.names = settings.system_names
+        self.initial_weights: dict[str, torch.Tensor] = {}  # of the last run, by system
         tuner_named(settings.tune.tuner)
         source, target = read_parallel([files.source, files.target], files.encoding)
         dev = read_parallel(files.dev, files.encoding) if files.dev else []
@@ -82,6 +83,8 @@ class Training:
         gold = read_links(files.gold_links, files.encoding, first=1) if files.gold_links else []
         if len(gold) > len(source):
             raise InputError(f"{files.gold_links} has more lines than {source.name}.")
+        if files.gold_links and not any(sure for sure, _ in gold):
+            raise InputError(f"{files.gold_links} has no sure link, written i-j.")
         claim(out)
         self.stages = Stages(out / CACHE)
         self.checksums = {"source": source.checksum(), "target": target.checksum()}
@@ -122,13 +125,14 @@ class Training:
     def run(self, threads: int, seed: int | None = None, save: bool = True) -> Model:
         settings = self.settings if seed is None else replace(self.settings, seed=seed)
         self.resources.threads = threads
-        systems = [
-            SYSTEMS[name].learn(self.resources, getattr(settings, name)) for name in self.names
-        ]
-        model = Model(systems, self.pipelines, settings, self.checksums)
-        for name in self.names if self.dev else ():
-            assert self.dev is not None
-            tune_system(model, name, self.dev, self.stages, threads)
+        model = Model([], self.pipelines, settings, self.checksums)
+        for name in self.names:
+            model.systems[name] = SYSTEMS[name].learn(
+                self.resources, getattr(settings, name), *model.bases(name)
+            )
+            self.initial_weights[name] = model.system(name).scorer.weights
+            if self.dev:
+                tune_system(model, name, self.dev, self.stages, threads)
         if save:
             model.save(self.out)
         return model

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -53,7 +53,7 @@ def tune_system(model: Model, name: str | None, dev: DevSet, stages: Stages, thr
     system, settings = model.system(name), model.settings
     scorer, start = system.scorer, system.scorer.weights
     sentences = system.analyze(dev.sentences, threads)
-    tuning = settings.tune if system.tunable else replace(settings.tune, tuner="none")
+    tuning = system.tune_settings(settings.tune)
 
     def decode(weights: Tensor, n: int) -> NBest:
         scorer.weights = weights
@@ -65,7 +65,14 @@ def tune_system(model: Model, name: str | None, dev: DevSet, stages: Stages, thr
     tables = {part: bundle.digest() for part, bundle in system.parts.items()}
     inputs = [system.name, system.settings, tables, hashlib.sha256(repr(dev).encode()).hexdigest()]
     metric = Bleu(dev.references)
-    tuned = tune(decode, metric, start, scorer.tunable, tuning, settings.seed, stages, inputs)
+    for base in model.bases(system.name):
+        inputs += [
+            base.settings,
+            base.scorer.weights.tolist(),
+            *(part.digest() for part in base.parts.values()),
+        ]
+    with system.tuning():
+        tuned = tune(decode, metric, start, scorer.tunable, tuning, settings.seed, stages, inputs)
     scorer.weights, model.dev_scores[system.name] = tuned.weights, round(tuned.score, 2)
     log.info("%s: dev BLEU %.2f", system.name, tuned.score)
     return tuned

@@ -1,4 +1,4 @@
-"""`score` and `oracle`."""
+"""`score`, `compare` and `oracle`."""
 
 import dataclasses
 import json
@@ -7,7 +7,9 @@ from argparse import Namespace
 from torchsmt.api.model import load
 from torchsmt.api.oracles import JudgedLists, oracle_bleu
 from torchsmt.api.tuning import DevSet
-from torchsmt.metrics.corpus import corpus_scores
+from torchsmt.metrics.bleu import Bleu
+from torchsmt.metrics.corpus import corpus_scores, scoring_tokens
+from torchsmt.metrics.significance import approximate_randomization, paired_bootstrap
 from torchsmt.recipes.results import format_table
 from torchsmt.syntax.documents import read_parallel, text_of
 from torchsmt.text.pipeline import TextPipeline
@@ -22,6 +24,33 @@ def score(options: Namespace) -> None:
         return
     for name, result in scores.items():
         print(f"{name} = {result.value:.2f}  {result.signature}")
+
+
+def compare(options: Namespace) -> None:
+    names = [options.baseline, *options.others]
+    documents = read_parallel([*names, *options.reference], options.encoding)
+    texts = [[text_of(s, TextPipeline()) for s in d.segments] for d in documents]
+    outputs, references = texts[: len(names)], texts[len(names) :]
+    style = options.tokenize, options.lowercase
+    scores = [corpus_scores(output, references, *style)["BLEU"] for output in outputs]
+    metric = Bleu(scoring_tokens(references, references, *style))
+    first, *others = (
+        metric.of_tokens(tokens)[None] for tokens in scoring_tokens(outputs, references, *style)
+    )
+    rows: list[dict[str, object]] = [
+        {"output": n, "BLEU": s.value} for n, s in zip(names, scores, strict=True)
+    ]
+    for row, other in zip(rows[1:], others, strict=True):
+        arguments = other, first, metric.score, options.trials, options.seed
+        row["p bootstrap"], row["p randomisation"] = (
+            paired_bootstrap(*arguments),
+            approximate_randomization(*arguments),
+        )
+    print(
+        json.dumps(rows)
+        if options.format == "json"
+        else f"{format_table(rows)}\nBLEU {scores[0].signature}"
+    )
 
 
 def oracle(options: Namespace) -> None:

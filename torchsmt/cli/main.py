@@ -35,6 +35,7 @@ def build_parser() -> Parser:
     _translate(command(commands, "translate", "translate:run", "translate, one sentence a line"))
     _tune(command(commands, "tune", "models:tune", "tune a model's weights on a dev set"))
     _score(command(commands, "score", "evaluate:score", "BLEU and chrF, with signatures"))
+    _compare(command(commands, "compare", "evaluate:compare", "significance tests between outputs"))
     _oracle(command(commands, "oracle", "evaluate:oracle", "the best BLEU within n-best lists"))
     _align(command(commands, "align", "align:run", "print word links, as 0-based i-j"))
     _parse(command(commands, "parse", "parse:parse", "tag and parse sentences into CoNLL-U"))
@@ -81,7 +82,7 @@ def _train(sub: Parser) -> None:
     sub.add_argument(
         "--gold-links", metavar="F", help="1-based links of the first pairs, for psdig"
     )
-    sub.add_argument("--systems", metavar="a,b", help="of phrase (the default) and psdig")
+    sub.add_argument("--systems", metavar="a,b", help="of phrase (the default), psdig and qpdg")
     _tuning(sub)
 
 
@@ -115,6 +116,20 @@ def _tune(sub: Parser) -> None:
 
 def _score(sub: Parser) -> None:
     sub.add_argument("--input", "--hypothesis", default="-", metavar="F", help="the translation")
+    _scoring(sub)
+
+
+def _compare(sub: Parser) -> None:
+    sub.add_argument("baseline", metavar="BASELINE", help="a translation")
+    sub.add_argument(
+        "others", nargs="+", metavar="OUTPUT", help="each is tested against the baseline"
+    )
+    sub.add_argument("--trials", type=positive, default=10_000, metavar="N")
+    sub.add_argument("--seed", type=positive, default=1, metavar="N")
+    _scoring(sub)
+
+
+def _scoring(sub: Parser) -> None:
     _files(sub, "--reference", "one or more references", required=True)
     sub.add_argument(
         "--tokenize",

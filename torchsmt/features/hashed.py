@@ -1,6 +1,6 @@
 """Logistic regression over conjunctions of integer attributes, hashed into one table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -28,9 +28,13 @@ class HashedLogistic(nn.Module):
         return torch.stack([((digest >> 32) & (size - 1)).int() for digest in digests], dim=1)
 
     @staticmethod
-    def fit(slots: Tensor, labels: Tensor, size: int) -> "HashedLogistic":
+    def fit(batches: Iterable[Templates], labels: Tensor) -> Tensor:
+        """The weights, by Adagrad. `labels` covers the examples of all batches."""
+        size = 1 << min(max(len(labels).bit_length(), 10), 19)
+        slots = torch.cat([HashedLogistic.slots(templates, size) for templates in batches])
         order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))
-        return HashedLogistic(call(_adagrad, slots, labels, order, size))
+        weight: Tensor = call(_adagrad, slots, labels, order, size)
+        return weight
 
     def forward(self, templates: Templates) -> Tensor:
         """[example]: the log odds."""
@@ -38,10 +42,6 @@ class HashedLogistic(nn.Module):
         for slot in self.slots(templates, len(self.weight)).unbind(1):
             logits = logits + self.weight.index_select(0, slot)
         return logits
-
-
-def table_size(examples: int) -> int:
-    return 1 << min(max(examples.bit_length(), 10), 19)
 
 
 @kernel

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.ops.backend import Array, call, kernel
+from torchsmt.ops.ragged import Ragged
 from torchsmt.search.nbest import NBest
 from torchsmt.text.vocabulary import Vocabulary
 
@@ -24,8 +25,17 @@ class Bleu:
 
     def statistics(self, nbest: NBest) -> Tensor:
         """[hypothesis, 9]: matches of each order, n-grams of each order, and reference length."""
-        sentence, words = nbest.hypotheses.sentence, nbest.words_in(self.vocabulary).to("cpu")
-        references = self.references.values, self.references.offsets, self.count
+        return self._statistics(nbest.hypotheses.sentence, nbest.words_in(self.vocabulary))
+
+    def of_tokens(self, output: Sequence[Sequence[str]]) -> Tensor:
+        """`statistics` for one hypothesis a sentence."""
+        return self._statistics(torch.arange(len(output)), self.vocabulary.encode(output))
+
+    def _statistics(self, sentence: Tensor, words: Ragged) -> Tensor:
+        words, references = (
+            words.to("cpu"),
+            (self.references.values, self.references.offsets, self.count),
+        )
         counts: Tensor = call(_match, words.values, words.offsets, sentence.cpu(), *references)
         return counts.to(sentence.device)
 

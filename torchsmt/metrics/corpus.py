@@ -30,9 +30,7 @@ def corpus_scores(
     require_same_length(("The translation", hypotheses), *named)
     if not hypotheses or not references:
         raise InputError("There is nothing to score: the translation or the reference is empty.")
-    if tokenize is None:
-        sample = "".join("".join(references[0][:1000]).split())
-        tokenize = "char" if 2 * sum(map(is_unspaced, sample)) > len(sample) else "13a"
+    tokenize = tokenize or _default_tokenizer(references)
     metrics = {
         "BLEU": BLEU(tokenize=tokenize, lowercase=lowercase, force=True),
         "chrF": CHRF(lowercase=lowercase),
@@ -41,3 +39,21 @@ def corpus_scores(
         name: Score(metric.corpus_score(hypotheses, references).score, str(metric.get_signature()))
         for name, metric in metrics.items()
     }
+
+
+def _default_tokenizer(references: Sequence[Sequence[str]]) -> str:
+    sample = "".join("".join(references[0][:1000]).split())
+    return "char" if 2 * sum(map(is_unspaced, sample)) > len(sample) else "13a"
+
+
+def scoring_tokens(
+    texts: Sequence[Sequence[str]],
+    references: Sequence[Sequence[str]],
+    tokenize: str | None,
+    lowercase: bool,
+) -> list[list[list[str]]]:
+    """`texts` as the tokens that `corpus_scores` would count against these references."""
+    from sacrebleu.metrics import BLEU
+
+    split = BLEU(tokenize=tokenize or _default_tokenizer(references)).tokenizer
+    return [[split(line.lower() if lowercase else line).split() for line in text] for text in texts]

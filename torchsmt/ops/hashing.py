@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsmt.ops.backend import Array, call, kernel, use_kernel
-from torchsmt.ops.ragged import positions
+from torchsmt.ops.ragged import Ragged, positions, where
+from torchsmt.ops.segments import segment_sum
 
 # Multiplying by an odd number permutes the 64-bit integers, so scrambled keys never collide.
 SCRAMBLE = -0x61C8864680B583EB
@@ -117,6 +118,18 @@ def best_of_equals(keys: Sequence[Tensor], scores: Tensor) -> Tensor:
         return order
     run_start = torch.where(opens_run, positions(order), 0).cummax(0).values
     return torch.empty_like(order).scatter_(0, order, order[run_start])
+
+
+def distinct_rows(keys: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """The first item of each distinct key, and for every item the place of its key among those."""
+    first = best_of_equals(keys, torch.zeros_like(keys[0], dtype=torch.float32))
+    is_first = first == positions(first)
+    return where(is_first), (is_first.cumsum(0) - 1).index_select(0, first)
+
+
+def row_digests(rows: Ragged) -> Tensor:
+    """[row]: a 64-bit hash of its values in order."""
+    return segment_sum(mix(rows.values + 1, rows.value_to_column, 0), rows.value_to_row, len(rows))
 
 
 @kernel

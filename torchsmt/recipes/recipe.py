@@ -16,7 +16,7 @@ _KEYS = _COMMON | {"base": str, "seeds": int, "oracle": int, "runs": dict, "tabl
 _PARSER_KEYS = _COMMON | {"parser": str, "projection": dict}
 _DATA_KEYS = {"folder": str, "train": list, "dev": list, "test": list}
 _PROJECTION_KEYS = dict.fromkeys(("folder", "text", "translation", "parser"), str)
-_TABLE_KEYS = {"title": str, "rows": list, "columns": list}
+_TABLE_KEYS = {"title": str, "rows": list, "columns": list, "baseline": str, "features": str}
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,11 @@ def read_recipe(name: str) -> Recipe | ParserRecipe:
     _check(path, runs, dict.fromkeys(runs, dict))
     for wanted in tables:
         _check(path, wanted if isinstance(wanted, dict) else {"tables": wanted}, _TABLE_KEYS)
-        for run in (run for row in wanted.get("rows", []) for run in row.split(" + ")):
+        named = [
+            *wanted.get("rows", []),
+            *(wanted[key] for key in ("baseline", "features") if key in wanted),
+        ]
+        for run in (run for row in named for run in row.split(" + ")):
             if run not in runs:
                 raise InputError(f"{path}: {unknown_name('run', run, runs)}")
     seeds, oracle = max(table.get("seeds", 1), 1), max(table.get("oracle", 0), 0)

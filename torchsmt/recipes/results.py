@@ -30,14 +30,14 @@ def write_results(out: Path, results: Mapping[str, Any]) -> None:
 def format_table(rows: Sequence[Mapping[str, Any]]) -> str:
     """Markdown, with the first column flush left and the others flush right."""
     names = list(dict.fromkeys(name for row in rows for name in row))
-    cells = [names, *([_cell(row.get(name)) for name in names] for row in rows)]
+    cells = [names, *([_cell(name, row.get(name)) for name in names] for row in rows)]
     widths = [max(len(row[column]) for row in cells) for column in range(len(names))]
     cells.insert(1, ["-" * width for width in widths])
     padded = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells)
     return "\n".join(f"| {' | '.join(row)} |" for row in padded)
 
 
-def _cell(value: Any) -> str:
+def _cell(column: str, value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:.2f}"
+        return f"{value:.4f}" if column.startswith("p ") else f"{value:.2f}"
     return f"{value:,}" if isinstance(value, int) else str(value or "")

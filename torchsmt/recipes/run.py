@@ -9,13 +9,19 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from torchsmt import __version__
 from torchsmt.api.model import Model, TooLongError
 from torchsmt.api.oracles import JudgedLists, oracle_bleu
 from torchsmt.api.settings import Settings
 from torchsmt.api.training import Files, Training
 from torchsmt.api.tuning import DevSet
-from torchsmt.metrics.corpus import corpus_scores
+from torchsmt.errors import InputError
+from torchsmt.metrics.bleu import Bleu
+from torchsmt.metrics.corpus import corpus_scores, scoring_tokens
+from torchsmt.metrics.significance import approximate_randomization
 from torchsmt.progress import log
 from torchsmt.recipes.data import find_file
 from torchsmt.recipes.recipe import Recipe
@@ -23,6 +29,7 @@ from torchsmt.recipes.results import check_free, format_table, write_results
 from torchsmt.settings import flatten, override
 from torchsmt.storage.files import make_folder, write_lines
 from torchsmt.syntax.documents import read_parallel, text_of
+from torchsmt.systems.contract import System
 from torchsmt.text.reading import line_error
 
 OUTPUTS = "torchsmt-outputs"
@@ -77,6 +84,8 @@ class _Experiment:
         self.test = read_parallel(paths["test"])
         self.measured: dict[str, list[Row]] = {}  # by the name of the row, one for each seed
         self.lists: dict[str, JudgedLists] = {}  # of the first seed
+        self.counts: dict[str, list[Tensor]] = {}  # BLEU statistics of each seed
+        self.features: dict[str, list[Row]] = {}
         self.signatures: list[str] = []
         self.stage_seconds: Counter[str] = Counter()
 
@@ -84,8 +93,13 @@ class _Experiment:
         training = Training(self.files, settings, self.out)
         for seed in range(settings.seed, settings.seed + seeds):
             model = training.run(self.threads, seed, save=not self.measured)
-            for system in model.systems:
-                row = f"{name} {system}".strip() if len(model.systems) > 1 else name or system
+            systems = [system.strip() for system in settings.systems.split(",")]
+            for system in systems:
+                row = f"{name} {system}".strip() if len(systems) > 1 else name or system
+                if row not in self.features and any(
+                    t.get("features") == row for t in self.recipe.tables
+                ):
+                    self.features[row] = self._feature_means(training, model.system(system))
                 self.measured.setdefault(row, []).append(self._evaluate(model, system, row))
                 log.info("%s: test BLEU %.2f", row, self.measured[row][-1]["test BLEU"])
                 if self.recipe.oracle and row not in self.lists:
@@ -110,6 +124,11 @@ class _Experiment:
         references = [[text_of(s, model.pipelines[1]) for s in d.segments] for d in self.test[1:]]
         tokenize = "none" if model.settings.pretokenized else None
         scores = corpus_scores(lines, references, tokenize, model.settings.lowercase)
+        style = references, tokenize, model.settings.lowercase
+        metric = Bleu(scoring_tokens(references, *style))
+        self.counts.setdefault(name, []).append(
+            metric.of_tokens(scoring_tokens([lines], *style)[0])
+        )
         self.signatures = [f"{metric} {score.signature}" for metric, score in scores.items()]
         return {
             "system": name,
@@ -119,6 +138,23 @@ class _Experiment:
             "sentences/s": len(lines) / seconds,
             **model.system(system).statistics(),
         }
+
+    def _feature_means(self, training: Training, system: System) -> list[Row]:
+        """The mean feature values of the best dev translations, before tuning and after."""
+        if training.dev is None:
+            raise InputError(f"{self.recipe.path}: a table of features needs a dev set.")
+        means, tuned = [], system.scorer.weights
+        for weights in (training.initial_weights[system.name], tuned):
+            system.scorer.weights = weights
+            means.append(
+                system.decode(training.dev.sentences, 1, self.threads)
+                .hypotheses.features.mean(0)
+                .tolist()
+            )
+        return [
+            {"feature": n, "initial": a, "learned": b}
+            for n, a, b in zip(system.scorer.names, *means, strict=True)
+        ]
 
     def summary(self, name: str) -> Row:
         """Means over the seeds. A name like "a + b" stands for the merged lists of those rows."""
@@ -134,7 +170,18 @@ class _Experiment:
         return row
 
     def table(self, wanted: Mapping[str, Any]) -> tuple[str, list[Row]]:
+        if "features" in wanted:
+            return wanted.get("title", ""), self.features[wanted["features"]]
         rows = [self.summary(name) for name in wanted.get("rows", self.measured)]
+        for row in rows:
+            if (
+                wanted.get("baseline", row["system"]) != row["system"]
+                and row["system"] in self.counts
+            ):
+                pair = (
+                    torch.stack(self.counts[name]) for name in (row["system"], wanted["baseline"])
+                )
+                row["p value"] = approximate_randomization(next(pair), next(pair), Bleu.score)
         if "columns" in wanted:
             rows = [{key: row.get(key) for key in ("system", *wanted["columns"])} for row in rows]
         return wanted.get("title", ""), rows

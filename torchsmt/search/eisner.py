@@ -14,38 +14,62 @@ from torchsmt.search.kbest import k_best
 from torchsmt.search.semirings import LOG, VITERBI, Semiring
 
 
-def inside(arcs: Tensor, lengths: Tensor, semiring: Semiring = LOG) -> Tensor:
-    """[sentence]: the sum over all trees."""
+def inside(
+    arcs: Tensor, lengths: Tensor, semiring: Semiring = LOG, valence: Tensor | None = None
+) -> Tensor:
+    """[sentence]: the sum over all trees.
+
+    `valence[b, h, side, has a dependent there, go on]` scores each decision of h to stop, or to
+    take one more dependent, on its left (0) or right (1).
+    """
     size = arcs.shape[1]
+    if valence is None:
+        valence = arcs.new_zeros((len(arcs), size, 2, 2, 2))
     # Spans are stored as [sentence, start, width] and as [sentence, end, -1 - width], so that the
     # two halves of every split of a span are aligned slices. "Right" spans have their head first.
-    right_from, left_from, open_right = (torch.zeros_like(arcs) for _ in range(3))
-    right_to, left_to, open_left = (torch.zeros_like(arcs) for _ in range(3))
-    for width in range(1, size):
+    # A complete span is either going on or done.
+    right_going, right_done, right_done_to, open_right = (torch.zeros_like(arcs) for _ in range(4))
+    left_going_to, left_done_to, left_done, open_left = (torch.zeros_like(arcs) for _ in range(4))
+    right = left = arcs.new_zeros(())
+    for width in range(size):
         count = size - width
-        split = semiring.sum(right_from[:, :count, :width] + left_to[:, width:, count:], 2)
-        open_right[:, :count, width] = split + arcs.diagonal(width, 1, 2)
-        open_left[:, width:, count - 1] = split + arcs.diagonal(-width, 1, 2)
-        right = semiring.sum(open_right[:, :count, 1 : width + 1] + right_to[:, width:, count:], 2)
-        left = semiring.sum(left_from[:, :count, :width] + open_left[:, width:, count - 1 : -1], 2)
-        right_from[:, :count, width], right_to[:, width:, count - 1] = right, right
-        left_from[:, :count, width], left_to[:, width:, count - 1] = left, left
+        if width:
+            split = right_going[:, :count, :width] + left_done_to[:, width:, count:]
+            open_right[:, :count, width] = semiring.sum(split, 2) + arcs.diagonal(width, 1, 2)
+            split = right_done[:, :count, :width] + left_going_to[:, width:, count:]
+            open_left[:, width:, count - 1] = semiring.sum(split, 2) + arcs.diagonal(-width, 1, 2)
+            right = semiring.sum(
+                open_right[:, :count, 1 : width + 1] + right_done_to[:, width:, count:], 2
+            )
+            left = semiring.sum(
+                left_done[:, :count, :width] + open_left[:, width:, count - 1 : -1], 2
+            )
+        done, right_going[:, :count, width] = (
+            right + v for v in valence[:, :count, 1, min(width, 1)].unbind(2)
+        )
+        right_done[:, :count, width] = right_done_to[:, width:, count - 1] = done
+        done, left_going_to[:, width:, count - 1] = (
+            left + v for v in valence[:, width:, 0, min(width, 1)].unbind(2)
+        )
+        left_done[:, :count, width] = left_done_to[:, width:, count - 1] = done
     root, last = positions(arcs[0]), lengths[:, None] - 1
-    after = right_from.gather(2, (last - root).clamp(min=0)[:, :, None])[:, :, 0]
-    rooted = left_from[:, 0] + arcs.diagonal(0, 1, 2) + after
+    after = right_done.gather(2, (last - root).clamp(min=0)[:, :, None])[:, :, 0]
+    rooted = left_done[:, 0] + arcs.diagonal(0, 1, 2) + after
     return semiring.sum(rooted.masked_fill(root > last, -math.inf), 1)
 
 
-def marginals(arcs: Tensor, lengths: Tensor, semiring: Semiring = LOG) -> Tensor:
+def marginals(
+    arcs: Tensor, lengths: Tensor, semiring: Semiring = LOG, valence: Tensor | None = None
+) -> Tensor:
     """Like `arcs`: the probability of each arc, which is the gradient of the inside score."""
     with torch.enable_grad():
         arcs = arcs.detach().requires_grad_()
-        return torch.autograd.grad(inside(arcs, lengths, semiring).sum(), arcs)[0]
+        return torch.autograd.grad(inside(arcs, lengths, semiring, valence).sum(), arcs)[0]
 
 
-def best_heads(arcs: Tensor, lengths: Tensor) -> Tensor:
+def best_heads(arcs: Tensor, lengths: Tensor, valence: Tensor | None = None) -> Tensor:
     """[sentence, word]: the heads of the best tree, with -1 for the root."""
-    heads = marginals(arcs, lengths, VITERBI).argmax(1)
+    heads = marginals(arcs, lengths, VITERBI, valence).argmax(1)
     return heads.masked_fill(heads == positions(arcs[0]), -1)
 
 

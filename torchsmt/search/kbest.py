@@ -83,7 +83,9 @@ def _fill_chart(
         items = _Items(
             edge, tails[stretch][:, :0], regret[edges[stretch]], zero, zero + 1, zero + 1
         )
-        for tail in tails.unbind(1):
+        for slot, tail in enumerate(tails.unbind(1)):
+            if slot > 1:  # or the items of a wide edge would multiply with every tail
+                items = items.select(_best(items, items.edge, len(edges), k))
             items = _attach(items, chart, tail[items.edge], room[head[items.edge]])
         node = head[items.edge] - nodes.start
         items = replace(
@@ -92,11 +94,14 @@ def _fill_chart(
             digest=items.digest * power[items.edge] + digest[items.edge],
             power=items.power * power[items.edge],
         )
-        distinct = best_of_equals([node, items.digest], -items.regret) == positions(node)
-        merit = torch.where(distinct, -items.regret, -math.inf)
-        kept = segment_top_k(merit, node, nodes.stop - nodes.start, k)
+        kept = _best(items, node, nodes.stop - nodes.start, k)
         chart.add(nodes, items.select(kept), node[kept])
     return chart
+
+
+def _best(items: _Items, owner: Tensor, owners: int, k: int) -> Tensor:
+    distinct = best_of_equals([owner, items.digest], -items.regret) == positions(owner)
+    return segment_top_k(torch.where(distinct, -items.regret, -math.inf), owner, owners, k)
 
 
 def _attach(items: _Items, chart: Chart[_Items], tail: Tensor, room: Tensor) -> _Items:

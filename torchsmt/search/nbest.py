@@ -1,5 +1,6 @@
 """N-best lists as tensors: what every system returns and every tuner reads."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -7,8 +8,10 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from torchsmt.ops.ragged import Ragged
+from torchsmt.ops.hashing import best_of_equals, row_digests
+from torchsmt.ops.ragged import Ragged, positions
 from torchsmt.ops.records import Records
+from torchsmt.ops.segments import segment_top_k
 from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
 
 
@@ -30,6 +33,7 @@ class Candidates(Records):
     links: Ragged  # (source position, target position)
     source_rules: Ragged  # for each source word, the number of its rule in this derivation
     target_rules: Ragged
+    rule_parents: Ragged  # for each rule, the one that it depends on, or -1
     features: Tensor  # [hypothesis, feature]
     score: Tensor
 
@@ -66,3 +70,9 @@ class NBest:
         words = self.hypotheses.words
         ids = self.vocabulary.ids_in(vocabulary).to(words.values.device)
         return words.with_values(ids[words.values])
+
+
+def best_distinct(sentence: Tensor, words: Ragged, score: Tensor, sentences: int, n: int) -> Tensor:
+    """The rows of each sentence's n best hypotheses that differ in their words, best first."""
+    first = best_of_equals([sentence, row_digests(words)], score) == positions(score)
+    return segment_top_k(score.masked_fill(~first, -math.inf), sentence, sentences, n)

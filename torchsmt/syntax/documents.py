@@ -8,6 +8,7 @@ from itertools import chain
 
 from torchsmt.syntax.conllu import Tree, is_first_word, is_metadata, parse_conllu
 from torchsmt.text.casing import Truecaser
+from torchsmt.text.contractions import Contractions
 from torchsmt.text.detokenizer import Detokenizer
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import STDIN, PathLike, display_name, read_lines, require_same_length
@@ -92,4 +93,7 @@ def learn_pipeline(
     plain = TextPipeline(tokenizer := Tokenizer.for_language(language))
     spacing = Detokenizer.learn(tokenizer.chunks(s) for s in segments if isinstance(s, str))
     casing = Truecaser() if lowercase else Truecaser.learn(tokens_of(s, plain) for s in segments)
-    return TextPipeline(tokenizer, casing, spacing, lowercase)
+    contractions = Contractions.learn(
+        (s.forms, s.contractions) for s in segments if isinstance(s, Tree)
+    )
+    return TextPipeline(tokenizer, casing, spacing, lowercase, contractions)

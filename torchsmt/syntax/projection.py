@@ -16,11 +16,11 @@ _LEAST_LINKED = 0.6  # the share of a tree's words that need a link for it to be
 def project(tokens: Sequence[str], tree: Tree, links: Links) -> Tree:
     """A partial tree over `tokens`. Unlinked words, and all lemmas and features, are unknown.
 
-    A token stands for the highest word that it is linked to. If several tokens stand for one word,
-    the first takes its place and the others depend on the first.
+    A token stands for the highest word that it is linked to, the first on a tie. If several tokens
+    stand for one word, the first takes its place and the others depend on the first.
     """
     stands_for: dict[int, int] = {}
-    for token, word in sorted(links, key=lambda link: (-tree.depth(link[1]), link[1])):
+    for token, word in sorted(links, key=lambda link: (-tree.depth(link[1]), -link[1])):
         stands_for[token] = word
     image = {word: token for token, word in sorted(stands_for.items(), reverse=True)}
     size = len(tokens)

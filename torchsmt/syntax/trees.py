@@ -85,6 +85,12 @@ class Trees:
         offset = self.preorder[lower] - self.preorder[upper]
         return (offset >= 0) & (offset < self.size[upper])
 
+    def common_ancestor(self, first: Tensor, second: Tensor) -> Tensor:
+        """The lowest node that dominates both."""
+        while bool((short := ~self.dominates(first, second)).any()):
+            first = torch.where(short, self.head[first], first)
+        return first
+
     def subtree_sums(self, values: Tensor) -> Tensor:
         running = (
             values.new_zeros(len(values) + 1).index_copy(0, self.preorder + 1, values).cumsum(0)

@@ -1,7 +1,9 @@
 """The System contract: learn from a corpus, and turn sentences into n-best lists."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from itertools import compress
 from typing import Any, ClassVar, Self
 
 import torch
@@ -16,11 +18,12 @@ from torchsmt.ops.segments import segment_top_k
 from torchsmt.progress import map_batches
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
-from torchsmt.syntax.parser.model import Parser
+from torchsmt.syntax.induction import InducedParser, parser_from_bundle
 from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.resources import Resources
 from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
+from torchsmt.tune.contract import TuneSettings
 
 _RERANKED = 100  # hypotheses that reranking features choose from, at least
 
@@ -32,31 +35,39 @@ class System(nn.Module):
     """
 
     name: ClassVar[str]
-    part_names: ClassVar[tuple[str, ...]]  # besides "words", the vocabularies
-    batch_words: ClassVar[int] = 1000
+    builds_on: ClassVar[tuple[str, ...]] = ()  # systems that come, tuned, after the settings
+    batch_words = 1000
     reads_left_to_right: ClassVar[bool] = False  # if not, a user's stateful feature only reranks
-    tunable = True
     scorer: LogLinear
 
-    def __init__(self, parts: Mapping[str, Bundle], settings: Any) -> None:
+    def __init__(self, parts: Mapping[str, Bundle], settings: Any, used: Iterable[str]) -> None:
+        """`used` names the parts to keep, besides "words", the vocabularies."""
         super().__init__()
         self.settings = settings
-        self.parts = {name: parts[name] for name in ("words", *self.part_names)}
+        self.parts = {name: parts[name] for name in ("words", *used)}
         self.source_vocabulary = Vocabulary.from_tensor(parts["words"]["source"])
         self.target_vocabulary = Vocabulary.from_tensor(parts["words"]["target"])
-        self.parser = Parser.from_bundle(parts[PARSER]) if PARSER in self.parts else None
+        self.parser = parser_from_bundle(parts[PARSER]) if PARSER in self.parts else None
 
     @property
     def device(self) -> torch.device:
         return self.scorer.weights.device
 
     @classmethod
-    def learn(cls, resources: Resources, settings: Any) -> Self:
+    def learn(cls, resources: Resources, settings: Any, *bases: "System") -> Self:
         raise NotImplementedError
 
     def search(self, sentences: Sequence[Sentence], n: int) -> NBest:
         """From 1 to n distinct hypotheses for each of a batch of analysed, non-empty sentences."""
         raise NotImplementedError
+
+    def tune_settings(self, settings: TuneSettings) -> TuneSettings:
+        """The model's settings for tuning, as this system needs them."""
+        return settings
+
+    def tuning(self) -> AbstractContextManager[None]:
+        """Around the rounds of tuning, in which only this system's weights change."""
+        return nullcontext()
 
     def statistics(self) -> dict[str, int]:
         """Sizes that are worth reporting."""
@@ -71,8 +82,16 @@ class System(nn.Module):
         """If the system needs trees, parse the sentences that have none."""
         if self.parser is None:
             return sentences
-        trees = iter(self.parser.parse([s.tokens for s in sentences if s.tree is None], threads))
-        return [replace(s, tree=next(trees)) if s.tree is None else s for s in sentences]
+        # An unsupervised parser follows no scheme, so a user's tree cannot stand in for its own.
+        bare = [
+            s.tree is None or (isinstance(self.parser, InducedParser) and not s.analyzed)
+            for s in sentences
+        ]
+        trees = iter(self.parser.parse([s.tokens for s in compress(sentences, bare)], threads))
+        return [
+            replace(s, tree=next(trees), analyzed=True) if b else s
+            for s, b in zip(sentences, bare, strict=True)
+        ]
 
     def decode(self, sentences: Sequence[Sentence], n: int = 1, threads: int = 1) -> NBest:
         """`search` in batches of like length, and then the features that rerank."""

@@ -5,7 +5,6 @@ from functools import cached_property
 
 from torchsmt.align.aligner import AlignSettings, align
 from torchsmt.align.model1 import train_model1
-from torchsmt.errors import InputError
 from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
 from torchsmt.ops.ragged import Ragged
 from torchsmt.progress import log
@@ -13,7 +12,7 @@ from torchsmt.storage.directory import shipped_models
 from torchsmt.storage.files import Bundle
 from torchsmt.storage.stages import Artifact, Stages
 from torchsmt.syntax.conllu import Tree
-from torchsmt.syntax.parser.model import Parser
+from torchsmt.syntax.induction import InducedParser, parser_from_bundle
 from torchsmt.syntax.parser.storage import read_parser
 from torchsmt.syntax.parser.training import ParserSettings, train_parser
 from torchsmt.syntax.projection import project_corpus
@@ -23,11 +22,12 @@ from torchsmt.text.tokenizer import base_language
 from torchsmt.text.vocabulary import Vocabulary
 
 SOURCE, TARGET = 0, 1
+_ON_TAGS, _ON_CLASSES = _UNSUPERVISED = "unsupervised", "unsupervised-classes"
 
 
 @dataclass(frozen=True)
 class SyntaxSettings:
-    source_parser: str = ""  # a shipped parser or a directory; by default chosen by language
+    source_parser: str = ""  # a shipped parser, a directory or one of `_UNSUPERVISED`
     target_parser: str = ""
     parser: ParserSettings = ParserSettings(max_words=300_000)  # for one learned from the corpus
 
@@ -56,6 +56,11 @@ class Resources:
         if self.monolingual is None:
             return self.corpus.target_vocabulary
         return Vocabulary.from_tensor(self.monolingual.bundle["vocabulary"])
+
+    @property
+    def target_text(self) -> Ragged:
+        more = [self.monolingual.bundle.ragged("text")] if self.monolingual else []
+        return Ragged.cat([self.corpus.target, *more])
 
     def shared_parts(self) -> dict[str, Bundle]:
         source, target = self.corpus.source_vocabulary, self.target_vocabulary
@@ -93,11 +98,8 @@ class Resources:
         """An `NGramModel` over `target_vocabulary`."""
 
         def compute() -> Bundle:
-            texts = [self.corpus.target]
-            if self.monolingual:
-                texts.append(self.monolingual.bundle.ragged("text"))
             size = len(self.target_vocabulary)
-            return estimate(Ragged.cat(texts), size, self.lm_settings).to_bundle()
+            return estimate(self.target_text, size, self.lm_settings).to_bundle()
 
         return self.stages.run("lm", [self.text, self.monolingual, self.lm_settings], compute)
 
@@ -119,43 +121,79 @@ class Resources:
             return corpus.source_vocabulary.decode(corpus.source)
         return corpus.target_vocabulary.decode(corpus.target)
 
+    def _given(self, side: int) -> Artifact:
+        rows, given = (
+            zip(self.corpus.rows.tolist(), self._tokens(side), strict=True),
+            self.given_trees[side],
+        )
+        return Artifact.of(
+            trees_to_bundle([replace(given[row], forms=tuple(tokens)) for row, tokens in rows])
+        )
+
     def _trees(self, side: int) -> Artifact:
         """The trees of the corpus, over its tokens: the user's own, or else parsed."""
-        if given := self.given_trees[side]:
-            rows = zip(self.corpus.rows.tolist(), self._tokens(side), strict=True)
-            return Artifact.of(
-                trees_to_bundle([replace(given[row], forms=tuple(t)) for row, t in rows])
-            )
+        if self.given_trees[side] and self._named(side) not in _UNSUPERVISED:
+            return self._given(side)
         parser = self.source_parser if side == SOURCE else self._parser(side)
 
         def compute() -> Bundle:
             return trees_to_bundle(
-                Parser.from_bundle(parser.bundle).parse(self._tokens(side), self.threads)
+                parser_from_bundle(parser.bundle).parse(self._tokens(side), self.threads)
             )
 
         return self.stages.run("parse", [self.text, side, parser], compute)
 
-    def _parser_name(self, side: int) -> str:
-        """The parser that the user named; or, for a side without trees, the one for its
-        language."""
-        named = (self.syntax_settings.source_parser, self.syntax_settings.target_parser)[side]
+    def _named(self, side: int) -> str:
+        return (self.syntax_settings.source_parser, self.syntax_settings.target_parser)[side]
+
+    def _shipped(self, side: int) -> str:
         language = base_language(self.languages[side])
-        return named or (
-            language if not self.given_trees[side] and language in shipped_models("parser") else ""
+        return language if language in shipped_models("parser") else ""
+
+    def _has_syntax(self, side: int) -> bool:
+        named = self._named(side)
+        return named not in _UNSUPERVISED and bool(
+            named or self.given_trees[side] or self._shipped(side)
         )
 
     def _parser(self, side: int) -> Artifact:
-        """A ready parser; or one learned from this side's trees; or from the other side's."""
-        if name := self._parser_name(side):
-            return Artifact.of(read_parser(name)[0])
-        own = bool(self.given_trees[side])
-        if not (own or self.given_trees[1 - side] or self._parser_name(1 - side)):
-            raise InputError(
-                "A dependency system needs trees for at least one side. Give --source-lang or "
-                f"--target-lang as one of {', '.join(shipped_models('parser'))}, "
-                "or a CoNLL-U file, or --set syntax.target_parser=DIR."
+        """The first that can be had of: the one named, one learned from the side's own trees, the
+        one shipped for its language, one learned from the other side's trees, and an unsupervised
+        one."""
+        name, own = self._named(side), bool(self.given_trees[side])
+        if name in _UNSUPERVISED:
+            return self._induced(side, name)
+        if name or (self._shipped(side) and not own):
+            return Artifact.of(read_parser(name or self._shipped(side))[0])
+        if own or self._has_syntax(1 - side):
+            return self._learned(side, own)
+        log.warning(
+            "No trees or parser for either language: inducing a grammar for the %s. "
+            "For better trees, "
+            "give --source-lang or --target-lang if one is %s.",
+            ("source", "target")[side],
+            " or ".join(shipped_models("parser")),
+        )
+        return self._induced(side, _ON_CLASSES)
+
+    def _induced(self, side: int, name: str) -> Artifact:
+        tagger = None
+        if name == _ON_TAGS and self._shipped(side):
+            tagger = Artifact.of(read_parser(self._shipped(side))[0])
+        elif name == _ON_TAGS and self.given_trees[side]:
+            tagger = self._learned(side, own=True)
+
+        def compute() -> Bundle:
+            return InducedParser.learn(
+                self._tokens(side), tagger.bundle if tagger else None, self.threads
             )
-        teacher = self.source_trees if (side == SOURCE) == own else self.target_trees
+
+        return self.stages.run("induce", [self.text, side, tagger], compute)
+
+    def _learned(self, side: int, own: bool) -> Artifact:
+        teacher = (
+            self._given(side) if own else self.target_trees if side == SOURCE else self.source_trees
+        )
         settings, language = self.syntax_settings.parser, self.languages[side]
 
         def compute() -> Bundle:

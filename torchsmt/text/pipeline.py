@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from torchsmt.storage.files import Bundle
 from torchsmt.text.casing import Truecaser
+from torchsmt.text.contractions import Contractions
 from torchsmt.text.detokenizer import Detokenizer
 from torchsmt.text.tokenizer import Tokenizer
 from torchsmt.text.vocabulary import Vocabulary
@@ -18,9 +19,10 @@ class TextPipeline:
     truecaser: Truecaser = field(default_factory=Truecaser)
     detokenizer: Detokenizer = field(default_factory=Detokenizer)
     lowercase: bool = False
+    contractions: Contractions = field(default_factory=Contractions)
 
     def split(self, line: str) -> list[str]:
-        return self.tokenizer(line) if self.tokenizer else line.split()
+        return self.contractions.split(self.tokenizer(line)) if self.tokenizer else line.split()
 
     def fold_case(self, tokens: Sequence[str]) -> list[str]:
         """The tokens as a system knows them, one for one."""
@@ -31,7 +33,7 @@ class TextPipeline:
     def join(self, tokens: Sequence[str], verbatim: Collection[int] = ()) -> str:
         if self.tokenizer is None:
             return " ".join(tokens)
-        return self.detokenizer(self.truecaser.restore(tokens, verbatim))
+        return self.detokenizer(self.contractions.join(self.truecaser.restore(tokens, verbatim)))
 
     def pretokenized(self) -> "TextPipeline":
         return TextPipeline(lowercase=self.lowercase)
@@ -46,6 +48,7 @@ class TextPipeline:
             lowered=Vocabulary(sorted(self.truecaser.lowered)).to_tensor(),
             capitalizes=self.truecaser.capitalizes,
             glue=self.detokenizer.glue,
+            contractions=vars(self.contractions),
         )
 
     @staticmethod
@@ -57,4 +60,5 @@ class TextPipeline:
             Truecaser(Vocabulary.from_tensor(bundle["lowered"]), bundle["capitalizes"]),
             Detokenizer(bundle["glue"]),
             bundle["lowercase"],
+            Contractions(**bundle.values.get("contractions", {})),
         )

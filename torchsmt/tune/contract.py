@@ -22,6 +22,7 @@ class TuneSettings:
     nbest: int = bounded(100, 2)
     restarts: int = bounded(4, 0)  # random starting points, besides the current weights
     directions: int = bounded(4, 0)  # random directions in each sweep, besides the axes
+    anchor: float = bounded(0.0, 0)  # the price of leaving the initial weights, in metric points
 
 
 class Metric(Protocol):
@@ -67,6 +68,7 @@ class Problem:
     score: Callable[[Tensor], Tensor]  # the metric's
     weights: Tensor
     tunable: Tensor  # [feature]; the other weights must stay
+    initial: Tensor  # the weights before the first round
 
 
 class Tuner(Protocol):

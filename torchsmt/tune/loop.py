@@ -76,7 +76,7 @@ def tune(
         if pool and len(grown) == len(pool):
             break
         pool = grown
-        problem = Problem(pool, metric.score, weights, tunable)
+        problem = Problem(pool, metric.score, weights, tunable, history[0][1])
         key = [*inputs, [w.tolist() for _, w in history], settings, seed]
         better = stages.run("optimize", key, partial(optimize, problem, number))
         weights = better.bundle["weights"].to(device)

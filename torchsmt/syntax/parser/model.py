@@ -28,7 +28,7 @@ _EDITS_TRIED = 4
 
 @dataclass(frozen=True)
 class Inventory:
-    """What the network's inputs and outputs stand for. The first label is `ROOT`."""
+    """What the network's inputs and outputs stand for. The first label is that of a root."""
 
     pieces: Vocabulary
     tags: list[str]
@@ -57,7 +57,7 @@ class Parser(nn.Module):
     ) -> list[tuple[list[Tree], list[float]]]:
         """Up to k trees for each sentence with their log probabilities; one if it is parsed in
         parts."""
-        parts = [list(_parts(tokens)) for tokens in sentences]
+        parts = [list(split_long(tokens)) for tokens in sentences]
         flat = list(chain.from_iterable(parts))
         found: list[tuple[list[Tree], list[float]]] = [([], []) for _ in flat]
         words = _BATCH_WORDS if k == 1 else _BATCH_WORDS // 4
@@ -75,7 +75,7 @@ class Parser(nn.Module):
         return [
             own[0]
             if len(own) == 1
-            else ([_join([t[0] for t, _ in own])], [sum(s[0] for _, s in own)])
+            else ([join_parts([t[0] for t, _ in own])], [sum(s[0] for _, s in own)])
             for own in groups
         ]
 
@@ -112,7 +112,8 @@ class Parser(nn.Module):
         ):
             size = len(sentences[row])
             label_names = tuple(names.labels[label] for label in own_labels[:size])
-            yield row, Tree(*words[row], tuple(own_heads[:size]), label_names), score
+            columns = words[row]
+            yield row, Tree(*columns, tuple(own_heads[:size]), label_names), score
 
     def _lemma(self, form: str, tag: str, edits: list[int]) -> str:
         known = self.inventory.irregular.get(f"{tag} {form.lower()}")
@@ -149,7 +150,7 @@ def _tree_scores(arcs: Tensor, heads: Tensor, lengths: Tensor) -> Tensor:
     return chosen.masked_fill(place >= lengths[:, None], 0).sum(1)
 
 
-def _parts(tokens: Sequence[str]) -> Iterator[Sequence[str]]:
+def split_long(tokens: Sequence[str]) -> Iterator[Sequence[str]]:
     """Cut after the last sentence end, or else the last other sign, that keeps a part short."""
     while len(tokens) > MAX_SPAN:
         cuts = range(MAX_SPAN // 4, MAX_SPAN + 1)
@@ -160,7 +161,7 @@ def _parts(tokens: Sequence[str]) -> Iterator[Sequence[str]]:
         yield tokens
 
 
-def _join(parts: Sequence[Tree]) -> Tree:
+def join_parts(parts: Sequence[Tree]) -> Tree:
     heads: list[int] = []
     for part in parts:
         shift = len(heads)

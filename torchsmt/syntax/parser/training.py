@@ -114,7 +114,9 @@ def _inventory(annotated: Sequence[Tree], projected: Sequence[Tree], size: int) 
         for (form, lemma, tag), _ in lemmas.most_common()[::-1]
     }
     irregular = {key: pair[1] for key, pair in usual.items() if edit_between(*pair) not in edits}
-    labels = [ROOT, *([label for label in commonest("labels", "dep") if label != ROOT] or ["dep"])]
+    roots = Counter(t.labels[t.heads.index(-1)] for t in trees if -1 in t.heads)
+    root = max(roots, key=roots.__getitem__, default=ROOT)
+    labels = [root, *([label for label in commonest("labels", "dep") if label != root] or ["dep"])]
     known = Vocabulary(piece for piece, _ in uses.most_common(size))
     features = commonest("features", "_", _MOST_FEATURES)
     return Inventory(known, commonest("tags", "X"), features, edits, labels, irregular)

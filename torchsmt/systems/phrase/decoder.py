@@ -76,7 +76,14 @@ class StackDecoder:
         start = self._start()
         recent = deque([start], maxlen=self.spans.max_width)
         nodes = [
-            Nodes(start.sentence, torch.full_like(start.node, -1), start.states, start.covered)
+            Nodes(
+                start.sentence,
+                torch.full_like(start.node, -1),
+                start.states,
+                start.covered,
+                start.gap,
+                start.window,
+            )
         ]
         arcs, node_count = [], len(start)
         for covered in range(1, int(self.lengths.max()) + 1):
@@ -88,7 +95,14 @@ class StackDecoder:
             stack, kept, best = self._recombine(extensions, covered, node_count)
             arcs.append(self._arcs(extensions, stack.node, kept, best if alternatives else None))
             nodes.append(
-                Nodes(stack.sentence, extensions.option[kept], stack.states, stack.covered)
+                Nodes(
+                    stack.sentence,
+                    extensions.option[kept],
+                    stack.states,
+                    stack.covered,
+                    stack.gap,
+                    stack.window,
+                )
             )
             recent.append(stack)
             node_count += len(stack)

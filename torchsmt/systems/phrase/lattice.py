@@ -1,7 +1,7 @@
 """What the search leaves behind: a graph that becomes a `Forest`, and paths that become output."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -24,6 +24,8 @@ class Nodes(Records):
     option: Tensor  # the last one on the best path to the node, or -1
     states: Tensor
     covered: Tensor
+    gap: Tensor  # the coverage, as in `moves`
+    window: Tensor
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,17 @@ class SearchGraph:
             kept.append(arcs.select(where(alive[arcs.head])))
             alive[kept[-1].tail] = True
         return SearchGraph(options, nodes, Arcs.cat(kept[::-1]), lengths)
+
+    def pruned(self, edges: int) -> "SearchGraph":
+        """With at most so many arcs a sentence, by max-marginal, and only the nodes that they
+        touch."""
+        forest = self.forest()
+        arcs = self.arcs.select(forest.prune(forest.features[:, 0], edges).label)
+        used, renumbered = torch.cat([arcs.head, arcs.tail]).unique(return_inverse=True)
+        head, tail = renumbered.chunk(2)
+        return replace(
+            self, nodes=self.nodes.select(used), arcs=replace(arcs, head=head, tail=tail)
+        )
 
     def forest(self, scorer: LogLinear | None = None) -> Forest:
         """Edges are labelled with their row in `arcs`.
@@ -81,14 +94,18 @@ class SearchGraph:
         opens, previous = tails.option < 0, self.options.select(tails.option.clamp(min=0))
         edges = self.options.select(
             arcs.option,
+            gap=tails.gap,
+            window=tails.window,
             previous_start=previous["start"].masked_fill(opens, -1),
             previous_end=previous["end"].masked_fill(opens, 0),
             previous_reordering=previous["reordering"].masked_fill(opens[:, None], 0),
         )
         values = {name: feature(edges) for name, feature in scorer.of_kind(LocalFeature).items()}
         closes = where(self.nodes.covered[arcs.head] == self.lengths[tails.sentence])
-        for column, (name, reader) in enumerate(scorer.of_kind(StatefulFeature).items()):
-            read, state = reader(tails.states[:, column].contiguous(), edges)
+        # A scorer that extends the search's may have further stateful features, which only rerank.
+        readers = scorer.of_kind(StatefulFeature).items()
+        for states, (name, reader) in zip(tails.states.unbind(1), readers, strict=False):
+            read, state = reader(states.contiguous(), edges)
             values[name] = read.index_add(0, closes, reader.finish(state[closes]))
         return scorer.assemble(values, len(rows))
 
@@ -121,6 +138,7 @@ class SearchGraph:
             links=links,
             source_rules=Ragged(source_rules, source_offsets),
             target_rules=words.with_values(rule[word_to_step]),
+            rule_parents=paths.with_values(torch.full_like(rule, -1)),
             features=features,
             score=weighted_sum(features, scorer.weights),
         )

@@ -24,7 +24,6 @@ from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
 
 class PhraseSystem(System):
     name = "phrase"
-    part_names = "lm", "phrases"
     reads_left_to_right = True
     settings: PhraseSettings
 
@@ -32,7 +31,7 @@ class PhraseSystem(System):
         self, parts: Mapping[str, Bundle], settings: PhraseSettings, scorer: LogLinear | None = None
     ) -> None:
         """With a scorer of its own, the system does not use the part "lm"."""
-        super().__init__(parts, settings)
+        super().__init__(parts, settings, ("lm", "phrases"))
         self.table = RuleTable(parts["phrases"])
         self.scorer = scorer or LogLinear(standard_features(SCORE_NAMES, self.language_model()))
 
@@ -49,7 +48,7 @@ class PhraseSystem(System):
         return cls({"words": words, "phrases": table.to_bundle(), "lm": Bundle()}, settings, scorer)
 
     @classmethod
-    def learn(cls, resources: Resources, settings: PhraseSettings) -> Self:
+    def learn(cls, resources: Resources, settings: PhraseSettings, *bases: System) -> Self:
         corpus, links = resources.corpus, resources.links
 
         def score() -> Bundle:

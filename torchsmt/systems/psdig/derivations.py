@@ -70,14 +70,18 @@ def describe(
     target = words.value_to_column[output[steps.target.offsets[step] + links.values[:, 1]]]
     offsets = offsets_of(trees.words.lengths[found.sentence])
     covered = offsets[step_to_path[members.value_to_row]] + trees.position[members.values]
+    source_rules = torch.empty_like(covered).index_copy(0, covered, rule[members.value_to_row])
+    above = trees.head[steps["first"]]
+    parents = source_rules[
+        offsets[step_to_path] + trees.position[above] * (above >= 0)
+    ].masked_fill(above < 0, -1)
     hypotheses = Candidates(
         sentence=found.sentence,
         words=words,
         origins=words.with_values(steps["origin"][step_of]),
         links=Ragged(torch.stack([source, target], dim=1), links.offsets[found.uses.offsets]),
-        source_rules=Ragged(
-            torch.empty_like(covered).index_copy(0, covered, rule[members.value_to_row]), offsets
-        ),
+        source_rules=Ragged(source_rules, offsets),
+        rule_parents=found.uses.with_values(parents),
         target_rules=words.with_values(rule[step_of]),
         features=features,
         score=weighted_sum(features, scorer.weights),

@@ -154,7 +154,8 @@ def permitted_pairs(heuristics: Heuristics, gold: Ragged | None) -> WordPairs:
     left, right, values = map(torch.cat, zip(*heuristics.batches(sample), strict=True))
     model = PairModel()
     f_measure = model.fit(values, torch.isin(pair_key(left, right), truth))
-    log.info("word pairs: F-measure %.1f at threshold %.2f", 100 * f_measure, model.threshold)
+    about = "word pairs: F-measure %.1f at threshold %.2f, fitted to %d sentences"
+    log.info(about, 100 * f_measure, model.threshold, len(sample))
     found = []
     for left, right, values in heuristics.batches(every):
         probability = model(values).detach()

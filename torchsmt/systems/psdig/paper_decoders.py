@@ -3,7 +3,6 @@
 Both work on *choices*: for each position of a sentence, the template to use if a rule starts there.
 """
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -12,13 +11,13 @@ from torch.nn.functional import logsigmoid
 
 from torchsmt.features.builtin import LanguageModel
 from torchsmt.features.loglinear import LogLinear, weighted_sum
-from torchsmt.ops.hashing import best_of_equals, mix, pair_key, split_key
+from torchsmt.ops.hashing import mix, pair_key, split_key
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.ops.records import Records
 from torchsmt.ops.segments import segment_sum, segment_top_k
 from torchsmt.search.forest import Forest
 from torchsmt.search.kbest import k_best
-from torchsmt.search.nbest import NBest
+from torchsmt.search.nbest import NBest, best_distinct
 from torchsmt.systems.psdig.derivations import (
     TreeDerivations,
     describe,
@@ -186,13 +185,8 @@ class PaperSearch:
         return seen
 
     def distinct(self, solutions: Solutions, n: int) -> Solutions:
-        words = self._spelled(solutions.words)
-        digest = segment_sum(
-            mix(words.values, words.value_to_column, 0), words.value_to_row, len(words)
-        )
-        first = best_of_equals([solutions.sentence, digest], solutions.score) == positions(digest)
-        merit = solutions.score.masked_fill(~first, -math.inf)
-        return solutions.select(segment_top_k(merit, solutions.sentence, len(self.root_slots), n))
+        words, count = self._spelled(solutions.words), len(self.root_slots)
+        return solutions.select(best_distinct(solutions.sentence, words, solutions.score, count, n))
 
     def describe(self, solutions: Solutions) -> NBest:
         slot, use = solutions.slots.values, solutions.uses.values

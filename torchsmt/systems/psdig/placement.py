@@ -73,7 +73,7 @@ class LearnedOrder:
 
     def __init__(self, pairs: Pairs, models: OrderModels) -> None:
         self.pairs, uses = pairs, pairs.uses
-        odds = models.precedes(uses.trees, pairs.other, pairs.child)
+        odds = models.order.precedes(uses.trees, pairs.other, pairs.child)
         order = logsigmoid(torch.stack([odds, -odds], dim=1)) * pairs.vote[:, None]
         self.by_pair = torch.stack([order, pairs.swaps()], dim=2)  # [pair, who is first, feature]
         slot, gap = expand_ranges(torch.zeros_like(pairs.slot_unit), pairs.gap_offsets.diff())

@@ -1,6 +1,7 @@
 """The PSDIG system: treelet to treelet."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Self
 
 from torchsmt.features.loglinear import LogLinear
@@ -21,15 +22,15 @@ from torchsmt.systems.psdig.training import learn_parts
 from torchsmt.systems.resources import Resources
 from torchsmt.systems.rule_table import RuleTable
 from torchsmt.text.vocabulary import OpenVocabulary
+from torchsmt.tune.contract import TuneSettings
 
 
 class PsdigSystem(System):
     name = "psdig"
-    part_names = "lm", "treelets", PARSER
     settings: PsdigSettings
 
     def __init__(self, parts: Mapping[str, Bundle], settings: PsdigSettings) -> None:
-        super().__init__(parts, settings)
+        super().__init__(parts, settings, ("lm", "treelets", PARSER))
         if settings.decoder == "forest":
             self.scorer = LogLinear(features.forest_features(self.language_model()))
         else:
@@ -40,17 +41,20 @@ class PsdigSystem(System):
             self.scorer.set_weights(
                 dict.fromkeys(self.scorer.names, 0.0) | features.ORIGINAL_WEIGHTS
             )
-            self.tunable = False
         self.table = RuleTable(parts["treelets"].part("table"))
         self.order_models = OrderModels(parts["treelets"].part("order"))
 
     @classmethod
-    def learn(cls, resources: Resources, settings: PsdigSettings) -> Self:
+    def learn(cls, resources: Resources, settings: PsdigSettings, *bases: System) -> Self:
         parts = {
             "treelets": learn_parts(resources, settings.rules),
             PARSER: resources.source_parser.bundle,
         }
         return cls(resources.shared_parts() | parts, settings)
+
+    def tune_settings(self, settings: TuneSettings) -> TuneSettings:
+        """Equation 14 has no weights."""
+        return replace(settings, tuner="none") if self.settings.decoder == "original" else settings
 
     def statistics(self) -> dict[str, int]:
         return {"rules": len(self.table)}

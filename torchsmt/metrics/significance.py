@@ -1,0 +1,58 @@
+"""Whether two systems' corpus scores differ by more than chance.
+
+Statistics are [run, sentence, statistic], and a system's score is the mean over its runs, such as
+tuning seeds. Both tests resample sentences, the same ones in every run, and give two-sided
+p-values.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Score = Callable[[Tensor], Tensor]
+
+_BLOCK = 500  # trials at once
+
+
+def _difference(first: Tensor, second: Tensor, score: Score) -> Tensor:
+    return score(first).mean(0) - score(second).mean(0)
+
+
+def _p_value(draws: Tensor, observed: Tensor) -> float:
+    return (int((draws.abs() >= observed.abs() - 1e-5).sum()) + 1) / (len(draws) + 1)
+
+
+def _blocks(trials: int) -> list[int]:
+    return [min(_BLOCK, trials - done) for done in range(0, trials, _BLOCK)]
+
+
+def paired_bootstrap(
+    first: Tensor, second: Tensor, score: Score, trials: int = 10_000, seed: int = 1
+) -> float:
+    """Koehn (2004), with the differences shifted to a mean of zero."""
+    random, count = torch.Generator().manual_seed(seed), first.shape[1]
+    first, second, draws = first.double(), second.double(), []
+    for size in _blocks(trials):
+        picks = torch.randint(count, (size, count), generator=random)
+        times = first.new_zeros((size, count)).scatter_add(1, picks, first.new_ones((size, count)))
+        draws.append(_difference(times @ first, times @ second, score))
+    differences = torch.cat(draws)
+    return _p_value(
+        differences - differences.mean(), _difference(first.sum(1), second.sum(1), score)
+    )
+
+
+def approximate_randomization(
+    first: Tensor, second: Tensor, score: Score, trials: int = 10_000, seed: int = 1
+) -> float:
+    """Noreen (1989): each sentence's outputs change sides at the toss of a coin."""
+    random, draws = torch.Generator().manual_seed(seed), []
+    first, second = first.double(), second.double()
+    totals = first.sum(1, keepdim=True), second.sum(1, keepdim=True)
+    for size in _blocks(trials):
+        swapped = torch.randint(2, (size, first.shape[1]), generator=random).double() @ (
+            second - first
+        )
+        draws.append(_difference(totals[0] + swapped, totals[1] - swapped, score))
+    return _p_value(torch.cat(draws), _difference(*totals, score))

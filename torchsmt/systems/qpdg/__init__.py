@@ -1,0 +1,1 @@
+"""Quasi-synchronous phrase dependency grammars (Gimpel and Smith 2011)."""

@@ -1,0 +1,151 @@
+"""The QPDG system: phrase dependency trees over the phrase system's lattices."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Self
+
+from torchsmt.features.contract import Feature
+from torchsmt.features.loglinear import LogLinear
+from torchsmt.features.word_order import WordOrder, learn_word_order, target_places
+from torchsmt.search.nbest import NBest
+from torchsmt.storage.files import Bundle
+from torchsmt.syntax.clusters import brown_classes
+from torchsmt.syntax.parser.storage import PARSER
+from torchsmt.syntax.sentence import Sentence, trees_of
+from torchsmt.syntax.trees import Trees, trees_from_bundle
+from torchsmt.systems.contract import System
+from torchsmt.systems.phrase.lattice import SearchGraph
+from torchsmt.systems.phrase.system import PhraseSystem
+from torchsmt.systems.qpdg.decoder import LatticeDecoder
+from torchsmt.systems.qpdg.dependencies import count_dependencies, target_spans
+from torchsmt.systems.qpdg.features import StringToTree, TargetTree, TreeToTree
+from torchsmt.systems.qpdg.order import SourceOrder
+from torchsmt.systems.qpdg.settings import QpdgSettings
+from torchsmt.systems.resources import Resources
+from torchsmt.tune.contract import TuneSettings
+
+_TABLES, _ORDER = "phrase-dependencies", "word-order"
+_BATCH_PAIRS = 2_000_000  # of edges in a batch of lattices, which bounds the memory
+_WORDS_PER_SENTENCE = 12
+
+
+class QpdgSystem(System):
+    """The phrase system is the coarse model of algorithm 2, and its weights start the fine
+    model's."""
+
+    name = "qpdg"
+    builds_on = ("phrase",)
+    settings: QpdgSettings
+
+    def __init__(self, parts: Mapping[str, Bundle], settings: QpdgSettings, phrase: System) -> None:
+        assert isinstance(phrase, PhraseSystem)
+        super().__init__(
+            parts,
+            settings,
+            [_TABLES] * settings.target_tree
+            + [_ORDER] * settings.word_order
+            + [PARSER] * settings.uses_source_trees,
+        )
+        self.phrase = phrase
+        self.scorer = LogLinear(phrase.scorer.of_kind(Feature))
+        self.scorer.set_weights(phrase.scorer.named_weights())
+        if settings.target_tree:
+            self.scorer.add("TargetTree", TargetTree(parts[_TABLES]))
+        if settings.string_to_tree:
+            self.scorer.add("StringToTree", StringToTree())
+        if settings.tree_to_tree:
+            self.scorer.add("TreeToTree", TreeToTree())
+        if settings.word_order:
+            self.scorer.add(
+                "SourceOrder",
+                SourceOrder(WordOrder(parts[_ORDER]["weight"]), self.source_vocabulary),
+            )
+        self.batch_words = min(
+            _WORDS_PER_SENTENCE * _BATCH_PAIRS // settings.search.edges**2, self.batch_words
+        )
+        self._remembered: dict[tuple[Sentence, ...], SearchGraph] | None = None
+
+    @classmethod
+    def learn(cls, resources: Resources, settings: QpdgSettings, *bases: System) -> Self:
+        parts = resources.shared_parts()
+        if settings.target_tree:
+            parts[_TABLES] = _learn_tables(resources, settings.classes)
+        if settings.word_order:
+            parts[_ORDER] = _learn_order(resources)
+        if settings.uses_source_trees:
+            parts[PARSER] = resources.source_parser.bundle
+        return cls(parts, settings, *bases)
+
+    def tune_settings(self, settings: TuneSettings) -> TuneSettings:
+        """The second stage starts near a good point, and has too many weights to roam freely."""
+        anchor = self.settings.anchor
+        return replace(settings, anchor=anchor, restarts=0) if anchor else settings
+
+    @contextmanager
+    def tuning(self) -> Iterator[None]:
+        """The lattices depend only on the coarse weights, so tuning makes them once."""
+        self._remembered = {}
+        try:
+            yield
+        finally:
+            self._remembered = None
+
+    def pruned_graph(self, sentences: Sequence[Sentence]) -> SearchGraph:
+        """Pass 1."""
+        remembered = {} if self._remembered is None else self._remembered
+        if (key := tuple(sentences)) not in remembered:
+            remembered[key] = self.phrase.search_graph(sentences).pruned(self.settings.search.edges)
+        return remembered[key]
+
+    def search(self, sentences: Sequence[Sentence], n: int) -> NBest:
+        trees = (
+            trees_of(sentences, self.source_vocabulary, self.device)
+            if self.settings.tree_to_tree
+            else None
+        )
+        return LatticeDecoder(
+            self.pruned_graph(sentences), trees, self.scorer, self.settings.search
+        ).decode(n)
+
+
+def _learn_tables(resources: Resources, classes: int) -> Bundle:
+    corpus, trees, links = resources.corpus, resources.target_trees, resources.links
+
+    def cluster() -> Bundle:
+        return Bundle.of(
+            classes=brown_classes(resources.target_text, len(resources.target_vocabulary), classes)
+        )
+
+    clusters = resources.stages.run(
+        "classes", [resources.text, resources.monolingual, classes], cluster
+    )
+
+    def count() -> Bundle:
+        text, heads, word_class = (
+            corpus.target,
+            trees.bundle.ragged("heads"),
+            clusters.bundle["classes"],
+        )
+        head = (heads.values + heads.offsets[heads.value_to_row]).masked_fill(heads.values < 0, -1)
+        spans = target_spans(corpus.source, text, links.bundle.ragged("links"))
+        return Bundle.of(
+            words=count_dependencies(text, head, *spans),
+            classes=count_dependencies(text.with_values(word_class[text.values]), head, *spans),
+            word_class=word_class,
+        )
+
+    return resources.stages.run(
+        "phrase-dependencies", [resources.text, trees, links, clusters], count
+    ).bundle
+
+
+def _learn_order(resources: Resources) -> Bundle:
+    corpus, parsed, links = resources.corpus, resources.source_trees, resources.links
+
+    def compute() -> Bundle:
+        trees = Trees.of(trees_from_bundle(parsed.bundle), corpus.source)
+        place = target_places(trees, corpus.target, links.bundle.ragged("links"))
+        return Bundle.of(weight=learn_word_order(trees, place))
+
+    return resources.stages.run("word-order", [resources.text, parsed, links], compute).bundle
