@@ -23,6 +23,7 @@ class QpdgSettings:
     tree_to_tree: bool = True  # section 4.3
     word_order: bool = True  # beyond the paper
     anchor: float = bounded(3.0, 0)  # `tune.anchor` for the second stage; 0 is plain MERT
+    rounds: int = bounded(5, 1)  # of the second stage, if `tune.rounds` allows as many
     classes: int = bounded(100, 1, 1000)
     search: LatticeSettings = LatticeSettings()
 

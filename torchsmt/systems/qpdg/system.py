@@ -80,6 +80,7 @@ class QpdgSystem(System):
     def tune_settings(self, settings: TuneSettings) -> TuneSettings:
         """The second stage starts near a good point, and has too many weights to roam freely."""
         anchor = self.settings.anchor
+        settings = replace(settings, rounds=min(settings.rounds, self.settings.rounds))
         return replace(settings, anchor=anchor, restarts=0) if anchor else settings
 
     @contextmanager
