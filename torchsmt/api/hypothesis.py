@@ -29,6 +29,7 @@ class Hypothesis:
     tokens: tuple[str, ...]
     links: tuple[tuple[int, int], ...]
     derivation: tuple[Step, ...]
+    notes: tuple[str, ...] = ()  # repairs and other things that the system has to report
 
 
 def spell_hypotheses(
@@ -61,6 +62,7 @@ def spell_hypotheses(
                 origins,
                 columns["rule_parents"][row],
             ),
+            notes=tuple(nbest.vocabulary.words[note] for note in columns["notes"][row]),
         )
         yield sentence, hypothesis
 

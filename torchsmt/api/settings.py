@@ -8,6 +8,8 @@ from torchsmt.errors import unknown_name
 from torchsmt.lm.kneser_ney import LanguageModelSettings
 from torchsmt.settings import bounded
 from torchsmt.systems.corpus import CorpusSettings
+from torchsmt.systems.dgraph.settings import DgraphSettings
+from torchsmt.systems.dgraph.system import DgraphSystem
 from torchsmt.systems.phrase.settings import PhraseSettings
 from torchsmt.systems.phrase.system import PhraseSystem
 from torchsmt.systems.psdig.settings import PsdigSettings
@@ -18,7 +20,7 @@ from torchsmt.systems.resources import SyntaxSettings
 from torchsmt.tune.contract import TuneSettings
 
 SYSTEMS: dict[str, Any] = {
-    system.name: system for system in (PhraseSystem, PsdigSystem, QpdgSystem)
+    system.name: system for system in (PhraseSystem, PsdigSystem, QpdgSystem, DgraphSystem)
 }
 
 
@@ -40,6 +42,7 @@ class Settings:
     phrase: PhraseSettings = PhraseSettings()
     psdig: PsdigSettings = PsdigSettings()
     qpdg: QpdgSettings = QpdgSettings()
+    dgraph: DgraphSettings = DgraphSettings()
 
     @property
     def system_names(self) -> list[str]:

@@ -62,7 +62,7 @@ def _parallel(sub: Parser) -> None:
 
 
 def _tuning(sub: Parser) -> None:
-    sub.add_argument("--tuner", metavar="NAME", help="mert (the default) or none")
+    sub.add_argument("--tuner", metavar="NAME", help="mert (the default), powell or none")
     sub.add_argument("--seed", type=int, metavar="N")
     sub.add_argument("--distortion-limit", type=int, metavar="N", help="in words (6 in training)")
     add_threads(sub)
@@ -82,7 +82,9 @@ def _train(sub: Parser) -> None:
     sub.add_argument(
         "--gold-links", metavar="F", help="1-based links of the first pairs, for psdig"
     )
-    sub.add_argument("--systems", metavar="a,b", help="of phrase (the default), psdig and qpdg")
+    sub.add_argument(
+        "--systems", metavar="a,b", help="of phrase (the default), psdig, qpdg and dgraph"
+    )
     _tuning(sub)
 
 

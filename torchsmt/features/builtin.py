@@ -10,6 +10,7 @@ from torchsmt.features.contract import Edges, LocalFeature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ragged import Ragged
+from torchsmt.search.cube import Reader
 from torchsmt.search.nbest import Origin
 from torchsmt.text.vocabulary import EOS, UNKNOWN
 
@@ -55,6 +56,19 @@ class StoredScores(LocalFeature):
         return scores
 
 
+class Column(LocalFeature):
+    """Values that the table or the search has worked out, and that are not probabilities of
+    rules."""
+
+    def __init__(self, column: str, outputs: dict[str, float]) -> None:
+        super().__init__()
+        self.column, self.outputs = column, outputs
+
+    def forward(self, edges: Edges) -> Tensor:
+        values: Tensor = edges[self.column].float()
+        return values
+
+
 class LanguageModel(StatefulFeature):
     """The log probability under an n-gram model. `word_ids` maps the system's words to its own."""
 
@@ -78,6 +92,20 @@ class LanguageModel(StatefulFeature):
     def forward(self, state: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
         score, state = self.read(state, edges.target)
         return score[:, None], state
+
+    def score_sentences(self, words: Ragged) -> Tensor:
+        """[sentence, 1]"""
+        score, state = self.read(self.start(words.lengths), words)
+        return score[:, None] + self.finish(state)
+
+    def reader(self, weight: Tensor) -> Reader:
+        """For cube pruning."""
+
+        def read(state: Tensor, words: Ragged) -> tuple[Tensor, Tensor]:
+            score, state = self.read(state, words)
+            return score * weight, state
+
+        return Reader(read, self.model.start_state, self.model.order)
 
     def finish(self, state: Tensor) -> Tensor:
         return self.model.step(state, torch.full_like(state, EOS))[0][:, None]

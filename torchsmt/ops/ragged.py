@@ -109,8 +109,21 @@ class Ragged:
         rows: Iterable[Iterable[Sequence[int]]], device: torch.device | str = "cpu"
     ) -> "Ragged":
         """Rows of pairs, such as word links. The values are [total, 2]."""
+        return Ragged.from_tuples(rows, 2, device)
+
+    @staticmethod
+    def from_tuples(
+        rows: Iterable[Iterable[Sequence[int]]], width: int, device: torch.device | str = "cpu"
+    ) -> "Ragged":
         flat = Ragged.from_lists((list(chain.from_iterable(row)) for row in rows), device)
-        return Ragged(flat.values.reshape(-1, 2), flat.offsets // 2)
+        return Ragged(flat.values.reshape(-1, width), flat.offsets // width)
+
+    @staticmethod
+    def empty(like: Tensor) -> "Ragged":
+        """One empty row for each row of `like`."""
+        return Ragged(
+            like.new_zeros(0, dtype=torch.int64), like.new_zeros(len(like) + 1, dtype=torch.int64)
+        )
 
     @staticmethod
     def from_padded(dense: Tensor) -> "Ragged":

@@ -34,6 +34,7 @@ class Candidates(Records):
     source_rules: Ragged  # for each source word, the number of its rule in this derivation
     target_rules: Ragged
     rule_parents: Ragged  # for each rule, the one that it depends on, or -1
+    notes: Ragged  # remarks for the user, spelled like words
     features: Tensor  # [hypothesis, feature]
     score: Tensor
 
@@ -48,10 +49,14 @@ class NBest:
     @staticmethod
     def spelled(hypotheses: Candidates, vocabulary: OpenVocabulary) -> "NBest":
         """Renumber the words into a vocabulary of just those that occur."""
-        used, which = hypotheses.words.values.unique(return_inverse=True)
+        used = torch.cat([hypotheses.words.values, hypotheses.notes.values]).unique()
         own = Vocabulary()
         ids = used.new_tensor([own.add(vocabulary.spell(word)) for word in used.tolist()])
-        return NBest(replace(hypotheses, words=hypotheses.words.with_values(ids[which])), own)
+        words, notes = (
+            text.with_values(ids[torch.searchsorted(used, text.values)])
+            for text in (hypotheses.words, hypotheses.notes)
+        )
+        return NBest(replace(hypotheses, words=words, notes=notes), own)
 
     @staticmethod
     def merge(parts: Sequence[tuple["NBest", Sequence[int]]]) -> "NBest":
@@ -60,14 +65,19 @@ class NBest:
         renumbered = []
         for part, places in parts:
             sentence = part.hypotheses.sentence
-            words = part.words_in(vocabulary)
+            words, notes = (
+                part.respelled(text, vocabulary)
+                for text in (part.hypotheses.words, part.hypotheses.notes)
+            )
             sentence = sentence.new_tensor(places)[sentence]
-            renumbered.append(replace(part.hypotheses, words=words, sentence=sentence))
+            renumbered.append(replace(part.hypotheses, words=words, notes=notes, sentence=sentence))
         merged = Candidates.cat(renumbered)
         return NBest(merged.select(torch.argsort(merged.sentence, stable=True)), vocabulary)
 
     def words_in(self, vocabulary: Vocabulary) -> Ragged:
-        words = self.hypotheses.words
+        return self.respelled(self.hypotheses.words, vocabulary)
+
+    def respelled(self, words: Ragged, vocabulary: Vocabulary) -> Ragged:
         ids = self.vocabulary.ids_in(vocabulary).to(words.values.device)
         return words.with_values(ids[words.values])
 

@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import secrets
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from typing import Any
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from torchsmt.errors import InputError
@@ -55,6 +57,16 @@ def write_lines(path: Path, lines: Iterable[str]) -> None:
 
 def write_json(path: Path, data: Any) -> None:
     write_lines(path, [json.dumps(data, indent=2, ensure_ascii=False)])
+
+
+def json_to_tensor(data: Any) -> Tensor:
+    """For tables of strings that are too large for a file's header."""
+    packed = zlib.compress(json.dumps(data, ensure_ascii=False).encode(), 3)
+    return torch.frombuffer(bytearray(packed), dtype=torch.uint8)
+
+
+def json_from_tensor(packed: Tensor) -> Any:
+    return json.loads(zlib.decompress(packed.cpu().numpy().tobytes()))
 
 
 def checksum(path: Path) -> str:

@@ -1,7 +1,7 @@
 """A sentence as systems receive it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -20,6 +20,17 @@ class Sentence:
 
     def __len__(self) -> int:
         return len(self.tokens)
+
+    def tree_with_terms(self) -> Tree:
+        """The tree, with the words of each glossary term hung from the highest of them."""
+        tree = self.tree
+        assert tree is not None
+        for term in self.terms:
+            inside = range(term.start, term.end)
+            top = min(inside, key=tree.depth)
+            heads = (top if i != top and i in inside else head for i, head in enumerate(tree.heads))
+            tree = replace(tree, heads=tuple(heads))
+        return tree
 
 
 def trees_of(sentences: Sequence[Sentence], vocabulary: Vocabulary, device: torch.device) -> Trees:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from torchsmt.align.aligner import AlignSettings, align
 from torchsmt.align.model1 import train_model1
+from torchsmt.generate.generator import Generator
 from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
 from torchsmt.ops.ragged import Ragged
 from torchsmt.progress import log
@@ -12,6 +13,7 @@ from torchsmt.storage.directory import shipped_models
 from torchsmt.storage.files import Bundle
 from torchsmt.storage.stages import Artifact, Stages
 from torchsmt.syntax.conllu import Tree
+from torchsmt.syntax.graphs import analyze
 from torchsmt.syntax.induction import InducedParser, parser_from_bundle
 from torchsmt.syntax.parser.storage import read_parser
 from torchsmt.syntax.parser.training import ParserSettings, train_parser
@@ -114,6 +116,18 @@ class Resources:
     @cached_property
     def source_parser(self) -> Artifact:
         return self._parser(SOURCE)
+
+    @cached_property
+    def generator(self) -> Artifact:
+        """A `Generator` for the target language."""
+        parsed = self.target_trees
+
+        def compute() -> Bundle:
+            return Generator.learn(
+                [(tree.forms, analyze(tree)) for tree in trees_from_bundle(parsed.bundle)]
+            )
+
+        return self.stages.run("generator", [parsed], compute)
 
     def _tokens(self, side: int) -> list[list[str]]:
         corpus = self.corpus

@@ -1,6 +1,6 @@
 """Rule tables: a trie of source sides over flat columns that describe their translations."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
@@ -84,14 +84,22 @@ class RuleTable(nn.Module):
         return owner, columns
 
     def best_rules(
-        self, nodes: Tensor, scorer: LogLinear, vocabulary: OpenVocabulary, limit: int
+        self,
+        nodes: Tensor,
+        scorer: LogLinear,
+        vocabulary: OpenVocabulary,
+        limit: int,
+        by: Collection[str] = (),
     ) -> tuple[Columns, Ragged]:
-        """The best rules by the features that need no sentence, and the rows of each of `nodes`."""
+        """The best rules by the features that need no sentence, or by those named, and the rows of
+        each of `nodes`."""
         distinct, which = nodes.unique(return_inverse=True)
         owner, columns = self.rules(distinct)
         columns["origin"] = torch.full_like(owner, Origin.RULE)
         edges, merit = Edges(columns, (), vocabulary), scorer.weights.new_zeros(len(owner))
         for name, feature in scorer.features.items():
+            if by and name not in by:
+                continue
             if isinstance(feature, _CONTEXT_FREE):
                 merit = merit + scorer.score(name, feature(edges))
             elif isinstance(feature, LanguageModel):

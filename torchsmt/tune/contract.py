@@ -1,7 +1,7 @@
 """The Tuner contract, and the pool of hypotheses that a tuner works on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -23,6 +23,10 @@ class TuneSettings:
     restarts: int = bounded(4, 0)  # random starting points, besides the current weights
     directions: int = bounded(4, 0)  # random directions in each sweep, besides the axes
     anchor: float = bounded(0.0, 0)  # the price of leaving the initial weights, in metric points
+
+    def anchored(self, anchor: float) -> "TuneSettings":
+        """With this anchor and no restarts, unless it is 0."""
+        return replace(self, anchor=anchor, restarts=0) if anchor else self
 
 
 class Metric(Protocol):

@@ -15,8 +15,9 @@ from torchsmt.storage.files import Bundle
 from torchsmt.storage.stages import Stages
 from torchsmt.tune.contract import Metric, Pool, Problem, Tuner, TuneSettings
 from torchsmt.tune.mert import mert
+from torchsmt.tune.powell import powell
 
-TUNERS: dict[str, Tuner | None] = {"mert": mert, "none": None}
+TUNERS: dict[str, Tuner | None] = {"mert": mert, "powell": powell, "none": None}
 
 _TOLERANCE = 1.0  # metric points that the mean of the weights may lose to the best single round
 

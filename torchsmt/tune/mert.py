@@ -1,5 +1,6 @@
 """Minimum error rate training (Och 2003): line searches from several starting points."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -9,20 +10,33 @@ from torchsmt.ops.ragged import Ragged, where
 from torchsmt.tune.contract import Problem, TuneSettings, normalized
 from torchsmt.tune.line_search import line_search
 
-_MAX_SWEEPS = 8
-_LEAST_GAIN = 0.02  # a sweep that gains fewer metric points is the last
+MAX_SWEEPS = 8
+LEAST_GAIN = 0.02  # a sweep that gains fewer metric points is the last
 
 
 def mert(problem: Problem, settings: TuneSettings, random: torch.Generator) -> Tensor:
-    search = _Climber(problem, random, settings)
-    start = normalized(problem.weights, problem.tunable)
-    starts = [start] + [start + search.random_direction() for _ in range(settings.restarts)]
-    return max(map(search.climb, starts), key=lambda result: result[1])[0]
+    search = Climber(problem, random, settings)
+
+    def climb(weights: Tensor) -> Tensor:
+        """Sweep the axes, in random order, and some random directions until that stops paying."""
+        axes = search.axes()
+        for _ in range(MAX_SWEEPS):
+            order = torch.randperm(len(axes), generator=random, device="cpu").tolist()
+            randoms = [search.random_direction() for _ in range(settings.directions)]
+            weights, gains = search.sweep(weights, [*axes[order], *randoms])
+            weights = normalized(weights, problem.tunable)
+            if sum(gains) < LEAST_GAIN:
+                break
+        return weights
+
+    return max(map(climb, search.starts()), key=search.objective)
 
 
-class _Climber:
+class Climber:
+    """Line searches on one pool."""
+
     def __init__(self, problem: Problem, random: torch.Generator, settings: TuneSettings) -> None:
-        self.problem, self.random, self.directions = problem, random, settings.directions
+        self.problem, self.random, self.restarts = problem, random, settings.restarts
         pool = problem.pool
         self.lists = Ragged.from_rows(pool.sentence, pool.sentence, pool.sentences)
         # Only differences within a list matter, and small numbers keep single precision exact.
@@ -50,31 +64,28 @@ class _Climber:
         draw = torch.randn(len(self.free), generator=self.random, device="cpu")
         return normalized(draw.to(self.free.device) * self.free, self.free)
 
-    def climb(self, weights: Tensor) -> tuple[Tensor, float]:
-        """Sweep the axes, in random order, and some random directions until that stops paying."""
-        problem, pool = self.problem, self.problem.pool
-        weights = normalized(weights, problem.tunable)
-        best = self.objective(weights)
-        axes = torch.eye(len(weights), device=weights.device)[where(self.free)]
-        for _ in range(_MAX_SWEEPS):
-            before, scores = best, weights @ self.by_feature
-            order = torch.randperm(len(axes), generator=self.random, device="cpu").tolist()
-            randoms = [self.random_direction() for _ in range(self.directions)]
-            for direction in [*axes[order], *randoms]:
-                used = where(direction != 0)
-                slope = self.by_feature[used[0]] if len(used) == 1 else direction @ self.by_feature
-                lines = self.lists.with_values(scores)
-                step, score = line_search(
-                    lines,
-                    slope,
-                    pool.statistics,
-                    problem.score,
-                    partial(self.cost, weights, direction),
-                )
-                if score > best:
-                    weights, scores, best = weights + step * direction, scores + step * slope, score
-            weights = normalized(weights, problem.tunable)
-            best = self.objective(weights)
-            if best - before < _LEAST_GAIN:
-                break
-        return weights, best
+    def starts(self) -> list[Tensor]:
+        tunable = self.problem.tunable
+        start = normalized(self.problem.weights, tunable)
+        return [start] + [
+            normalized(start + self.random_direction(), tunable) for _ in range(self.restarts)
+        ]
+
+    def axes(self) -> Tensor:
+        return torch.eye(len(self.free), device=self.free.device)[where(self.free)]
+
+    def sweep(self, weights: Tensor, directions: Sequence[Tensor]) -> tuple[Tensor, list[float]]:
+        """Go to the best point along each direction in turn. Also returns what each gained."""
+        best, scores, gains = self.objective(weights), weights @ self.by_feature, []
+        for direction in directions:
+            used = where(direction != 0)
+            is_axis = len(used) == 1 and direction[used[0]] == 1
+            slope = self.by_feature[used[0]] if is_axis else direction @ self.by_feature
+            lines, cost = self.lists.with_values(scores), partial(self.cost, weights, direction)
+            step, score = line_search(
+                lines, slope, self.problem.pool.statistics, self.problem.score, cost
+            )
+            gains.append(max(score - best, 0.0))
+            if score > best:
+                weights, scores, best = weights + step * direction, scores + step * slope, score
+        return weights, gains

@@ -9,11 +9,12 @@ import torch
 
 from tests.toy import tree_of
 from torchsmt.ops.ragged import Ragged
+from torchsmt.search.ordering import Templates
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.psdig.derivations import rule_scores
 from torchsmt.systems.psdig.features import ROOT
 from torchsmt.systems.psdig.paper_decoders import PaperSearch
-from torchsmt.systems.psdig.placement import LearnedOrder, Pairs, Templates
+from torchsmt.systems.psdig.placement import LearnedOrder, Pairs
 from torchsmt.systems.psdig.settings import PsdigSettings, TreeSearchSettings
 from torchsmt.systems.psdig.system import PsdigSystem
 

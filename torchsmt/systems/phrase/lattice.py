@@ -139,6 +139,7 @@ class SearchGraph:
             source_rules=Ragged(source_rules, source_offsets),
             target_rules=words.with_values(rule[word_to_step]),
             rule_parents=paths.with_values(torch.full_like(rule, -1)),
+            notes=Ragged.empty(sentence),
             features=features,
             score=weighted_sum(features, scorer.weights),
         )

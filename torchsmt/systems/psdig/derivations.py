@@ -33,11 +33,6 @@ def rule_scores(uses: Uses, scorer: LogLinear, context: str) -> Tensor:
     return total
 
 
-def sentence_scores(model: LanguageModel, words: Ragged) -> Tensor:
-    score, state = model.read(model.start(words.lengths), words)
-    return score[:, None] + model.finish(state)
-
-
 def describe(
     uses: Uses, found: TreeDerivations, scorer: LogLinear, context: Mapping[str, Tensor]
 ) -> NBest:
@@ -49,7 +44,7 @@ def describe(
     local = {name: feature(steps) for name, feature in scorer.of_kind(LocalFeature).items()}
     features = segment_sum(scorer.assemble(local, len(steps)), step_to_path, len(found))
     read = {
-        name: sentence_scores(model, words) for name, model in scorer.of_kind(LanguageModel).items()
+        name: model.score_sentences(words) for name, model in scorer.of_kind(LanguageModel).items()
     }
     features = features + scorer.assemble(read, len(found))
 
@@ -83,6 +78,7 @@ def describe(
         source_rules=Ragged(source_rules, offsets),
         rule_parents=found.uses.with_values(parents),
         target_rules=words.with_values(rule[step_of]),
+        notes=Ragged.empty(found.sentence),
         features=features,
         score=weighted_sum(features, scorer.weights),
     )

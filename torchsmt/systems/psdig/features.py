@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.features.builtin import (
+    Column,
     LanguageModel,
     RulePenalty,
     StoredScores,
@@ -53,19 +54,6 @@ def learn_tree_model(trees: Trees, words: int) -> NGramModel:
     parent = torch.where(trees.head >= 0, trees.words.values[trees.head], ROOT)
     events = Ragged.from_padded(torch.stack([parent, trees.words.values], dim=1))
     return estimate_conditional(events, words)
-
-
-class Column(LocalFeature):
-    """Values that the table or the search has worked out, and that are not probabilities of
-    rules."""
-
-    def __init__(self, column: str, outputs: dict[str, float]) -> None:
-        super().__init__()
-        self.column, self.outputs = column, outputs
-
-    def forward(self, edges: Edges) -> Tensor:
-        values: Tensor = edges[self.column].float()
-        return values
 
 
 def _both_ways(column: str, weight: float) -> StoredScores:

@@ -1,7 +1,7 @@
 """Finds the rules that apply to a batch of trees, and the children that each leaves to others."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,7 +11,6 @@ from torchsmt.features.loglinear import LogLinear
 from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
 from torchsmt.ops.records import Records
 from torchsmt.ops.segments import segment_top_k
-from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.syntax.trees import Trees
 from torchsmt.systems.forced import force, outside_terms
@@ -37,19 +36,6 @@ class Uses:
     rules: Edges  # the table's columns, and `sentence`, `members`, `first` and `last`
     slots: Ragged  # [use]: child nodes
     slot_parent: Tensor  # [slot]: the place of the child's parent among the members
-
-
-def tree_for_search(sentence: Sentence) -> Tree:
-    """The sentence's tree, with the words of each glossary term hung from the highest of them."""
-    tree = sentence.tree
-    assert tree is not None
-    for term in sentence.terms:
-        top, inside = min(range(term.start, term.end), key=tree.depth), range(term.start, term.end)
-        tree = replace(
-            tree,
-            heads=tuple(top if i != top and i in inside else h for i, h in enumerate(tree.heads)),
-        )
-    return tree
 
 
 def find_uses(

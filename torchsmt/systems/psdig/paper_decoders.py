@@ -22,12 +22,11 @@ from torchsmt.systems.psdig.derivations import (
     TreeDerivations,
     describe,
     rule_scores,
-    sentence_scores,
 )
 from torchsmt.systems.psdig.features import ORIGINAL_WEIGHTS, ROOT, TREE_MODEL, TreeModel
 from torchsmt.systems.psdig.matching import Uses
 from torchsmt.systems.psdig.order_models import OrderModels
-from torchsmt.systems.psdig.placement import Pairs, place_by_direction, unit_indices
+from torchsmt.systems.psdig.placement import Pairs, place_by_direction
 from torchsmt.systems.psdig.settings import TreeSearchSettings
 from torchsmt.text.vocabulary import EOS
 
@@ -55,7 +54,7 @@ class PaperSearch:
         odds, mirrored = models.attachment(trees, uses.slots.values)
         templates = place_by_direction(pairs, odds > 0)
         templates = templates.select(templates.use.argsort())
-        is_word, index = unit_indices(uses, templates)
+        is_word, index = pairs.split(templates)
         self.symbols = templates.units.with_values(torch.where(is_word, index, -1 - index))
 
         target = rules.target
@@ -150,7 +149,7 @@ class PaperSearch:
             self.local[use] + self.scorer.score(TREE_MODEL, attached[:, None]), row, len(sentence)
         )
         for name, model in self.scorer.of_kind(LanguageModel).items():
-            score = score + self.scorer.score(name, sentence_scores(model, self._spelled(text)))
+            score = score + self.scorer.score(name, model.score_sentences(self._spelled(text)))
         uses = Ragged.from_rows(use, row, len(sentence))
         return Solutions(sentence, uses, uses.with_values(slot), text, score)
 

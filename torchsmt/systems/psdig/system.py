@@ -14,7 +14,7 @@ from torchsmt.syntax.trees import Trees
 from torchsmt.systems.contract import System
 from torchsmt.systems.psdig import features
 from torchsmt.systems.psdig.forest_decoder import decode_forest
-from torchsmt.systems.psdig.matching import Uses, find_uses, tree_for_search
+from torchsmt.systems.psdig.matching import Uses, find_uses
 from torchsmt.systems.psdig.order_models import OrderModels
 from torchsmt.systems.psdig.paper_decoders import PaperSearch
 from torchsmt.systems.psdig.settings import MAX_SIDE, PsdigSettings
@@ -61,7 +61,7 @@ class PsdigSystem(System):
 
     def find_uses(self, sentences: Sequence[Sentence]) -> Uses:
         words = self.source_vocabulary.encode((s.tokens for s in sentences), self.device)
-        trees = Trees.of(list(map(tree_for_search, sentences)), words, MAX_SIDE)
+        trees = Trees.of(list(map(Sentence.tree_with_terms, sentences)), words, MAX_SIDE)
         limits = self.settings.search.table_limit, self.settings.decoder == "forest"
         return find_uses(
             self.table,

@@ -79,9 +79,8 @@ class QpdgSystem(System):
 
     def tune_settings(self, settings: TuneSettings) -> TuneSettings:
         """The second stage starts near a good point, and has too many weights to roam freely."""
-        anchor = self.settings.anchor
-        settings = replace(settings, rounds=min(settings.rounds, self.settings.rounds))
-        return replace(settings, anchor=anchor, restarts=0) if anchor else settings
+        rounds = min(settings.rounds, self.settings.rounds)
+        return replace(settings, rounds=rounds).anchored(self.settings.anchor)
 
     @contextmanager
     def tuning(self) -> Iterator[None]:

@@ -1,0 +1,1 @@
+"""Translation with mappings between labelled semantic dependency graphs (Aue and others 2004)."""

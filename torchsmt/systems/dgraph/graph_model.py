@@ -1,0 +1,39 @@
+"""The vertical n-gram model over graphs (section 3.1). Relations are nodes like any other."""
+
+from collections.abc import Iterable, Iterator
+
+from torchsmt.lm.conditional import estimate_conditional
+from torchsmt.lm.model import NGramModel
+from torchsmt.ops.ragged import Ragged
+from torchsmt.syntax.graphs import Graph
+from torchsmt.text.vocabulary import BOS, EOS, Vocabulary
+
+ROOT, LEAF = BOS, EOS
+
+
+def relation_symbol(relation: str) -> str:
+    """No lemma has a tab, so relations and lemmas can share a vocabulary."""
+    return f"\t{relation}"
+
+
+def events(graph: Graph, symbols: Vocabulary, order: int) -> Iterator[tuple[int, ...]]:
+    """The n-grams of the unfolded graph. Children under one relation share its node."""
+    tree, paths = graph.unfolded(), list[tuple[int, ...]]()
+    seen = set()
+    for node, (concept, parent) in enumerate(zip(tree.nodes, tree.parents, strict=True)):
+        path = (*paths[parent], symbols.add(relation_symbol(concept.relation))) if node else (ROOT,)
+        if node and (parent, concept.relation) not in seen:
+            seen.add((parent, concept.relation))
+            yield path[-order:]
+        paths.append((*path, symbols.add(concept.lemma))[-order:])
+        yield paths[-1]
+        if not tree.children[node]:
+            yield (*paths[-1], LEAF)[-order:]
+
+
+def learn_graph_model(
+    graphs: Iterable[Graph], symbols: Vocabulary, order: int, min_count: int
+) -> NGramModel:
+    """`symbols` grows by what the graphs hold."""
+    found = Ragged.from_lists(event for graph in graphs for event in events(graph, symbols, order))
+    return estimate_conditional(found, len(symbols), min_count)
