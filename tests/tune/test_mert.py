@@ -8,6 +8,7 @@ from torchsmt.ops.ragged import Ragged
 from torchsmt.tune.contract import Pool, Problem, TuneSettings
 from torchsmt.tune.line_search import line_search
 from torchsmt.tune.mert import mert
+from torchsmt.tune.powell import powell
 
 pytestmark = pytest.mark.usefixtures("both_forms")
 
@@ -45,12 +46,13 @@ def test_line_search_finds_the_best_of_all_intervals(seed):
     assert bleu_at(step) == pytest.approx(score)
 
 
-def test_mert_finds_the_planted_direction_and_respects_fixed_weights():
+@pytest.mark.parametrize("tuner", [mert, powell])
+def test_finds_the_planted_direction_and_respects_fixed_weights(tuner):
     pool, tunable = random_pool(0, 60, 12), torch.tensor([True, True, True, False])
     start = torch.tensor([-1.0, 1.0, 1.0, 0.01])
     problem = Problem(pool, Bleu.score, start, tunable, start)
     settings = TuneSettings(restarts=1)
-    weights, again = (mert(problem, settings, torch.Generator().manual_seed(1)) for _ in range(2))
+    weights, again = (tuner(problem, settings, torch.Generator().manual_seed(1)) for _ in range(2))
     assert weights.tolist() == pytest.approx([0.5, -0.5, 0, 0.01], abs=0.12)
     assert weights[3] == pytest.approx(0.01)
     assert torch.equal(weights, again)

@@ -28,9 +28,9 @@ class HashedLogistic(nn.Module):
         return torch.stack([((digest >> 32) & (size - 1)).int() for digest in digests], dim=1)
 
     @staticmethod
-    def fit(batches: Iterable[Templates], labels: Tensor) -> Tensor:
-        """The weights, by Adagrad. `labels` covers the examples of all batches."""
-        size = 1 << min(max(len(labels).bit_length(), 10), 19)
+    def fit(batches: Iterable[Templates], labels: Tensor, bits: int = 19) -> Tensor:
+        """The weights, at most 2**bits, by Adagrad. `labels` covers the examples of all batches."""
+        size = 1 << min(max(len(labels).bit_length() + bits - 19, 10), bits)
         slots = torch.cat([HashedLogistic.slots(templates, size) for templates in batches])
         order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))
         weight: Tensor = call(_adagrad, slots, labels, order, size)

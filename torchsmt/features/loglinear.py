@@ -1,7 +1,7 @@
 """Named features and one weight for each of their outputs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TypeVar, cast
 
 import torch
@@ -88,6 +88,14 @@ class LogLinear(nn.Module):
             if not math.isfinite(weight):
                 raise ValueError(f"The weight of {name} must be finite, but is {weight}.")
         self.weights = self.weights.new_tensor(list((current | dict(weights)).values()))
+
+    def switch_off(self, features: Iterable[str]) -> None:
+        """Give all outputs of these features a weight of zero."""
+        self.weights = self.weights.clone()
+        for name in features:
+            if name not in self.columns:
+                raise unknown_name("feature", name, self.columns)
+            self.weights[self.columns[name]] = 0
 
     def __getitem__(self, name: str) -> Feature:
         return cast(Feature, self.features[name])

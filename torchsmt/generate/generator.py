@@ -89,7 +89,7 @@ class Generator(nn.Module):
         return Bundle.of(lexicon=Lexicon.learn(sentences), order=learn_unit_order(sentences))
 
     def wordings(
-        self, concept: Concept, setting: Setting, children: Sequence[Concept], most: int
+        self, concept: Concept, setting: Setting, most: int
     ) -> list[tuple[Wording, float]]:
         """The best wordings over the node's possible features, with the log probability of
         those."""
@@ -154,7 +154,7 @@ class Generator(nn.Module):
         forest, serves = chains.forest(
             owner, scores, owners[:, 0], owners[:, 1], owner.new_tensor(plan.roots)
         )
-        beam = Beam(settings.beam, settings.candidates, 8 * scale or torch.inf)
+        beam = Beam(settings.beam, settings.candidates, 20 * scale or torch.inf)
         items = intersect(
             forest, forest.features[:, 0], serves, model.reader(weights.language_model), beam
         )
@@ -220,10 +220,7 @@ class _Plan:
                     )
                     if (key := (concept, settings[node], children)) not in known:
                         known[key] = self._own(sentence, children, node_unit(concept, sizes[node]))
-                        below = [graph.nodes[child] for child in graph.children[node]]
-                        for wording, score in generator.wordings(
-                            concept, settings[node], below, most
-                        ):
+                        for wording, score in generator.wordings(concept, settings[node], most):
                             self.uses.append(_Use(known[key], concept, wording, children, score))
                             head = wording.roles.index(HEAD)
                             self.word_units += map(

@@ -110,6 +110,10 @@ def _ending(lemma: str, form: str) -> str:
     return f"{lemma[shared:]}{_HOLE}{form[shared:]}"
 
 
+def _total(parts: Iterable[tuple[str, float]]) -> float:
+    return sum(score for _, score in parts)
+
+
 def own_words(analysis: Analysis) -> list[list[int]]:
     """[node]: the positions of its word and of the function words folded into it."""
     words: list[list[int]] = [[] for _ in analysis.positions]
@@ -168,10 +172,9 @@ class Lexicon:
             else self._forms(concept, contexts, repairs)
         )
         groups = [self._group(role, contexts[role], repairs) for role in _OUTSIDE_IN]
-        combinations = sorted(
-            itertools.product(forms, *groups[::-1]), key=lambda c: -sum(score for _, score in c)
-        )
-        wordings = []
+        parts: list[list[tuple[str, float]]] = [forms, *groups[::-1]]
+        combinations = sorted(itertools.product(*parts), key=_total, reverse=True)
+        wordings: list[Wording] = []
         for (form, _), *inside_out in combinations[:most]:
             words = form.split(_SPACE)
             roles = [HEAD] * len(words)
@@ -182,7 +185,7 @@ class Lexicon:
                     before + words + after,
                     [role] * len(before) + roles + [role] * len(after),
                 )
-            score = sum(score for _, score in combinations[len(wordings)])
+            score = _total(combinations[len(wordings)])
             wordings.append(Wording(tuple(words), tuple(roles), score, tuple(repairs)))
         return tuple(wordings)
 
@@ -193,15 +196,11 @@ class Lexicon:
             return known
         lemma = concept.lemma.lower() if self.lowercase else concept.lemma
         repairs.append(f"inflected '{lemma}' by analogy")
-        endings = (
-            (*ending.split(_HOLE), score)
-            for ending, score in self.tables["ending"].best(contexts["ending"], 3)
-        )
-        forms = [
-            (lemma.removesuffix(old) + new, score)
-            for old, new, score in endings
-            if lemma.endswith(old) and old != lemma
-        ]
+        forms = []
+        for ending, score in self.tables["ending"].best(contexts["ending"], 3):
+            old, _, new = ending.partition(_HOLE)
+            if lemma.endswith(old) and old != lemma:
+                forms.append((lemma.removesuffix(old) + new, score))
         return forms[:2] or [(lemma, 0.0)]
 
     def _group(self, role: str, context: list[str], repairs: list[str]) -> list[tuple[str, float]]:

@@ -29,6 +29,7 @@ class Recipe:
     seeds: int
     oracle: int  # the size of the lists for oracle BLEU, or 0
     runs: Mapping[str, Mapping[str, Any]]  # named variations of the settings
+    zeroed: Mapping[str, list[str]]  # by run: the features whose weights become 0 after tuning
     tables: list[Mapping[str, Any]]
 
 
@@ -85,6 +86,8 @@ def read_recipe(name: str) -> Recipe | ParserRecipe:
         raise InputError(f"{path}: [data] needs train and test, each as [source, target].")
     runs, tables = table.get("runs", {}), table.get("tables", [])
     _check(path, runs, dict.fromkeys(runs, dict))
+    zeroed = {name: run.pop("zero", []) for name, run in runs.items()}
+    _check(path, zeroed, dict.fromkeys(runs, list))
     for wanted in tables:
         _check(path, wanted if isinstance(wanted, dict) else {"tables": wanted}, _TABLE_KEYS)
         named = [
@@ -95,7 +98,7 @@ def read_recipe(name: str) -> Recipe | ParserRecipe:
             if run not in runs:
                 raise InputError(f"{path}: {unknown_name('run', run, runs)}")
     seeds, oracle = max(table.get("seeds", 1), 1), max(table.get("oracle", 0), 0)
-    return Recipe(path, about, folder, splits, settings, seeds, oracle, runs, tables)
+    return Recipe(path, about, folder, splits, settings, seeds, oracle, runs, zeroed, tables)
 
 
 def _check(path: Path, table: Mapping[str, Any], kinds: Mapping[str, type]) -> None:

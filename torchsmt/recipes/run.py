@@ -100,6 +100,9 @@ class _Experiment:
                     t.get("features") == row for t in self.recipe.tables
                 ):
                     self.features[row] = self._feature_means(training, model.system(system))
+                if zeroed := self.recipe.zeroed.get(name):
+                    model.system(system).scorer.switch_off(zeroed)
+                    model.dev_scores.pop(system, None)
                 self.measured.setdefault(row, []).append(self._evaluate(model, system, row))
                 log.info("%s: test BLEU %.2f", row, self.measured[row][-1]["test BLEU"])
                 if self.recipe.oracle and row not in self.lists:

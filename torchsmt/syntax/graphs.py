@@ -164,7 +164,7 @@ def analyze(tree: Tree, content: Collection[int] = (), absorbed: Collection[int]
             word = heads[word]
         return word
 
-    folded, below = defaultdict(list), defaultdict(list)
+    folded, below = defaultdict[int, list[int]](list), defaultdict[int, list[int]](list)
     for word, role in enumerate(roles):
         if word not in absorbed:
             (folded[content_word(word)] if role else below[content_word(heads[word])]).append(word)

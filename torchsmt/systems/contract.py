@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsmt.features.builtin import LanguageModel
-from torchsmt.features.contract import Edges, GlobalFeature, StatefulFeature
+from torchsmt.features.contract import Edges, Feature, GlobalFeature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear, weighted_sum
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ragged import length_batches
@@ -37,7 +37,6 @@ class System(nn.Module):
     name: ClassVar[str]
     builds_on: ClassVar[tuple[str, ...]] = ()  # systems that come, tuned, after the settings
     batch_words = 1000
-    reads_left_to_right: ClassVar[bool] = False  # if not, a user's stateful feature only reranks
     scorer: LogLinear
 
     def __init__(self, parts: Mapping[str, Bundle], settings: Any, used: Iterable[str]) -> None:
@@ -68,6 +67,12 @@ class System(nn.Module):
     def tuning(self) -> AbstractContextManager[None]:
         """Around the rounds of tuning, in which only this system's weights change."""
         return nullcontext()
+
+    def searches_with(self, name: str, feature: Feature) -> bool:
+        """Whether `search` scores a feature. The others rerank its n-best list."""
+        return isinstance(feature, LanguageModel) or not isinstance(
+            feature, GlobalFeature | StatefulFeature
+        )
 
     def statistics(self) -> dict[str, int]:
         """Sizes that are worth reporting."""
@@ -105,34 +110,33 @@ class System(nn.Module):
 
     @torch.no_grad()
     def _decode_batch(self, sentences: Sequence[Sentence], n: int) -> NBest:
-        rerankers = self.scorer.of_kind(GlobalFeature)
-        readers = {
-            name: feature
-            for name, feature in self.scorer.of_kind(StatefulFeature).items()
-            if not (self.reads_left_to_right or isinstance(feature, LanguageModel))
+        later = {
+            name: f
+            for name, f in self.scorer.of_kind(Feature).items()
+            if not self.searches_with(name, f)
         }
-        if not (rerankers or readers):
+        if not later:
             return self.search(sentences, n)
         nbest = self.search(sentences, max(n, _RERANKED))
         found = nbest.hypotheses
-        values = {name: feature(nbest, sentences) for name, feature in rerankers.items()}
-        values |= {name: self._read_whole(f, nbest, sentences) for name, f in readers.items()}
+        values = {
+            name: self._score_whole(feature, nbest, sentences) for name, feature in later.items()
+        }
         features = found.features + self.scorer.assemble(values, len(found))
         found = replace(found, features=features, score=weighted_sum(features, self.scorer.weights))
         best = segment_top_k(found.score, found.sentence, len(sentences), n)
         return NBest(found.select(best), nbest.vocabulary)
 
-    def _read_whole(
-        self, feature: StatefulFeature, nbest: NBest, sentences: Sequence[Sentence]
-    ) -> Tensor:
-        """Give each hypothesis to a stateful feature as one edge."""
+    def _score_whole(self, feature: Feature, nbest: NBest, sentences: Sequence[Sentence]) -> Tensor:
+        """A local or stateful feature gets each hypothesis as one edge."""
+        if isinstance(feature, GlobalFeature):
+            return feature.forward(nbest, sentences)
         found, vocabulary = nbest.hypotheses, OpenVocabulary(self.target_vocabulary)
         ids = found.sentence.new_tensor([vocabulary.add(word) for word in nbest.vocabulary.words])
-        columns: dict[str, Any] = {
-            "target": found.words.with_values(ids[found.words.values]),
-            "sentence": found.sentence,
-        }
-        values, state = feature.forward(
-            feature.start(found.sentence), Edges(columns, sentences, vocabulary)
-        )
-        return values + feature.finish(state)
+        target = found.words.with_values(ids[found.words.values])
+        edges = Edges({"target": target, "sentence": found.sentence}, sentences, vocabulary)
+        if isinstance(feature, StatefulFeature):
+            values, state = feature.forward(feature.start(found.sentence), edges)
+            return values + feature.finish(state)
+        local: Tensor = feature(edges)
+        return local

@@ -48,7 +48,9 @@ def test_zero_weights_give_the_phrase_systems_best(toy_model, sentences, search)
 @pytest.mark.parametrize("groups", list(itertools.product([False, True], repeat=3)))
 def test_each_group_can_be_switched_off(toy_model, sentences, groups):
     names = "target_tree", "string_to_tree", "tree_to_tree"
-    system = make(toy_model, word_order=False, **dict(zip(names, groups, strict=True)))
+    system = make(
+        toy_model, word_order=False, source_context=False, **dict(zip(names, groups, strict=True))
+    )
     assert (system.parser is not None) == groups[2]
     features = system.decode(sentences, 2).hypotheses.features
     assert features.shape[1] == 15 + sum(itertools.compress([4, 4, 15], groups))
@@ -88,4 +90,7 @@ def test_source_order_scores_each_close_pair_once(toy_model, sentences):
     found = system.decode(sentences, 5).hypotheses
     trees = trees_of(sentences, system.source_vocabulary, system.device)
     pairs = trees.node_to_sentence[close_pairs(trees)[0]].bincount()
-    assert torch.allclose(found.features[:, -1], pairs[found.sentence] * math.log(0.5))
+    assert torch.allclose(
+        found.features[:, system.scorer.names.index("SourceOrder")],
+        pairs[found.sentence] * math.log(0.5),
+    )

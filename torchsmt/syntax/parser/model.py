@@ -112,8 +112,12 @@ class Parser(nn.Module):
         ):
             size = len(sentences[row])
             label_names = tuple(names.labels[label] for label in own_labels[:size])
-            columns = words[row]
-            yield row, Tree(*columns, tuple(own_heads[:size]), label_names), score
+            own_forms, lemmas, tag_names, bundles = words[row]
+            yield (
+                row,
+                Tree(own_forms, lemmas, tag_names, bundles, tuple(own_heads[:size]), label_names),
+                score,
+            )
 
     def _lemma(self, form: str, tag: str, edits: list[int]) -> str:
         known = self.inventory.irregular.get(f"{tag} {form.lower()}")

@@ -214,7 +214,7 @@ def choose_heuristically(graphs: Sequence[Graph], options: Sequence[Option]) -> 
     covered: list[dict[int, str]] = [{} for _ in graphs]  # each source node's translation
     promised: list[dict[int, str]] = [{} for _ in graphs]  # what a context says that it will be
     ranked = sorted(
-        options, key=lambda o: (o.count == 0, -o.values.size, -o.values.matched, -o.count)
+        options, key=lambda o: (o.frequency == 0, -o.values.size, -o.values.matched, -o.frequency)
     )
     for last_resort in (False, True):
         for option in ranked:

@@ -10,7 +10,8 @@ from torchsmt.lm.model import NGramModel
 from torchsmt.systems.dgraph.options import Values
 
 GRAPH_MODEL, GENERATOR = "GraphModel", "Generator"
-OF_OPTIONS = "Channel", "Fertility", "Size", "FeaturesMatched", "Defaults"  # others see sentences
+OF_OPTIONS = "Channel", "Fertility", "Size", "FeaturesMatched", "Defaults"
+OF_SENTENCES = GENERATOR, "WordPenalty0"
 
 
 class GraphModel(Feature):

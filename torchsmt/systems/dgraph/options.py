@@ -65,7 +65,7 @@ class Option(NamedTuple):
     pieces: tuple[Piece, ...]
     context: str  # the lemma that the source parent must have become, or empty
     values: Values
-    count: int = 0
+    frequency: int = 0
     origin: Origin = Origin.RULE
 
     def attachment(self, member: int) -> int:
@@ -140,7 +140,7 @@ class Matcher:
             entry[hits], scorer, OpenVocabulary(self.symbols), limit, ("Channel",)
         )
         stored = {name: column.tolist() for name, column in columns.items()}
-        found = []
+        found: list[Option] = []
         for hit, own in zip(hits.tolist(), rows.tolist(), strict=True):
             sentence, members, reach = asked[hit][:3]
             found += (

@@ -6,7 +6,7 @@ from typing import Self
 from torch import Tensor
 
 from torchsmt.features.builtin import LanguageModel
-from torchsmt.features.contract import Edges, LocalFeature
+from torchsmt.features.contract import Edges, Feature
 from torchsmt.features.loglinear import LogLinear, weighted_sum
 from torchsmt.generate.generator import Generator, Weights
 from torchsmt.lm.model import NGramModel
@@ -24,6 +24,7 @@ from torchsmt.systems.dgraph.features import (
     GENERATOR,
     GRAPH_MODEL,
     OF_OPTIONS,
+    OF_SENTENCES,
     GraphModel,
     graph_features,
     option_columns,
@@ -64,6 +65,9 @@ class DgraphSystem(System):
     def tune_settings(self, settings: TuneSettings) -> TuneSettings:
         """The n-best lists show few graphs, so a long step on them is a step in the dark."""
         return settings.anchored(self.settings.anchor)
+
+    def searches_with(self, name: str, feature: Feature) -> bool:
+        return name in (GRAPH_MODEL, *OF_OPTIONS, *OF_SENTENCES, "LM0")
 
     def statistics(self) -> dict[str, int]:
         return {"rules": len(self.table)}
@@ -150,11 +154,8 @@ class DgraphSystem(System):
             sentences,
             vocabulary,
         )
-        values = {
-            name: f(whole)
-            for name, f in scorer.of_kind(LocalFeature).items()
-            if name not in OF_OPTIONS
-        } | {"LM0": model.score_sentences(said.words)}
+        values = {name: scorer[name](whole) for name in OF_SENTENCES}
+        values["LM0"] = model.score_sentences(said.words)
         features = vectors[said.sentence.new_tensor(chosen)] + scorer.assemble(values, len(chosen))
         derivations = [[options[o] for o in found.options[row]] for row in chosen]
         notes = [

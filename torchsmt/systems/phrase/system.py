@@ -5,6 +5,7 @@ from typing import Self
 
 import torch
 
+from torchsmt.features.contract import Feature, GlobalFeature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.search.forest import Forest
 from torchsmt.search.nbest import NBest
@@ -24,7 +25,6 @@ from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
 
 class PhraseSystem(System):
     name = "phrase"
-    reads_left_to_right = True
     settings: PhraseSettings
 
     def __init__(
@@ -57,6 +57,9 @@ class PhraseSystem(System):
 
         table = resources.stages.run("phrases", [resources.text, links, settings.table], score)
         return cls(resources.shared_parts() | {"phrases": table.bundle}, settings)
+
+    def searches_with(self, name: str, feature: Feature) -> bool:
+        return not isinstance(feature, GlobalFeature)
 
     def statistics(self) -> dict[str, int]:
         return {"rules": len(self.table)}

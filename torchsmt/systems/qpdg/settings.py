@@ -22,6 +22,7 @@ class QpdgSettings:
     string_to_tree: bool = True  # section 4.2
     tree_to_tree: bool = True  # section 4.3
     word_order: bool = True  # beyond the paper
+    source_context: bool = True  # likewise
     anchor: float = bounded(3.0, 0)  # `tune.anchor` for the second stage; 0 is plain MERT
     rounds: int = bounded(5, 1)  # of the second stage, if `tune.rounds` allows as many
     classes: int = bounded(100, 1, 1000)
@@ -29,4 +30,4 @@ class QpdgSettings:
 
     @property
     def uses_source_trees(self) -> bool:
-        return self.tree_to_tree or self.word_order
+        return self.tree_to_tree or self.word_order or self.source_context

@@ -17,6 +17,7 @@ from torchsmt.syntax.trees import Trees, trees_from_bundle
 from torchsmt.systems.contract import System
 from torchsmt.systems.phrase.lattice import SearchGraph
 from torchsmt.systems.phrase.system import PhraseSystem
+from torchsmt.systems.qpdg.context import SourceContext, learn_context
 from torchsmt.systems.qpdg.decoder import LatticeDecoder
 from torchsmt.systems.qpdg.dependencies import count_dependencies, target_spans
 from torchsmt.systems.qpdg.features import StringToTree, TargetTree, TreeToTree
@@ -25,7 +26,7 @@ from torchsmt.systems.qpdg.settings import QpdgSettings
 from torchsmt.systems.resources import Resources
 from torchsmt.tune.contract import TuneSettings
 
-_TABLES, _ORDER = "phrase-dependencies", "word-order"
+_TABLES, _SOURCE = "phrase-dependencies", "source-models"
 _BATCH_PAIRS = 2_000_000  # of edges in a batch of lattices, which bounds the memory
 _WORDS_PER_SENTENCE = 12
 
@@ -40,13 +41,13 @@ class QpdgSystem(System):
 
     def __init__(self, parts: Mapping[str, Bundle], settings: QpdgSettings, phrase: System) -> None:
         assert isinstance(phrase, PhraseSystem)
-        super().__init__(
-            parts,
-            settings,
-            [_TABLES] * settings.target_tree
-            + [_ORDER] * settings.word_order
-            + [PARSER] * settings.uses_source_trees,
-        )
+        extended = settings.word_order or settings.source_context
+        used = {
+            _TABLES: settings.target_tree,
+            _SOURCE: extended,
+            PARSER: settings.uses_source_trees,
+        }
+        super().__init__(parts, settings, filter(used.get, used))
         self.phrase = phrase
         self.scorer = LogLinear(phrase.scorer.of_kind(Feature))
         self.scorer.set_weights(phrase.scorer.named_weights())
@@ -59,7 +60,11 @@ class QpdgSystem(System):
         if settings.word_order:
             self.scorer.add(
                 "SourceOrder",
-                SourceOrder(WordOrder(parts[_ORDER]["weight"]), self.source_vocabulary),
+                SourceOrder(WordOrder(parts[_SOURCE]["order"]), self.source_vocabulary),
+            )
+        if settings.source_context:
+            self.scorer.add(
+                "SourceContext", SourceContext(parts[_SOURCE]["context"], self.source_vocabulary)
             )
         self.batch_words = min(
             _WORDS_PER_SENTENCE * _BATCH_PAIRS // settings.search.edges**2, self.batch_words
@@ -71,8 +76,8 @@ class QpdgSystem(System):
         parts = resources.shared_parts()
         if settings.target_tree:
             parts[_TABLES] = _learn_tables(resources, settings.classes)
-        if settings.word_order:
-            parts[_ORDER] = _learn_order(resources)
+        if settings.word_order or settings.source_context:
+            parts[_SOURCE] = _learn_source_models(resources)
         if settings.uses_source_trees:
             parts[PARSER] = resources.source_parser.bundle
         return cls(parts, settings, *bases)
@@ -140,12 +145,13 @@ def _learn_tables(resources: Resources, classes: int) -> Bundle:
     ).bundle
 
 
-def _learn_order(resources: Resources) -> Bundle:
-    corpus, parsed, links = resources.corpus, resources.source_trees, resources.links
+def _learn_source_models(resources: Resources) -> Bundle:
+    corpus, parsed, linked = resources.corpus, resources.source_trees, resources.links
 
     def compute() -> Bundle:
         trees = Trees.of(trees_from_bundle(parsed.bundle), corpus.source)
-        place = target_places(trees, corpus.target, links.bundle.ragged("links"))
-        return Bundle.of(weight=learn_word_order(trees, place))
+        translation = corpus.target, linked.bundle.ragged("links")
+        order = learn_word_order(trees, target_places(trees, *translation))
+        return Bundle.of(order=order, context=learn_context(trees, *translation))
 
-    return resources.stages.run("word-order", [resources.text, parsed, links], compute).bundle
+    return resources.stages.run("source-models", [resources.text, parsed, linked], compute).bundle

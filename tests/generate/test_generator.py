@@ -1,0 +1,63 @@
+import pytest
+import torch
+
+from torchsmt.api.parsing import read_treebank
+from torchsmt.generate.choices import Choices
+from torchsmt.generate.generator import GeneratorSettings, Weights
+from torchsmt.syntax.graphs import Concept, Graph, analyze
+from torchsmt.text.vocabulary import OpenVocabulary
+
+WEIGHTS = Weights(torch.tensor([1.0, 1.0, -1.0, 1.0]), torch.tensor(1.0), torch.tensor(1.0))
+
+
+@pytest.fixture
+def say(toy_model):
+    system = toy_model.system("dgraph")
+
+    def run(graphs, k=1):
+        words = OpenVocabulary(system.target_vocabulary)
+        said = system.generator(
+            graphs, k, words, system.scorer["LM0"], WEIGHTS, GeneratorSettings()
+        )
+        return [" ".join(map(words.spell, row)) for row in said.words.tolist()], said
+
+    return run
+
+
+def clause(subject, relation="Dsub", features="End=."):
+    return Graph(
+        (Concept("sees", "VERB", "Root", features), Concept(subject, "NOUN", relation, "")), (-1, 0)
+    )
+
+
+@pytest.mark.usefixtures("both_forms")
+def test_the_round_trip(say, toy_files):
+    trees = read_treebank(toy_files / "test.tgt.conllu")
+    sentences, said = say([[(analyze(tree).graph, 0.0)] for tree in trees])
+    assert sentences == [" ".join(tree.forms).lower() for tree in trees]
+    assert not any(map(said.repairs, range(len(trees))))
+
+
+def test_k_best_are_distinct_and_rivals_compete(say):
+    sentences, said = say([[(clause("dog"), -5.0), (clause("cat"), 0.0)]], k=4)
+    assert (sentences[0], said.graph[0], len(set(sentences))) == ("cat sees .", 1, 4)
+
+
+def test_anything_is_said_and_each_repair_reported(say):
+    (sentence,), said = say([[(clause("zork", "Obl:amid", "Aux=might"), 0.0)]])
+    assert sorted(sentence.split()) == ["amid", "sees", "zork"]
+    assert sorted(said.repairs(0)) == [
+        "inflected 'zork' by analogy",
+        "no example of the features Aux=might together",
+        "no example of the relation Obl:amid",
+    ]
+
+
+def test_choices_back_off():
+    choices = Choices.learn([([""], "x"), (["a", "b"], "y"), (["a", "c"], "z"), (["a", "c"], "z")])
+    assert [[o for o, _ in choices.best(c, 1)] for c in (["a", "b"], ["a", "new"], ["new"])] == [
+        ["y"],
+        ["z"],
+        [],
+    ]
+    assert sum(torch.tensor(p).exp() for _, p in choices.best(["a", "b"], 5)) == pytest.approx(1)

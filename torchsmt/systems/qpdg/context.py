@@ -1,0 +1,116 @@
+"""Beyond the paper: how well a phrase's words suit the syntactic context of their source words.
+
+A logistic model tells a source word's real translations from those that the same word has elsewhere
+in the corpus. Its log odds say how much likelier the context makes a translation.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsmt.features.contract import Edges, LocalFeature
+from torchsmt.features.hashed import HashedLogistic, Templates
+from torchsmt.ops.hashing import distinct_rows
+from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
+from torchsmt.ops.segments import segment_sum
+from torchsmt.syntax.sentence import trees_of
+from torchsmt.syntax.trees import Trees
+from torchsmt.text.vocabulary import BOS, Vocabulary
+
+_NOTHING = BOS  # the translation of a source word that has no link
+_NEGATIVES, _SLICE = 2, 500_000
+_TABLE_BITS = 22
+
+
+def _templates(trees: Trees, node: Tensor, word: Tensor) -> Templates:
+    words, children, last = trees.words.values, trees.children, len(trees.head) - 1
+
+    def near(offset: int) -> Tensor:
+        other = (node + offset).clamp(0, last)
+        inside = (other == node + offset) & (
+            trees.node_to_sentence[other] == trees.node_to_sentence[node]
+        )
+        return words[other] * inside
+
+    outer = torch.cat([words[children.values], words.new_zeros(1)])
+    first, final = (
+        (outer[end] * (children.lengths > 0))[node]
+        for end in (children.offsets[:-1], children.offsets[1:] - 1)
+    )
+    head = trees.head[node]
+    above, above_tag, above_label = (
+        column[head] * (head >= 0) for column in (words, trees.tag, trees.label)
+    )
+    root = trees.roots[trees.node_to_sentence[node]]
+    own, label = words[node], trees.label[node]
+    contexts = near(-2), near(-1), near(1), near(2), above, first, final, words[root]
+    return [
+        *((word, own, context) for context in (*contexts, label, above_label)),
+        *((word, context) for context in contexts),
+        (word, label, trees.tag[node], above_tag),
+        (word, label, above_label),
+    ]
+
+
+def _translations(
+    first: Tensor, width: Tensor, target: Ragged, links: Ragged
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For spans of nodes with their words and links: (span, node, word) of every translation.
+
+    An unlinked target word counts for the node of the next linked word, or else of the span's last.
+    """
+    span, node = expand_ranges(first, width)
+    row, count = links.value_to_row, len(target.values)
+    token, linked = target.offsets[row] + links.values[:, 1], first[row] + links.values[:, 0]
+    owner = torch.full_like(target.values, -1).scatter_reduce(0, token, linked, "amax")
+    following = torch.where(owner >= 0, positions(owner), count).flip(0).cummin(0).values.flip(0)
+    lone, token_to_span = where(owner < 0), target.value_to_row
+    lone_span = token_to_span[lone]
+    inside = following[lone] < target.offsets[1:][lone_span]
+    host = torch.where(
+        inside, owner[following[lone].clamp(max=count - 1)], (first + width - 1)[lone_span]
+    )
+    place = width.cumsum(0)[row] - width[row] + links.values[:, 0]
+    silent = where(segment_sum(torch.ones_like(place), place, len(node)) == 0)
+    words = torch.cat(
+        [target.values[token], target.values[lone], torch.full_like(silent, _NOTHING)]
+    )
+    return torch.cat([row, lone_span, span[silent]]), torch.cat([linked, host, node[silent]]), words
+
+
+def learn_context(trees: Trees, target: Ragged, links: Ragged) -> Tensor:
+    """The weights of `SourceContext`."""
+    _, node, word = _translations(trees.words.offsets[:-1], trees.words.lengths, target, links)
+    source, order = trees.words.values[node].sort(stable=True)
+    node, word, random = node[order], word[order], torch.Generator().manual_seed(0)
+    start, end = torch.searchsorted(source, source), torch.searchsorted(source, source, right=True)
+    draws = torch.randint(1 << 40, (_NEGATIVES, len(node)), generator=random)
+    noise = word[start + draws % (end - start)].flatten()
+    node, word = node.repeat(_NEGATIVES), word.repeat(_NEGATIVES)
+    differs = where(noise != word)  # a pair of equal examples would teach nothing
+    node, word = node[differs].repeat(2), torch.cat([word[differs], noise[differs]])
+    batches = (
+        _templates(trees, *part)
+        for part in zip(node.split(_SLICE), word.split(_SLICE), strict=True)
+    )
+    return HashedLogistic.fit(batches, positions(node) < len(differs), _TABLE_BITS)
+
+
+class SourceContext(LocalFeature):
+    outputs = {"log_odds": 0.01}
+
+    def __init__(self, weight: Tensor, vocabulary: Vocabulary) -> None:
+        super().__init__()
+        self.model, self.vocabulary = HashedLogistic(weight), vocabulary
+
+    def forward(self, edges: Edges) -> Tensor:
+        trees = trees_of(edges.sentences, self.vocabulary, self.model.weight.device)
+        first = trees.words.offsets[edges["sentence"]] + edges["start"]
+        edge, node, word = _translations(
+            first, edges["end"] - edges["start"], edges.target, edges["links"]
+        )
+        word = word * (
+            word < len(edges.vocabulary.base)
+        )  # the ids of new words depend on the batch
+        rows, which = distinct_rows([node, word])
+        odds = self.model(_templates(trees, node[rows], word[rows]))
+        return segment_sum(odds[which], edge, len(edges))[:, None]
