@@ -40,7 +40,8 @@ def test_the_round_trip(say, toy_files):
 
 def test_k_best_are_distinct_and_rivals_compete(say):
     sentences, said = say([[(clause("dog"), -5.0), (clause("cat"), 0.0)]], k=4)
-    assert (sentences[0], said.graph[0], len(set(sentences))) == ("cat sees .", 1, 4)
+    assert (sentences[0], said.graph[0], len(set(sentences))) == ("cat sees .", 1, len(sentences))
+    assert "dog sees ." in sentences
 
 
 def test_anything_is_said_and_each_repair_reported(say):

@@ -101,6 +101,17 @@ def test_k_best_are_the_best_distinct_yields(seed, k, ties, monkeypatch):
         assert [float(scores[d].sum()) for d in ours] == pytest.approx(expected)
 
 
+def test_unordered_k_best_are_the_best_distinct_bags(seed):
+    forest, scores = random_forest(seed)
+    words, found = forest.words.tolist(), kbest.k_best(forest, scores, 5, ordered=False)
+    bags = [
+        {tuple(sorted(w for e in d for w in words[e])): s for s, d in sorted(own)}
+        for own in scored(forest, scores)
+    ]
+    expected = [score for own in bags for score in sorted(own.values(), reverse=True)[:5]]
+    assert [float(scores[d].sum()) for d in found.edges.tolist()] == pytest.approx(expected)
+
+
 @pytest.mark.parametrize("ties", [False, True])
 @pytest.mark.parametrize("budget", [1, 8, 100])
 def test_pruning_keeps_the_best_and_leaves_no_dead_edge(seed, budget, ties):

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsmt.ops.hashing import SCRAMBLE, best_of_equals
+from torchsmt.ops.hashing import SCRAMBLE, best_of_equals, mix
 from torchsmt.ops.ragged import Ragged, expand_ranges, offsets_of, positions, where
 from torchsmt.ops.records import Chart, Records
 from torchsmt.ops.segments import segment_max, segment_sum, segment_top_k
@@ -41,8 +41,11 @@ class _Items(Records):
     size: Tensor  # edges in the derivation
 
 
-def k_best(forest: Forest, scores: Tensor, k: int) -> Derivations:
-    """Up to k derivations a sentence. Ties go to the earlier edge."""
+def k_best(forest: Forest, scores: Tensor, k: int, ordered: bool = True) -> Derivations:
+    """Up to k derivations a sentence. Ties go to the earlier edge.
+
+    Unless `ordered`, yields that differ only in the order of their words are the same.
+    """
     edge_regret, node_regret = forest.regrets(scores.detach())
     slack, sentence = edge_regret + node_regret[forest.head], forest.edge_to_sentence
     count = len(forest.roots)
@@ -56,7 +59,7 @@ def k_best(forest: Forest, scores: Tensor, k: int) -> Derivations:
         limit = torch.where(whole, math.inf, segment_max(slack[ranked], sentence[ranked], count))
         room = (limit * _ROUNDING)[forest.node_to_sentence] - node_regret
         edges = where(pending[sentence] & (slack < math.inf) & (edge_regret <= room[forest.head]))
-        chart = _fill_chart(forest, edges, edge_regret, room, k)
+        chart = _fill_chart(forest, edges, edge_regret, room, k, ordered)
         owner, item = expand_ranges(chart.start[forest.roots], chart.count[forest.roots])
         certain = (chart.items.regret[item] <= limit[owner]).long()
         done = whole | (segment_sum(certain, owner, count) >= k)
@@ -69,13 +72,13 @@ def k_best(forest: Forest, scores: Tensor, k: int) -> Derivations:
 
 
 def _fill_chart(
-    forest: Forest, edges: Tensor, regret: Tensor, room: Tensor, k: int
+    forest: Forest, edges: Tensor, regret: Tensor, room: Tensor, k: int, ordered: bool
 ) -> Chart[_Items]:
     """Each node's k best distinct items among those with a regret of at most `room[node]`."""
     zero = forest.head.new_zeros(1)
     children = zero.new_zeros((1, forest.tails.shape[1]))
     chart = Chart(_Items(zero, children, regret.new_zeros(1), zero, zero + 1, zero), len(room))
-    digest, power = _hash_rows(forest.words.select(edges))
+    digest, power = (_hash_rows if ordered else _hash_bags)(forest.words.select(edges))
     head, tails, local = forest.head[edges], forest.tails[edges], positions(edges)
     for nodes, stretch in forest.levels(head):
         edge = local[stretch]
@@ -128,6 +131,11 @@ def _hash_rows(words: Ragged) -> tuple[Tensor, Tensor]:
         digest = torch.where(word >= 0, digest * SCRAMBLE + word + 1, digest)
         power = torch.where(word >= 0, power * SCRAMBLE, power)
     return digest, power
+
+
+def _hash_bags(words: Ragged) -> tuple[Tensor, Tensor]:
+    digest = segment_sum(mix(words.values + 1, 0, 0), words.value_to_row, len(words))
+    return digest, torch.ones_like(digest)
 
 
 def _unfold(items: _Items, item: Tensor) -> Ragged:

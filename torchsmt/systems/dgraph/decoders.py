@@ -69,7 +69,7 @@ class GraphDecoder:
             torch.tensor(first[:-1], device=device),
         )
         self.node_to_sentence = Ragged(self.depth, torch.tensor(first, device=device)).value_to_row
-        pieces, slots, heads, signatures = [], [], [], dict[object, int]()
+        pieces, slots, heads, built, names = [], [], [], [], dict[object, int]()
         for option in options:
             hanging = option.slots(graphs[option.sentence])
             inner = {piece for _, piece in hanging} | {piece.parent for piece in option.pieces}
@@ -87,18 +87,18 @@ class GraphDecoder:
             )
             slots.append([(first[option.sentence] + child, piece) for child, piece in hanging])
             context = symbols.add(option.context) if option.context else _NO_LEMMA
-            heads.append(
-                (
-                    first[option.sentence] + option.members[0],
-                    context,
-                    signatures.setdefault(option.pieces, len(signatures)),
-                )
+            heads.append((first[option.sentence] + option.members[0], context))
+            # Derivations that build the same nodes count as one, however they cut the graph up.
+            nodes = (
+                (p.lemma, p.relation, p.source, p.source < 0 and p.features) for p in option.pieces
             )
+            built.append([names.setdefault(node, len(names)) for node in nodes])
+        self.built = Ragged.from_lists(built, device)
         self.pieces, self.slots = (
             Ragged.from_tuples(pieces, 4, device),
             Ragged.from_tuples(slots, 2, device),
         )
-        node, self.context, self.signature = torch.tensor(heads, device=device).unbind(1)
+        node, self.context = torch.tensor(heads, device=device).unbind(1)
         node, order = node.sort(stable=True)
         self.options_at = Ragged.from_rows(order, node, len(depths))
 
@@ -141,7 +141,7 @@ class GraphDecoder:
         head, option, fluency, score = (torch.cat(parts) for parts in zip(*edges, strict=True))
         tails = head.new_full((edge_count, max(int(self.slots.lengths.max()), 1)), -1)
         tails[edge[len(roots) :], column[len(roots) :]] = answer[len(roots) :]
-        words = Ragged.from_padded(self.signature[option, None])
+        words = self.built.select(option)
         forest, _ = Forest.arranged(
             -self.depth[node],
             self.node_to_sentence[node],
@@ -151,7 +151,7 @@ class GraphDecoder:
             words,
             score[:, None],
         )
-        best = k_best(forest, forest.features[:, 0], k)
+        best = k_best(forest, forest.features[:, 0], k, ordered=False)
         used = best.edges.with_values(forest.label[best.edges.values])
         totals = segment_sum(fluency[used.values], used.value_to_row, len(used))
         cut_sentences = set(self.node_to_sentence[torch.cat(cut)].tolist())

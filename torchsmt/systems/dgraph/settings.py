@@ -21,7 +21,7 @@ class GraphSearchSettings:
     decoder: Literal["statistical", "heuristic"] = "statistical"
     table_limit: int = bounded(8, 0)  # mappings tried for a source fragment; 0 tries all
     contexts: int = bounded(24, 1)  # language-model contexts that a source node is solved for
-    graphs: int = bounded(20, 1)  # that the generator chooses among
+    graphs: int = bounded(12, 1)  # that the generator chooses among
     generator: GeneratorSettings = GeneratorSettings()
 
 
