@@ -42,12 +42,22 @@ def _templates(trees: Trees, node: Tensor, word: Tensor) -> Templates:
     )
     root = trees.roots[trees.node_to_sentence[node]]
     own, label = words[node], trees.label[node]
-    contexts = near(-2), near(-1), near(1), near(2), above, first, final, words[root]
+    window = {offset: near(offset) for offset in (-4, -3, -2, -1, 1, 2, 3, 4)}
+    contexts = *(window[offset] for offset in (-2, -1, 1, 2)), above, first, final, words[root]
+    sentence = trees.node_to_sentence[node]
+    start, end = trees.words.offsets[sentence], trees.words.offsets[sentence + 1]
+    ending = [words[torch.maximum(end - back, start)] for back in (1, 2, 3, 4)]
     return [
         *((word, own, context) for context in (*contexts, label, above_label)),
         *((word, context) for context in contexts),
         (word, label, trees.tag[node], above_tag),
         (word, label, above_label),
+        *((word, own, window[a], window[b]) for a, b in ((-2, -1), (-1, 1), (1, 2))),
+        *((word, window[a], window[b]) for a, b in ((-4, -3), (-2, -1), (1, 2), (3, 4))),
+        (word, own, window[1], window[2], window[3]),
+        (word, words[start]),
+        (word, *ending[:2]),
+        (word, *ending[1:]),
     ]
 
 
