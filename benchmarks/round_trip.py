@@ -55,7 +55,7 @@ def main() -> None:
         said = generator(graphs, 1, vocabulary, model, weights, GeneratorSettings())
         for row, (place, ids) in enumerate(zip(batch, said.words.tolist(), strict=True)):
             output[place] = " ".join(map(vocabulary.spell, ids))
-            repaired += bool(said.repairs(row))
+            repaired += bool(said.repairs[row])
     speed = len(test) / (time.perf_counter() - start)
     bleu = corpus_scores(output, [[" ".join(tree.forms) for tree in test]], "none")["BLEU"]
     print(

@@ -35,7 +35,7 @@ def test_the_round_trip(say, toy_files):
     trees = read_treebank(toy_files / "test.tgt.conllu")
     sentences, said = say([[(analyze(tree).graph, 0.0)] for tree in trees])
     assert sentences == [" ".join(tree.forms).lower() for tree in trees]
-    assert not any(map(said.repairs, range(len(trees))))
+    assert not any(said.repairs)
 
 
 def test_k_best_are_distinct_and_rivals_compete(say):
@@ -47,7 +47,7 @@ def test_k_best_are_distinct_and_rivals_compete(say):
 def test_anything_is_said_and_each_repair_reported(say):
     (sentence,), said = say([[(clause("zork", "Obl:amid", "Aux=might"), 0.0)]])
     assert sorted(sentence.split()) == ["amid", "sees", "zork"]
-    assert sorted(said.repairs(0)) == [
+    assert sorted(said.repairs[0]) == [
         "inflected 'zork' by analogy",
         "no example of the features Aux=might together",
         "no example of the relation Obl:amid",

@@ -3,7 +3,7 @@ import random
 import pytest
 
 import torchsmt
-from tests.toy import ADJECTIVES, NOUNS, VERBS, lines_of, pair
+from tests.toy import ADJECTIVES, NOUNS, VERBS, lines_of, pair, write
 from torchsmt.api.parsing import read_treebank
 from torchsmt.syntax.clusters import RARE, brown_classes
 from torchsmt.syntax.induction import InducedParser
@@ -46,3 +46,11 @@ def test_the_induced_parser_beats_both_branching_baselines(shared):
     )
     scores = short_sentence_attachment(parser.parse([tree.forms for tree in test]), test)
     assert scores["UAS"] > max(scores["left-branching"], scores["right-branching"])
+
+
+def test_a_corpus_of_punctuation_trains_the_system_that_was_asked_for(tmp_path):
+    signs = write(tmp_path / "signs", [".", "! ?", "..."])
+    model = torchsmt.train(
+        signs, signs, tmp_path / "model", settings={"systems": "qpdg", "tune.tuner": "none"}
+    )
+    assert [(h.text, h.system) for (h,) in model.nbest(["."], 1)] == [(".", "qpdg")]

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
 from torch import nn
 
 from torchsmt.api.hypothesis import Hypothesis, spell_hypotheses
-from torchsmt.api.settings import SYSTEMS, Settings
+from torchsmt.api.settings import HYBRID, HYBRID_PARTS, SYSTEMS, Settings
 from torchsmt.errors import InputError, unknown_name
 from torchsmt.settings import flatten, override
 from torchsmt.storage.directory import (
@@ -25,6 +26,7 @@ from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.documents import Segment, tokens_of
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.contract import System
+from torchsmt.systems.grammatical.system import IN_COVERAGE
 from torchsmt.systems.phrase.moses_ini import read_moses
 from torchsmt.text.glossary import Glossary
 from torchsmt.text.pipeline import TextPipeline
@@ -57,7 +59,10 @@ class Model(nn.Module):
 
     def system(self, name: str | None = None) -> System:
         """The system of that name, or else the best one on the dev set."""
-        name = name or max(self.systems, key=lambda name: self.dev_scores.get(name, 0.0))
+        asked = [own.strip() for own in self.settings.systems.split(",")]
+        name = name or max(
+            self.systems, key=lambda own: (self.dev_scores.get(own, 0.0), own in asked)
+        )
         if name not in self.systems:
             raise unknown_name("system for this model", name, self.systems)
         return cast(System, self.systems[name])
@@ -99,6 +104,20 @@ class Model(nn.Module):
         """For each sentence, from 1 to n hypotheses with distinct tokens, best first."""
         if min(n, threads) < 1:
             raise InputError(f"n and threads must be at least 1, but are {n} and {threads}.")
+        if system == HYBRID:
+            segments = list(sentences) if not isinstance(sentences, str) else sentences
+            ask = partial(
+                self.nbest, n=n, glossary=glossary, pretokenized=pretokenized, threads=threads
+            )
+            first = ask(segments, system=HYBRID_PARTS[0])
+            covered = [IN_COVERAGE in hypotheses[0].notes for hypotheses in first]
+            rest = iter(
+                ask(
+                    [s for s, c in zip(segments, covered, strict=True) if not c],
+                    system=HYBRID_PARTS[1],
+                )
+            )
+            return [own if c else next(rest) for own, c in zip(first, covered, strict=True)]
         decoder = self.system(system)
         source, target = (p.pretokenized() if pretokenized else p for p in self.pipelines)
         terms = Glossary((glossary or {}).items(), source, target)

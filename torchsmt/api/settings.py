@@ -10,6 +10,8 @@ from torchsmt.settings import bounded
 from torchsmt.systems.corpus import CorpusSettings
 from torchsmt.systems.dgraph.settings import DgraphSettings
 from torchsmt.systems.dgraph.system import DgraphSystem
+from torchsmt.systems.grammatical.settings import GrammaticalSettings
+from torchsmt.systems.grammatical.system import GrammaticalSystem
 from torchsmt.systems.phrase.settings import PhraseSettings
 from torchsmt.systems.phrase.system import PhraseSystem
 from torchsmt.systems.psdig.settings import PsdigSettings
@@ -20,8 +22,12 @@ from torchsmt.systems.resources import SyntaxSettings
 from torchsmt.tune.contract import TuneSettings
 
 SYSTEMS: dict[str, Any] = {
-    system.name: system for system in (PhraseSystem, PsdigSystem, QpdgSystem, DgraphSystem)
+    system.name: system
+    for system in (PhraseSystem, PsdigSystem, QpdgSystem, DgraphSystem, GrammaticalSystem)
 }
+
+# Not a system of its own: the first of its parts where that is in coverage, and else the second.
+HYBRID, HYBRID_PARTS = "hybrid", ("grammatical", "phrase")
 
 
 @dataclass(frozen=True)
@@ -43,12 +49,14 @@ class Settings:
     psdig: PsdigSettings = PsdigSettings()
     qpdg: QpdgSettings = QpdgSettings()
     dgraph: DgraphSettings = DgraphSettings()
+    grammatical: GrammaticalSettings = GrammaticalSettings()
 
     @property
     def system_names(self) -> list[str]:
         """Each after the systems that it builds on."""
         names = list(dict.fromkeys(name.strip() for name in self.systems.split(",")))
+        names = [part for name in names for part in (HYBRID_PARTS if name == HYBRID else [name])]
         for name in names:
             if name not in SYSTEMS:
-                raise unknown_name("system", name, SYSTEMS)
+                raise unknown_name("system", name, [*SYSTEMS, HYBRID])
         return list(dict.fromkeys(n for name in names for n in (*SYSTEMS[name].builds_on, name)))

@@ -3,13 +3,19 @@
 import dataclasses
 import json
 from argparse import Namespace
+from typing import Any
 
 from torchsmt.api.model import load
 from torchsmt.api.oracles import JudgedLists, oracle_bleu
 from torchsmt.api.tuning import DevSet
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.metrics.corpus import corpus_scores, scoring_tokens
-from torchsmt.metrics.significance import approximate_randomization, paired_bootstrap
+from torchsmt.metrics.nist import Nist
+from torchsmt.metrics.significance import (
+    approximate_randomization,
+    paired_bootstrap,
+    per_comparison_level,
+)
 from torchsmt.recipes.results import format_table
 from torchsmt.syntax.documents import read_parallel, text_of
 from torchsmt.text.pipeline import TextPipeline
@@ -32,25 +38,28 @@ def compare(options: Namespace) -> None:
     texts = [[text_of(s, TextPipeline()) for s in d.segments] for d in documents]
     outputs, references = texts[: len(names)], texts[len(names) :]
     style = options.tokenize, options.lowercase
-    scores = [corpus_scores(output, references, *style)["BLEU"] for output in outputs]
-    metric = Bleu(scoring_tokens(references, references, *style))
+    scores = [corpus_scores(output, references, *style)[options.metric] for output in outputs]
+    metric = (Bleu if options.metric == "BLEU" else Nist)(
+        scoring_tokens(references, references, *style)
+    )
     first, *others = (
         metric.of_tokens(tokens)[None] for tokens in scoring_tokens(outputs, references, *style)
     )
-    rows: list[dict[str, object]] = [
-        {"output": n, "BLEU": s.value} for n, s in zip(names, scores, strict=True)
+    rows: list[dict[str, Any]] = [
+        {"output": n, options.metric: s.value} for n, s in zip(names, scores, strict=True)
     ]
+    level = per_comparison_level(len(others))
     for row, other in zip(rows[1:], others, strict=True):
         arguments = other, first, metric.score, options.trials, options.seed
         row["p bootstrap"], row["p randomisation"] = (
             paired_bootstrap(*arguments),
             approximate_randomization(*arguments),
         )
-    print(
-        json.dumps(rows)
-        if options.format == "json"
-        else f"{format_table(rows)}\nBLEU {scores[0].signature}"
-    )
+        row["significant"] = (
+            "yes" if max(row["p bootstrap"], row["p randomisation"]) < level else "no"
+        )
+    footer = f"{options.metric} {scores[0].signature}\nSignificant is both p below {level:.4f}."
+    print(json.dumps(rows) if options.format == "json" else f"{format_table(rows)}\n{footer}")
 
 
 def oracle(options: Namespace) -> None:

@@ -34,12 +34,15 @@ def build_parser() -> Parser:
     _train(command(commands, "train", "models:train", "train and tune a model on parallel text"))
     _translate(command(commands, "translate", "translate:run", "translate, one sentence a line"))
     _tune(command(commands, "tune", "models:tune", "tune a model's weights on a dev set"))
-    _score(command(commands, "score", "evaluate:score", "BLEU and chrF, with signatures"))
+    _score(command(commands, "score", "evaluate:score", "BLEU, chrF and NIST, with signatures"))
     _compare(command(commands, "compare", "evaluate:compare", "significance tests between outputs"))
     _oracle(command(commands, "oracle", "evaluate:oracle", "the best BLEU within n-best lists"))
     _align(command(commands, "align", "align:run", "print word links, as 0-based i-j"))
     _parse(command(commands, "parse", "parse:parse", "tag and parse sentences into CoNLL-U"))
     _train_parser(command(commands, "train-parser", "parse:train", "train a tagger and parser"))
+    _rules(command(commands, "rules", "grammar:rules", "list or add f-structure transfer rules"))
+    _sheet(command(commands, "sheet", "grammar:sheet", "make a blind sheet for people to judge"))
+    _tally(command(commands, "tally", "grammar:tally", "count two judges' filled sheets"))
     lm = commands.add_parser("lm", help="n-gram language models")
     actions = lm.add_subparsers(required=True, metavar="ACTION")
     _lm_train(command(actions, "train", "lm:train", "estimate a Kneser-Ney model as an ARPA file"))
@@ -83,7 +86,9 @@ def _train(sub: Parser) -> None:
         "--gold-links", metavar="F", help="1-based links of the first pairs, for psdig"
     )
     sub.add_argument(
-        "--systems", metavar="a,b", help="of phrase (the default), psdig, qpdg and dgraph"
+        "--systems",
+        metavar="a,b",
+        help="of phrase (the default), psdig, qpdg, dgraph, grammatical and hybrid",
     )
     _tuning(sub)
 
@@ -94,7 +99,7 @@ def _translate(sub: Parser) -> None:
     sub.add_argument("--input", default="-", metavar="F", help="by default standard input")
     sub.add_argument("--nbest", type=positive, metavar="N", help="distinct translations a sentence")
     sub.add_argument(
-        "--format", choices=["text", "moses", "jsonl"], help="text, or moses with --nbest"
+        "--format", choices=["text", "tsv", "moses", "jsonl"], help="text, or moses with --nbest"
     )
     sub.add_argument("--glossary", metavar="F", help="lines of a term, a tab and its translation")
     sub.add_argument("--distortion-limit", type=int, metavar="N", help="by default the model's")
@@ -126,6 +131,7 @@ def _compare(sub: Parser) -> None:
     sub.add_argument(
         "others", nargs="+", metavar="OUTPUT", help="each is tested against the baseline"
     )
+    sub.add_argument("--metric", choices=["BLEU", "NIST"], type=str.upper, default="BLEU")
     sub.add_argument("--trials", type=positive, default=10_000, metavar="N")
     sub.add_argument("--seed", type=positive, default=1, metavar="N")
     _scoring(sub)
@@ -175,6 +181,7 @@ def _parse(sub: Parser) -> None:
     sub.add_argument("--model", required=True, metavar="NAME|DIR", help="en, de, fr or your own")
     sub.add_argument("--input", default="-", metavar="F", help="by default standard input")
     sub.add_argument("--device", default="cpu", metavar="D")
+    sub.add_argument("--format", choices=["conllu", "graph", "f-structure"], default="conllu")
     _pretokenized(sub)
     add_threads(sub)
 
@@ -195,6 +202,27 @@ def _train_parser(sub: Parser) -> None:
     )
     _pretokenized(sub)
     add_settings(sub)
+
+
+def _rules(sub: Parser) -> None:
+    sub.add_argument("--model", required=True, metavar="DIR")
+    sub.add_argument("--lemma", metavar="L", help="list only the rules for this source lemma")
+    sub.add_argument("--add", metavar="F", help="your own rules, one a line, to store in the model")
+
+
+def _sheet(sub: Parser) -> None:
+    sub.add_argument("first", metavar="OUTPUT")
+    sub.add_argument("second", metavar="OUTPUT")
+    sub.add_argument("--source", required=True, metavar="F")
+    sub.add_argument("--out", required=True, metavar="F", help="the sheet, as CSV")
+    sub.add_argument("--key", required=True, metavar="F", help="says which output is which")
+    sub.add_argument("--size", type=positive, default=500, metavar="N", help="sentences to sample")
+    sub.add_argument("--seed", type=positive, default=1, metavar="N")
+
+
+def _tally(sub: Parser) -> None:
+    sub.add_argument("sheets", nargs=2, metavar="SHEET")
+    sub.add_argument("--key", required=True, metavar="F")
 
 
 def _lm_text(sub: Parser) -> None:

@@ -10,6 +10,8 @@ from torchsmt.cli.streaming import answer_stream
 from torchsmt.settings import parse_assignments
 from torchsmt.syntax.conllu import format_conllu
 from torchsmt.syntax.documents import Segment
+from torchsmt.syntax.fstructures import chunked, matrix
+from torchsmt.syntax.graphs import analyze
 from torchsmt.syntax.parser.evaluation import accuracies
 
 
@@ -21,7 +23,14 @@ def parse(options: Namespace) -> None:
         trees = parser.parse(segments, pretokenized=options.pretokenized, threads=options.threads)
         for number, (segment, tree) in enumerate(zip(segments, trees, strict=True), done + 1):
             text = segment if isinstance(segment, str) else " ".join(tree.forms)
-            if tree:
+            if tree and options.format != "conllu":
+                shown = (
+                    analyze(tree).graph
+                    if options.format == "graph"
+                    else matrix(analyze(chunked(tree)).graph)
+                )
+                print(f"# {number}: {text}\n{shown}\n")
+            elif tree:
                 sys.stdout.write(format_conllu(tree, [f"sent_id = {number}", f"text = {text}"]))
 
     answer_stream(options.input, options.encoding, answer)

@@ -7,11 +7,11 @@ from argparse import Namespace
 
 from torchsmt.align.links import format_links
 from torchsmt.api.hypothesis import Hypothesis
-from torchsmt.api.model import load
+from torchsmt.api.model import Model, load
+from torchsmt.api.settings import HYBRID, HYBRID_PARTS
 from torchsmt.cli.options import device_of, settings_of
 from torchsmt.cli.streaming import CHUNK, answer_stream
 from torchsmt.errors import InputError
-from torchsmt.features.loglinear import LogLinear
 from torchsmt.syntax.documents import Segment
 from torchsmt.text.escapes import escape
 from torchsmt.text.glossary import read_glossary
@@ -19,12 +19,15 @@ from torchsmt.text.glossary import read_glossary
 
 def run(options: Namespace) -> None:
     style, n = options.format or ("moses" if options.nbest else "text"), options.nbest or 1
-    if style == "text" and n > 1:
-        raise InputError("--format text has one line a sentence. With --nbest use moses or jsonl.")
+    if style in ("text", "tsv") and n > 1:
+        raise InputError(
+            f"--format {style} has one line a sentence. With --nbest use moses or jsonl."
+        )
     glossary = read_glossary(options.glossary, options.encoding) if options.glossary else None
     device = device_of(options)
     model = load(options.model, settings_of(options)).to(device)
-    scorer = model.system(options.system).scorer
+    for name in HYBRID_PARTS if options.system == HYBRID else [options.system]:
+        model.system(name)  # refuses an unknown one before any input is read
 
     def answer(segments: list[Segment], done: int) -> None:
         lists = model.nbest(
@@ -36,16 +39,19 @@ def run(options: Namespace) -> None:
             threads=options.threads,
         )
         for number, hypotheses in enumerate(lists, done):
-            sys.stdout.writelines(f"{_line(style, number, h, scorer)}\n" for h in hypotheses)
+            sys.stdout.writelines(f"{_line(style, number, h, model)}\n" for h in hypotheses)
 
     answer_stream(options.input, options.encoding, answer, max(CHUNK // n, 64))
 
 
-def _line(style: str, number: int, hypothesis: Hypothesis, scorer: LogLinear) -> str:
+def _line(style: str, number: int, hypothesis: Hypothesis, model: Model) -> str:
     if style == "text":
         return hypothesis.text
+    if style == "tsv":
+        return "\t".join([hypothesis.text, hypothesis.system, "; ".join(hypothesis.notes)])
     if style == "jsonl":
         return json.dumps({"id": number, **dataclasses.asdict(hypothesis)}, ensure_ascii=False)
+    scorer = model.system(hypothesis.system).scorer
     values = [f"{value + 0.0:.7g}" for value in hypothesis.features.values()]
     features = (
         f"{name}= {' '.join(values[columns])}"

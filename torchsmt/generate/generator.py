@@ -5,7 +5,7 @@ model chooses among them in one forest. Rival graphs share the subtrees that the
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -14,8 +14,8 @@ from torch.nn.functional import logsigmoid
 
 from torchsmt.features.builtin import LanguageModel
 from torchsmt.features.loglinear import weighted_sum
+from torchsmt.generate.grammar import Grammar
 from torchsmt.generate.order import (
-    Unit,
     UnitOrder,
     learn_unit_order,
     node_unit,
@@ -23,18 +23,18 @@ from torchsmt.generate.order import (
     word_unit,
 )
 from torchsmt.generate.wording import HEAD, Lexicon, Setting, Wording, settings_of
-from torchsmt.ops.ragged import Ragged
-from torchsmt.ops.segments import segment_sum
+from torchsmt.ops.ragged import Ragged, where
+from torchsmt.ops.segments import segment_max, segment_sum
 from torchsmt.search.cube import Beam, intersect
 from torchsmt.search.kbest import k_best
-from torchsmt.search.ordering import Chains, Layout
+from torchsmt.search.ordering import Chains, Layout, Templates
 from torchsmt.settings import bounded
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.graphs import Analysis, Concept, Graph
 from torchsmt.text.vocabulary import OpenVocabulary
 
-OUTPUTS = {"wording": 0.1, "features": 0.1, "repairs": -0.05, "order": 0.1}
-_NO_UNIT: Unit = 0, 0, 0, 0, 0, 0
+_FIRM = 100.0  # the price of an order that the grammar forbids, while orders are searched
+_NO_UNIT = 0, 0, 0, 0, 0, 0, -1
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,10 @@ class GeneratorSettings:
 
 
 class Weights(NamedTuple):
-    own: Tensor  # for `OUTPUTS`
+    own: Tensor  # for wording, features, repairs and order
     language_model: Tensor
     word: Tensor  # for each word written
+    movement: Tensor | float = 0.0  # for each two constituents that leave their source order
 
 
 @dataclass(frozen=True)
@@ -58,13 +59,15 @@ class Realizations:
     sentence: Tensor
     graph: list[int]  # which of the sentence's graphs
     words: Ragged
-    values: Tensor  # [realization, output]
+    values: Tensor  # [realization, 5]: what `Weights.own` weighs, and then movements
     parts: list[list[tuple[Concept, Wording]]]  # the nodes as they were worded
     word_to_part: Ragged  # like `words`
     is_head: Ragged
 
-    def repairs(self, row: int) -> list[str]:
-        return [repair for _, wording in self.parts[row] for repair in wording.repairs]
+    repairs: list[list[str]]
+
+    def columns(self) -> dict[str, Tensor]:
+        return {"generator": self.values[:, :4], "movements": self.values[:, 4:]}
 
 
 class _Use(NamedTuple):
@@ -82,6 +85,7 @@ class Generator(nn.Module):
         super().__init__()
         self.lexicon = Lexicon(bundle.part("lexicon"))
         self.order = UnitOrder(bundle["order"])
+        self.grammar: Grammar | None = None  # if set, what it licenses ranks above all else
 
     @staticmethod
     def learn(sentences: Sequence[tuple[Sequence[str], Analysis]]) -> Bundle:
@@ -125,26 +129,29 @@ class Generator(nn.Module):
         )
         layout = Layout(target, Ragged.from_lists((use.children for use in uses), device))
         owner, owners = (
-            target.values.new_tensor([use.owner for use in uses]),
-            target.values.new_tensor(plan.owners),
+            target.values.new_tensor(column)
+            for column in ([use.owner for use in uses], plan.owners)
         )
-        units = torch.cat(
-            [target.values.new_tensor(plan.word_units).view(-1, 6), owners[layout.slots.values, 2:]]
-        )
-        use = layout.slot_to_use[layout.slot]
-        child = units[len(target.values) + layout.slot]
-        odds = self.order.precedes(
-            units[layout.index(use, layout.unit)], child, owners[owner[use], 2:]
-        )
-        by_pair = logsigmoid(torch.stack([odds, -odds], dim=1))
-        scale = float(weights.language_model.abs() + weights.own[3].abs())
-        templates = layout.place(
-            by_pair * weights.own[3], None, settings.orders, 3 * scale or torch.inf
-        )
-
         values = weights.own.new_tensor(
             [(u.wording.score, u.feature_score, len(u.wording.repairs), u.bonus) for u in uses]
         )
+        by_pair = self._pair_values(layout, plan, owner, owners)
+        scale = float(weights.language_model.abs() + weights.own[3].abs())
+        gains = (
+            by_pair[:, :, 0] * weights.own[3]
+            + by_pair[:, :, 1] * weights.movement
+            - _FIRM * by_pair[:, :, 2]
+        )
+        templates = layout.place(gains, None, settings.orders, 3 * scale or torch.inf)
+        if self.grammar:
+            templates = _optimal(
+                templates,
+                layout.totals(templates, by_pair)[:, 2],
+                values[:, 2],
+                owner,
+                weights.own[2],
+            )
+
         scores = (
             weighted_sum(values[:, :3], weights.own[:3])
             + values[:, 3]
@@ -162,17 +169,55 @@ class Generator(nn.Module):
         chosen, words = chains.read(best.edges.with_values(items.label[best.edges.values]))
 
         distinct, which = chosen.values.unique(return_inverse=True)
-        order = layout.totals(templates.select(distinct), by_pair[:, :, None])[which]
+        order = layout.totals(templates.select(distinct), by_pair)[which]
         used = chosen.with_values(templates.use[chosen.values])
         totals = segment_sum(
             torch.cat([values[used.values, :3], order], dim=1), used.value_to_row, len(used)
         )
-        return _realizations(uses, plan, best.sentence, used, words, target, totals)
+        return _realizations(uses, best.sentence, used, words, target, totals)
+
+    def _pair_values(self, layout: Layout, plan: "_Plan", owner: Tensor, owners: Tensor) -> Tensor:
+        """[pair, who is first, 3]: the log probability, whether it is a movement, and whether it is
+        forbidden."""
+        units = torch.cat(
+            [owner.new_tensor(plan.word_units).view(-1, 7), owners[layout.slots.values, 2:]]
+        )
+        use = layout.slot_to_use[layout.slot]
+        other, child = (
+            units[layout.index(use, layout.unit)],
+            units[len(layout.target.values) + layout.slot],
+        )
+        first, second, parent = other[:, :6], child[:, :6], owners[owner[use], 2:8]
+        odds = self.order.precedes(first, second, parent)
+        forbidden = odds.new_zeros((len(odds), 2))
+        if self.grammar:
+            ways = (
+                self.grammar.forbids_order(first, second, parent),
+                self.grammar.forbids_order(second, first, parent),
+            )
+            forbidden = torch.stack(ways, dim=1).float()
+        known = torch.minimum(other[:, 6], child[:, 6]) >= 0
+        moved = (
+            torch.stack([other[:, 6] > child[:, 6], other[:, 6] < child[:, 6]], dim=1)
+            & known[:, None]
+        )
+        return torch.stack([logsigmoid(torch.stack([odds, -odds], dim=1)), moved, forbidden], dim=2)
+
+
+def _optimal(
+    templates: Templates, forbidden: Tensor, repairs: Tensor, owner: Tensor, weight: Tensor
+) -> Templates:
+    """For each node, only the templates with the fewest repairs: the default grammar is a last
+    resort."""
+    merit, owner = -forbidden - repairs[templates.use], owner[templates.use]
+    best = merit == segment_max(merit, owner, int(owner.max()) + 1)[owner]
+    return replace(templates, score=templates.score + (_FIRM + weight) * forbidden).select(
+        where(best)
+    )
 
 
 def _realizations(
     uses: Sequence[_Use],
-    plan: "_Plan",
     sentence: Tensor,
     used: Ragged,
     words: Ragged,
@@ -193,8 +238,22 @@ def _realizations(
     spelled, heads = (
         words.with_values(column[words.values]) for column in (target.values, is_head)
     )
+    # `totals`: wording, features, repairs of nodes, order, movements, forbidden orders
+    repairs = [
+        [repair for _, wording in own for repair in wording.repairs]
+        + ["an order that the grammar lacks"] * round(count)
+        for own, count in zip(parts, totals[:, 5].tolist(), strict=True)
+    ]
+    values = totals[:, :5].index_add(1, sentence.new_tensor([2]), totals[:, 5:])
     return Realizations(
-        sentence, graph, spelled, totals, parts, Ragged.from_lists(places, sentence.device), heads
+        sentence,
+        graph,
+        spelled,
+        values,
+        parts,
+        Ragged.from_lists(places, sentence.device),
+        heads,
+        repairs,
     )
 
 
@@ -205,9 +264,11 @@ class _Plan:
         self, generator: Generator, graphs: Sequence[Sequence[tuple[Graph, float]]], most: int
     ) -> None:
         self.uses: list[_Use] = []
-        self.owners: list[tuple[int, ...]] = []  # phase, sentence, and the subtree as a unit
+        self.owners: list[
+            tuple[int, ...]
+        ] = []  # phase, sentence, and the unit, its source position
         self.roots: list[int] = []
-        self.word_units: list[Unit] = []
+        self.word_units: list[tuple[int, ...]] = []
         for sentence, rivals in enumerate(graphs):
             known: dict[tuple[Concept, Setting, tuple[int, ...]], int] = {}
             tops = []
@@ -219,15 +280,19 @@ class _Plan:
                         tuple(owner[child] for child in graph.children[node]),
                     )
                     if (key := (concept, settings[node], children)) not in known:
-                        known[key] = self._own(sentence, children, node_unit(concept, sizes[node]))
+                        known[key] = self._own(
+                            sentence, children, (*node_unit(concept, sizes[node]), concept.position)
+                        )
+                        relations = [graph.nodes[child].relation for child in graph.children[node]]
                         for wording, score in generator.wordings(concept, settings[node], most):
-                            self.uses.append(_Use(known[key], concept, wording, children, score))
-                            head = wording.roles.index(HEAD)
-                            self.word_units += map(
-                                word_unit,
-                                wording.roles,
-                                wording.words,
-                                (i > head for i in range(len(wording.roles))),
+                            if generator.grammar:
+                                more = generator.grammar.repairs(
+                                    concept, settings[node], relations, *wording[:2]
+                                )
+                                wording = wording._replace(repairs=(*wording.repairs, *more))
+                            self._use(
+                                _Use(known[key], concept, wording, children, score),
+                                concept.position,
                             )
                     owner[node] = known[key]
                 tops.append(owner[0])
@@ -237,7 +302,15 @@ class _Plan:
                     _Use(self.roots[-1], None, Wording((), (), 0.0, ()), (top,), 0.0, score, number)
                 )
 
-    def _own(self, sentence: int, children: Sequence[int], unit: Unit) -> int:
+    def _use(self, use: _Use, position: int) -> None:
+        self.uses.append(use)
+        head = use.wording.roles.index(HEAD)
+        for place, (word, role) in enumerate(zip(*use.wording[:2], strict=True)):
+            self.word_units.append(
+                (*word_unit(role, word, place > head), position if place == head else -1)
+            )
+
+    def _own(self, sentence: int, children: Sequence[int], unit: tuple[int, ...]) -> int:
         self.owners.append(
             (max((self.owners[child][0] + 1 for child in children), default=0), sentence, *unit)
         )

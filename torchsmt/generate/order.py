@@ -72,7 +72,10 @@ class UnitOrder(HashedLogistic):
         return odds[which] / 2
 
 
-def learn_unit_order(sentences: Iterable[tuple[Sequence[str], Analysis]]) -> Tensor:
+def ordered_pairs(
+    sentences: Iterable[tuple[Sequence[str], Analysis]],
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The earlier unit, the later one and their parent, for all pairs that hold a child."""
     families: list[list[tuple[int, ...]]] = []  # in word order: whether it is a child, and the unit
     parents = []
     for forms, analysis in sentences:
@@ -95,9 +98,15 @@ def learn_unit_order(sentences: Iterable[tuple[Sequence[str], Analysis]]) -> Ten
     family, every = flat.value_to_row, positions(flat.values)
     x, y = expand_ranges(every + 1, flat.offsets[1:][family] - every - 1)
     asked = where(flat.values[x, 0] + flat.values[y, 0] > 0)
-    x, y = torch.cat([x[asked], y[asked]]), torch.cat([y[asked], x[asked]])
     table, above = flat.values[:, 1:], torch.tensor(parents, dtype=torch.int64).view(-1, 6)
-    slices = zip(x.split(_SLICE), y.split(_SLICE), strict=True)
-    return HashedLogistic.fit(
-        (_templates(table[a], table[b], above[family[a]]) for a, b in slices), x < y
+    return table[x[asked]], table[y[asked]], above[family[x[asked]]]
+
+
+def learn_unit_order(sentences: Iterable[tuple[Sequence[str], Analysis]]) -> Tensor:
+    first, second, parent = ordered_pairs(sentences)
+    sides = (
+        zip(a.split(_SLICE), b.split(_SLICE), parent.split(_SLICE), strict=True)
+        for a, b in ((first, second), (second, first))
     )
+    batches = (_templates(*part) for side in sides for part in side)
+    return HashedLogistic.fit(batches, torch.arange(2 * len(first)) < len(first))

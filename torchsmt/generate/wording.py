@@ -19,12 +19,16 @@ from torchsmt.syntax.graphs import (
     Concept,
     Graph,
     base,
+    only_features,
+    read_features,
 )
 
 HEAD = "head"
+COMPLETE = "Complete"  # a feature: the roles of the function words that a literal already holds
 _HOLE, _SPACE = "\x01", "\x02"  # in a stored group of words: the head's place, and a word boundary
 _OUTSIDE_IN = SIGN, MARKER, HELPER
 _TABLES = *_OUTSIDE_IN, "form", "ending"
+_PAIRED = {"Aside": "()", "Quoted": '""'}
 _SUFFIX = 3  # letters of a lemma that its inflection may depend on
 
 
@@ -60,13 +64,12 @@ def settings_of(graph: Graph) -> list[Setting]:
             agreement = (
                 "Number=Plur"
                 if plural
-                else _only(graph.nodes[subject].features, ("Number", "Person"))
+                else only_features(graph.nodes[subject].features, ("Number", "Person"))
             )
         elif concept.tag in ("ADJ", "DET") and parent >= 0:
             head = graph.nodes[parent]
-            agreement = (
-                f"{_only(head.features, ('Number', 'Gender', 'Definite'))} {base(head.relation)}"
-            )
+            shown = only_features(head.features, ("Number", "Gender", "Definite"))
+            agreement = f"{shown} {base(head.relation)}"
         else:
             agreement = settings[parent].agreement if kind == "Conj" else kind
         above = graph.nodes[parent].tag if parent >= 0 else ""
@@ -74,20 +77,13 @@ def settings_of(graph: Graph) -> list[Setting]:
     return settings
 
 
-@lru_cache(maxsize=1 << 14)
-def _only(features: str, names: tuple[str, ...], keep: bool = True) -> str:
-    return "|".join(
-        item for item in features.split("|") if (item.partition("=")[0] in names) == keep
-    )
-
-
 def _contexts(concept: Concept, setting: Setting) -> dict[str, list[str]]:
     lemma, tag, relation, features = concept[:4]
-    helpers = _only(features, HELPER_FEATURES)
-    inflection = _only(features, (*HELPER_FEATURES, *SIGN_FEATURES), keep=False)
+    helpers = only_features(features, HELPER_FEATURES)
+    inflection = only_features(features, (*HELPER_FEATURES, *SIGN_FEATURES), keep=False)
     return {
         SIGN: [
-            _only(features, SIGN_FEATURES),
+            only_features(features, SIGN_FEATURES),
             base(relation),
             relation,
             f"{tag} {setting.above} {setting.size}",
@@ -103,7 +99,7 @@ def _contexts(concept: Concept, setting: Setting) -> dict[str, list[str]]:
     }
 
 
-def _ending(lemma: str, form: str) -> str:
+def ending(lemma: str, form: str) -> str:
     """The letters to take off the lemma, and those to add."""
     pairs = zip(lemma.lower(), form.lower(), strict=False)
     shared = len(list(itertools.takewhile(lambda pair: pair[0] == pair[1], pairs)))
@@ -158,7 +154,7 @@ class Lexicon:
                 ) not in types:  # new words inflect like rare ones
                     types.add(key)
                     events["ending"].append(
-                        (contexts["ending"], _ending(concept.lemma, forms[head]))
+                        (contexts["ending"], ending(concept.lemma, forms[head]))
                     )
         tables = {name: Choices.learn(own).counts for name, own in events.items()}
         return Bundle.of(tables=json_to_tensor(tables), lowercase=lowercase)
@@ -171,7 +167,11 @@ class Lexicon:
             if concept.literal
             else self._forms(concept, contexts, repairs)
         )
-        groups = [self._group(role, contexts[role], repairs) for role in _OUTSIDE_IN]
+        held = read_features(concept.features).get(COMPLETE, "")
+        groups = [
+            [(_HOLE, 0.0)] if role in held else self._group(role, contexts[role], repairs)
+            for role in _OUTSIDE_IN
+        ]
         parts: list[list[tuple[str, float]]] = [forms, *groups[::-1]]
         combinations = sorted(itertools.product(*parts), key=_total, reverse=True)
         wordings: list[Wording] = []
@@ -215,6 +215,13 @@ class Lexicon:
             return [(_HOLE, 0.0)]
         repairs.append(f"no example of the features {context[0]} together")
         items, group = context[0].split("|"), _HOLE
+        if role == SIGN:
+            signs = read_features(context[0])
+            before, after = (
+                [pair[side] for name, pair in _PAIRED.items() if name in signs] for side in (0, 1)
+            )
+            end = [signs["End"].replace("¦", "|")] if "End" in signs else []
+            return [(_SPACE.join([*before, _HOLE, *after[::-1], *end]), 0.0)]
         for item in items:  # each feature on its own, but the tense stays with the auxiliaries
             timed = "|".join(sorted({item, *(i for i in items if i.startswith("Time="))}))
             found = table.best([timed, *context[1:]], 1) or table.best([item, *context[1:]], 1)

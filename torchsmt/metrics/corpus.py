@@ -1,9 +1,11 @@
-"""The scores that are reported, from sacreBLEU, each with the signature that reproduces it."""
+"""The scores that are reported, BLEU and chrF from sacreBLEU, each with the signature that
+reproduces it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torchsmt.errors import InputError
+from torchsmt.metrics.nist import Nist
 from torchsmt.text.reading import require_same_length
 from torchsmt.text.tokenizer import is_unspaced
 
@@ -20,7 +22,7 @@ def corpus_scores(
     tokenize: str | None = None,
     lowercase: bool = False,
 ) -> dict[str, Score]:
-    """BLEU and chrF. `references[r][s]` is reference r for sentence s.
+    """BLEU, chrF and NIST. `references[r][s]` is reference r for sentence s.
 
     By default BLEU is on 13a tokens, or on characters if the references are written without spaces.
     """
@@ -35,9 +37,14 @@ def corpus_scores(
         "BLEU": BLEU(tokenize=tokenize, lowercase=lowercase, force=True),
         "chrF": CHRF(lowercase=lowercase),
     }
-    return {
+    scores = {
         name: Score(metric.corpus_score(hypotheses, references).score, str(metric.get_signature()))
         for name, metric in metrics.items()
+    }
+    output, *tokens = scoring_tokens([hypotheses, *references], references, tokenize, lowercase)
+    signature = f"nrefs:{len(references)}|case:{'lc' if lowercase else 'mixed'}|tok:{tokenize}|n:5"
+    return scores | {
+        "NIST": Score(float(Nist.score(Nist(tokens).of_tokens(output).sum(0))), signature)
     }
 
 

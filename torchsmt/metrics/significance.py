@@ -5,6 +5,7 @@ tuning seeds. Both tests resample sentences, the same ones in every run, and giv
 p-values.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -31,7 +32,7 @@ def paired_bootstrap(
     first: Tensor, second: Tensor, score: Score, trials: int = 10_000, seed: int = 1
 ) -> float:
     """Koehn (2004), with the differences shifted to a mean of zero."""
-    random, count = torch.Generator().manual_seed(seed), first.shape[1]
+    random, count = torch.Generator().manual_seed(seed % 2**63), first.shape[1]
     first, second, draws = first.double(), second.double(), []
     for size in _blocks(trials):
         picks = torch.randint(count, (size, count), generator=random)
@@ -47,7 +48,7 @@ def approximate_randomization(
     first: Tensor, second: Tensor, score: Score, trials: int = 10_000, seed: int = 1
 ) -> float:
     """Noreen (1989): each sentence's outputs change sides at the toss of a coin."""
-    random, draws = torch.Generator().manual_seed(seed), []
+    random, draws = torch.Generator().manual_seed(seed % 2**63), []
     first, second = first.double(), second.double()
     totals = first.sum(1, keepdim=True), second.sum(1, keepdim=True)
     for size in _blocks(trials):
@@ -56,3 +57,8 @@ def approximate_randomization(
         )
         draws.append(_difference(totals[0] + swapped, totals[1] - swapped, score))
     return _p_value(torch.cat(draws), _difference(*totals, score))
+
+
+def per_comparison_level(comparisons: int, level: float = 0.05) -> float:
+    """The level for each test that keeps the chance of any false alarm at `level` (Cohen 1995)."""
+    return 1 - math.pow(1 - level, 1 / comparisons)

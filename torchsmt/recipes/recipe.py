@@ -16,7 +16,14 @@ _KEYS = _COMMON | {"base": str, "seeds": int, "oracle": int, "runs": dict, "tabl
 _PARSER_KEYS = _COMMON | {"parser": str, "projection": dict}
 _DATA_KEYS = {"folder": str, "train": list, "dev": list, "test": list}
 _PROJECTION_KEYS = dict.fromkeys(("folder", "text", "translation", "parser"), str)
-_TABLE_KEYS = {"title": str, "rows": list, "columns": list, "baseline": str, "features": str}
+_TABLE_KEYS = {
+    "title": str,
+    "rows": list,
+    "columns": list,
+    "baseline": str,
+    "features": str,
+    "coverage": str,
+}
 
 
 @dataclass(frozen=True)
@@ -92,7 +99,7 @@ def read_recipe(name: str) -> Recipe | ParserRecipe:
         _check(path, wanted if isinstance(wanted, dict) else {"tables": wanted}, _TABLE_KEYS)
         named = [
             *wanted.get("rows", []),
-            *(wanted[key] for key in ("baseline", "features") if key in wanted),
+            *(wanted[key] for key in ("baseline", "features", "coverage") if key in wanted),
         ]
         for run in (run for row in named for run in row.split(" + ")):
             if run not in runs:

@@ -21,6 +21,7 @@ from torchsmt.api.tuning import DevSet
 from torchsmt.errors import InputError
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.metrics.corpus import corpus_scores, scoring_tokens
+from torchsmt.metrics.nist import Nist
 from torchsmt.metrics.significance import approximate_randomization
 from torchsmt.progress import log
 from torchsmt.recipes.data import find_file
@@ -30,10 +31,11 @@ from torchsmt.settings import flatten, override
 from torchsmt.storage.files import make_folder, write_lines
 from torchsmt.syntax.documents import read_parallel, text_of
 from torchsmt.systems.contract import System
+from torchsmt.systems.grammatical.system import IN_COVERAGE
 from torchsmt.text.reading import line_error
 
 OUTPUTS = "torchsmt-outputs"
-_COLUMNS = "dev BLEU", "test BLEU", "test chrF", "sentences/s"
+_COLUMNS = "dev BLEU", "test BLEU", "test chrF", "test NIST", "sentences/s"
 
 Row = dict[str, Any]
 
@@ -85,6 +87,10 @@ class _Experiment:
         self.measured: dict[str, list[Row]] = {}  # by the name of the row, one for each seed
         self.lists: dict[str, JudgedLists] = {}  # of the first seed
         self.counts: dict[str, list[Tensor]] = {}  # BLEU statistics of each seed
+        self.tokens: dict[
+            str, list[list[list[str]]]
+        ] = {}  # the first seed's output, then references
+        self.covered: dict[str, list[int]] = {}
         self.features: dict[str, list[Row]] = {}
         self.signatures: list[str] = []
         self.stage_seconds: Counter[str] = Counter()
@@ -105,7 +111,7 @@ class _Experiment:
                     model.dev_scores.pop(system, None)
                 self.measured.setdefault(row, []).append(self._evaluate(model, system, row))
                 log.info("%s: test BLEU %.2f", row, self.measured[row][-1]["test BLEU"])
-                if self.recipe.oracle and row not in self.lists:
+                if self.recipe.oracle and system in model.systems and row not in self.lists:
                     test = DevSet.of(self.test, model.pipelines)
                     self.lists[row] = JudgedLists.of(
                         model.system(system), test, self.recipe.oracle, self.threads
@@ -115,10 +121,14 @@ class _Experiment:
     def _evaluate(self, model: Model, system: str, name: str) -> Row:
         source, start, seed = self.test[0], time.perf_counter(), model.settings.seed
         try:
-            lines = model.translate(source.segments, system=system, threads=self.threads)
+            best = [
+                own[0]
+                for own in model.nbest(source.segments, 1, system=system, threads=self.threads)
+            ]
         except TooLongError as error:
             raise line_error(source.name, source.lines[error.place], error.cause) from None
         seconds = time.perf_counter() - start
+        lines = [hypothesis.text for hypothesis in best]
         make_folder(self.out / OUTPUTS)
         write_lines(
             self.out / OUTPUTS / f"test.{re.sub(r'[^a-z0-9]+', '-', name.lower())}.seed{seed}.txt",
@@ -132,6 +142,8 @@ class _Experiment:
         self.counts.setdefault(name, []).append(
             metric.of_tokens(scoring_tokens([lines], *style)[0])
         )
+        self.tokens.setdefault(name, scoring_tokens([lines, *references], *style))
+        self.covered.setdefault(name, [i for i, h in enumerate(best) if IN_COVERAGE in h.notes])
         self.signatures = [f"{metric} {score.signature}" for metric, score in scores.items()]
         return {
             "system": name,
@@ -139,7 +151,7 @@ class _Experiment:
             "dev BLEU": model.dev_scores.get(system),
             **{f"test {metric}": score.value for metric, score in scores.items()},
             "sentences/s": len(lines) / seconds,
-            **model.system(system).statistics(),
+            **(model.system(system).statistics() if system in model.systems else {}),
         }
 
     def _feature_means(self, training: Training, system: System) -> list[Row]:
@@ -172,6 +184,24 @@ class _Experiment:
             row |= {f"top-{n} oracle": oracle_bleu(lists, n) for n in (1, self.recipe.oracle)}
         return row
 
+    def _in_coverage(self, name: str, judge: str, baseline: str | None) -> Row:
+        """NIST on the sentences that the run `judge` has in coverage, and its p-value there."""
+        rows, total = self.covered[judge], len(self.tokens[name][0])
+        if not rows:
+            return {"coverage": 0.0}
+        output, *references = ([text[row] for row in rows] for text in self.tokens[name])
+        ours = (metric := Nist(references)).of_tokens(output)
+        found = {
+            "coverage": 100 * len(rows) / total,
+            "NIST in coverage": float(metric.score(ours.sum(0))),
+        }
+        if baseline and baseline != name:
+            theirs = metric.of_tokens([self.tokens[baseline][0][row] for row in rows])
+            found["p in coverage"] = approximate_randomization(
+                ours[None], theirs[None], metric.score
+            )
+        return found
+
     def table(self, wanted: Mapping[str, Any]) -> tuple[str, list[Row]]:
         if "features" in wanted:
             return wanted.get("title", ""), self.features[wanted["features"]]
@@ -185,6 +215,8 @@ class _Experiment:
                     torch.stack(self.counts[name]) for name in (row["system"], wanted["baseline"])
                 )
                 row["p value"] = approximate_randomization(next(pair), next(pair), Bleu.score)
+            if "coverage" in wanted and row["system"] in self.tokens:
+                row |= self._in_coverage(row["system"], wanted["coverage"], wanted.get("baseline"))
         if "columns" in wanted:
             rows = [{key: row.get(key) for key in ("system", *wanted["columns"])} for row in rows]
         return wanted.get("title", ""), rows

@@ -7,7 +7,7 @@ that control and coordination add.
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -61,6 +61,7 @@ class Concept(NamedTuple):
     options: tuple[tuple[str, float], ...] = ()  # features with their log probabilities
     literal: tuple[str, ...] = ()
     source: int = -1
+    position: int = -1  # of that source node's word
 
 
 @dataclass(frozen=True)
@@ -136,6 +137,13 @@ def base(relation: str) -> str:
 
 def read_features(features: str) -> dict[str, str]:
     return dict(item.partition("=")[::2] for item in features.split("|") if "=" in item)
+
+
+@lru_cache(maxsize=1 << 14)
+def only_features(features: str, names: tuple[str, ...], keep: bool = True) -> str:
+    return "|".join(
+        item for item in features.split("|") if (item.partition("=")[0] in names) == keep
+    )
 
 
 def write_features(features: Mapping[str, str]) -> str:

@@ -56,6 +56,8 @@ class Grammar:
 def induce_grammar(text: Ragged, head_prior: Tensor) -> Grammar:
     """`text` holds classes. Training uses short sentences, where EM finds better optima."""
     lengths, size = text.lengths, len(head_prior)
+    if len(text.values) == 0:  # nothing but punctuation
+        text, lengths = Ragged.from_lists([[0]]), torch.ones(1, dtype=torch.int64)
     limit = max(_TRAINING_LENGTH, int(lengths.float().quantile(0.1)))
     usable = positions(lengths)[(lengths > 0) & (lengths <= limit)]
     text = text.select(usable[:: int(lengths[usable].sum()) // _TRAINING_WORDS + 1])
@@ -172,7 +174,7 @@ class InducedParser(nn.Module):
 def _frequent_class_prior(words: Tensor, classes: Tensor, size: int) -> Tensor:
     """Brown classes have no words seen once, so there a closed class is one that a few words
     fill."""
-    counts = words.bincount()
+    counts = words.bincount(minlength=1)
     frequent = (counts >= counts.sort(descending=True).values[:60][-1])[words].double()
     share = classes.bincount(frequent, minlength=size) / classes.bincount(minlength=size).clamp(
         min=1

@@ -129,6 +129,18 @@ class Resources:
 
         return self.stages.run("generator", [parsed], compute)
 
+    def k_best_trees(self, side: int, k: int) -> list[list[Tree]]:
+        """Up to k trees for each sentence. Given trees and those of an unsupervised parser come
+        alone."""
+        if k > 1 and not self.given_trees[side]:
+            parser = parser_from_bundle(self._parser(side).bundle)
+            if not isinstance(parser, InducedParser):
+                return [trees for trees, _ in parser.k_best(self._tokens(side), k, self.threads)]
+        return [
+            [tree]
+            for tree in trees_from_bundle((self.target_trees if side else self.source_trees).bundle)
+        ]
+
     def _tokens(self, side: int) -> list[list[str]]:
         corpus = self.corpus
         if side == SOURCE:

@@ -6,13 +6,17 @@ import pytest
 import torch
 
 import torchsmt
+from tests.toy import write
 from torchsmt.syntax.graphs import Concept, Graph
-from torchsmt.systems.dgraph.alignment import log_likelihood_ratio
-from torchsmt.systems.dgraph.decoders import GraphDecoder, choose_heuristically
-from torchsmt.systems.dgraph.graph_model import LEAF, events, learn_graph_model
-from torchsmt.systems.dgraph.mappings import Aligned, target_nodes
-from torchsmt.systems.dgraph.options import Option, Piece, Values
-from torchsmt.systems.dgraph.raising import learn_raising
+from torchsmt.systems.dgraph.heuristic import choose_heuristically
+from torchsmt.systems.dgraph.mappings import target_nodes
+from torchsmt.systems.dgraph.matching import Values
+from torchsmt.systems.transfer.alignment import log_likelihood_ratio
+from torchsmt.systems.transfer.decoder import GraphDecoder
+from torchsmt.systems.transfer.graph_model import LEAF, events, learn_graph_model
+from torchsmt.systems.transfer.options import Option, Piece
+from torchsmt.systems.transfer.raising import learn_raising
+from torchsmt.systems.transfer.tables import Aligned
 from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
 
 
@@ -191,3 +195,28 @@ def test_the_heuristic_decoder_translates_and_the_beam_says_when_it_cut(toy_fold
         line, 1, system="dgraph"
     )
     assert "the beam cut" in narrow[0][0].notes
+
+
+@pytest.fixture(scope="module")
+def small(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("small")
+    pairs = [
+        ("Der Hund läuft.", "The dog runs."),
+        ("Der Hund schläft im Park.", "The dog sleeps in the park."),
+    ]
+    pairs += [("Die Katze läuft.", "The cat runs."), ("Der Hund bellt.", "The dog barks.")] * 2
+    pairs += [("Der Hund läuft nicht.", "The dog does not run.")] * 3
+    files = (write(folder / str(side), [pair[side] for pair in pairs]) for side in (0, 1))
+    settings = {"systems": "dgraph", "source_lang": "de", "target_lang": "en", "tune.tuner": "none"}
+    return torchsmt.train(*files, folder / "model", settings=settings)
+
+
+def test_backing_off_keeps_polarity_and_unseen_signs(small):
+    bare, question = small.translate(["Die Katze läuft", "Die Katze läuft?"])
+    assert "not" not in bare + question
+    assert (question[-1], "." in question) == ("?", False)
+
+
+def test_a_term_with_its_own_function_words_gets_no_more(small):
+    output = small.translate(["Der Hund schläft im Park."], glossary={"im Park": "at a zoo"})[0]
+    assert ("at a zoo" in output, " in " in output) == (True, False)

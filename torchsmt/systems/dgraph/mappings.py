@@ -1,46 +1,42 @@
-"""Extracts and scores the mappings, and the small tables around them (sections 2.1 and 3.2 to
-3.5)."""
+"""Extracts the mappings and estimates the channel model (sections 2.1 and 3.3)."""
 
-import math
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 
-from torchsmt.generate.choices import Choices
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.segments import segment_top_k
-from torchsmt.storage.files import Bundle, json_to_tensor
-from torchsmt.syntax.graphs import Concept, Graph, base
-from torchsmt.systems.dgraph.alignment import Entry
-from torchsmt.systems.dgraph.fragments import (
-    BARE,
-    IN_CONTEXT,
-    Fragment,
-    fragments,
-    reaches,
-    source_side,
-    table_key,
-)
-from torchsmt.systems.dgraph.graph_model import relation_symbol
+from torchsmt.syntax.graphs import Concept, Graph
 from torchsmt.systems.dgraph.settings import MappingSettings
 from torchsmt.systems.rule_scores import relative_frequencies
 from torchsmt.systems.rule_table import RuleTable
+from torchsmt.systems.transfer.fragments import Fragment, fragments, table_key
+from torchsmt.systems.transfer.graph_model import relation_symbol
+from torchsmt.systems.transfer.tables import Aligned
 from torchsmt.text.vocabulary import Vocabulary
 
+BARE, RELATED, IN_CONTEXT = range(
+    3
+)  # what a mapping holds above its root: nothing, the relation, also the parent
 _EXTRA_TARGET_NODES = 3  # that a mapping may have beyond `max_size`
-
-
-class Aligned(NamedTuple):
-    source: Graph
-    target: Graph
-    partner: dict[int, int]
 
 
 class TargetSide(NamedTuple):
     context: str  # the lemma of the parent, if the mapping has context
     nodes: tuple[tuple[str, str, int, int], ...]  # lemma, relation, parent, and member or -1
+
+
+def reaches(fragment: Fragment) -> tuple[int, ...]:
+    return (BARE, RELATED, IN_CONTEXT) if fragment.members[0] else (BARE, RELATED)
+
+
+def source_side(graph: Graph, fragment: Fragment, reach: int) -> str:
+    root = fragment.members[0]
+    relation = graph.nodes[root].relation if reach >= RELATED else ""
+    parent = graph.nodes[graph.parents[root]].lemma if reach == IN_CONTEXT else ""
+    return f"{parent}\n{relation}\n{fragment.text}"
 
 
 def target_nodes(pair: Aligned, members: Sequence[int], linked: dict[int, int]) -> list[int] | None:
@@ -149,64 +145,7 @@ def learn_mappings(
             [add(node.features) for node in examples[key][0]] for key in keys
         ),
         "context": torch.tensor([add(side.context) if side.context else 0 for side in sides]),
-        "channel": channel[kept],
+        "Channel": channel[kept],
         "count": frequency[kept],
     }
     return RuleTable.build(Ragged.from_lists(table_key(text) for text, _ in keys), columns)
-
-
-def feature_context(source: Concept, lemma: str, tag: str, relation: str) -> list[str]:
-    """What the features of a translated node depend on."""
-    return [
-        f"{tag} {relation == 'Root'}",
-        source.features,
-        base(relation),
-        lemma,
-        f"{source.relation} {source.lemma}",
-    ]
-
-
-def relation_context(source: Concept, tag: str, above: str) -> list[str]:
-    return [base(source.relation), source.relation, tag, above]
-
-
-def learn_small_tables(
-    pairs: Sequence[Aligned], dictionary: dict[str, list[Entry]], raising: Choices
-) -> Bundle:
-    """Fertility (equation 5), the transfer of relations and of features, and the default
-    mappings."""
-    seen: Counter[str] = Counter()
-    kept: Counter[str] = Counter()
-    relations, features, tags = [], [], defaultdict[str, Counter[str]](Counter)
-    for source, target, partner in pairs:
-        for node, concept in enumerate(source.nodes):
-            kinds = concept.tag, relation_symbol(base(concept.relation))
-            seen.update(kinds)
-            if node in partner:
-                kept.update(kinds)
-                other = target.nodes[partner[node]]
-                features.append((feature_context(concept, *other[:3]), other.features))
-                if node and partner[node]:
-                    above = source.nodes[source.parents[node]].tag
-                    relations.append((relation_context(concept, other.tag, above), other.relation))
-        for concept in target.nodes:
-            tags[concept.lemma][concept.tag] += 1
-    defaults = {
-        lemma: [
-            (
-                e.target,
-                tags[e.target].most_common(1)[0][0],
-                *(round(math.log(p), 3) for p in (e.source_given_target, e.target_given_source)),
-            )
-            for e in entries
-        ]
-        for lemma, entries in dictionary.items()
-    }
-    tables = {
-        "fertility": {kind: (kept[kind] + 0.5) / (count + 1) for kind, count in seen.items()},
-        "relations": Choices.learn(relations).counts,
-        "features": Choices.learn(features).counts,
-        "defaults": defaults,
-        "raising": raising.counts,
-    }
-    return Bundle.of(tables=json_to_tensor(tables))

@@ -1,4 +1,4 @@
-"""The optimal decoder of section 4, and the heuristic one of section 2.1."""
+"""The optimal search for rules that cover a graph, under a vertical n-gram model."""
 
 import math
 from collections.abc import Sequence
@@ -16,8 +16,8 @@ from torchsmt.ops.segments import segment_sum, segment_top_k
 from torchsmt.search.forest import Forest
 from torchsmt.search.kbest import k_best
 from torchsmt.syntax.graphs import Graph
-from torchsmt.systems.dgraph.graph_model import LEAF, relation_symbol
-from torchsmt.systems.dgraph.options import Option
+from torchsmt.systems.transfer.graph_model import LEAF, relation_symbol
+from torchsmt.systems.transfer.options import Option
 from torchsmt.text.vocabulary import UNKNOWN, OpenVocabulary
 
 _NO_LEMMA = -1
@@ -56,8 +56,9 @@ class GraphDecoder:
         model: NGramModel,
         symbols: OpenVocabulary,
         known: int,
+        relations: bool = True,
     ) -> None:
-        """The model knows the first `known` symbols."""
+        """The model knows the first `known` symbols, and sees `relations` or only lemmas."""
         self.model, self.known, device = model, known, model.automaton.arc_score.device
         first = [0, *accumulate(map(len, graphs))]
         depths: list[int] = []
@@ -78,7 +79,9 @@ class GraphDecoder:
                 [
                     (
                         symbols.add(p.lemma),
-                        -1 if is_root and i == 0 else symbols.add(relation_symbol(p.relation)),
+                        -1
+                        if (is_root and i == 0) or not relations
+                        else symbols.add(relation_symbol(p.relation)),
                         p.parent,
                         i not in inner,
                     )
@@ -89,10 +92,12 @@ class GraphDecoder:
             context = symbols.add(option.context) if option.context else _NO_LEMMA
             heads.append((first[option.sentence] + option.members[0], context))
             # Derivations that build the same nodes count as one, however they cut the graph up.
-            nodes = (
-                (p.lemma, p.relation, p.source, p.source < 0 and p.features) for p in option.pieces
-            )
-            built.append([names.setdefault(node, len(names)) for node in nodes])
+            facts: list[object] = [
+                (p.lemma, p.source, p.source < 0 and p.features) for p in option.pieces
+            ]
+            facts += [(p.source, p.relation) for p in option.pieces if p.relation]
+            facts += [(child, relation) for child, _, relation in option.placed]
+            built.append([names.setdefault(fact, len(names)) for fact in facts])
         self.built = Ragged.from_lists(built, device)
         self.pieces, self.slots = (
             Ragged.from_tuples(pieces, 4, device),
@@ -206,33 +211,3 @@ class GraphDecoder:
         row = torch.where(piece >= 0, at_pieces.offsets[edge] + piece, len(at_pieces.values) + edge)
         state, lemma = torch.cat([at_pieces.values, passed])[row].unbind(1)
         return _Requests(child, state, lemma, score[edge], first_edge + edge, slots.value_to_column)
-
-
-def choose_heuristically(graphs: Sequence[Graph], options: Sequence[Option]) -> list[Option]:
-    """Greedily by size, then matched features, then frequency. The dictionary fills the gaps."""
-    chosen: list[Option] = []
-    covered: list[dict[int, str]] = [{} for _ in graphs]  # each source node's translation
-    promised: list[dict[int, str]] = [{} for _ in graphs]  # what a context says that it will be
-    ranked = sorted(
-        options, key=lambda o: (o.frequency == 0, -o.values.size, -o.values.matched, -o.frequency)
-    )
-    for last_resort in (False, True):
-        for option in ranked:
-            done, owed = covered[option.sentence], promised[option.sentence]
-            if any(member in done for member in option.members):
-                continue
-            lemmas = {
-                m: option.pieces[option.attachment(m)].lemma if option.pieces else ""
-                for m in option.members
-            }
-            parent = graphs[option.sentence].parents[option.members[0]]
-            agrees = all(owed.get(member, lemma) == lemma for member, lemma in lemmas.items())
-            if option.context:
-                agrees = (
-                    agrees and done.get(parent, owed.get(parent, option.context)) == option.context
-                )
-            if agrees or (last_resort and not option.context):
-                chosen.append(option)
-                done |= lemmas
-                owed |= {parent: option.context} if option.context else {}
-    return chosen

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchsmt.generate.generator import Realizations
 from torchsmt.ops.ragged import Ragged
 from torchsmt.search.nbest import Candidates, Origin
-from torchsmt.systems.dgraph.options import Input, Option
+from torchsmt.systems.transfer.options import Input, Option
 from torchsmt.text.vocabulary import OpenVocabulary
 
 

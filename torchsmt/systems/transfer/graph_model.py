@@ -1,4 +1,4 @@
-"""The vertical n-gram model over graphs (section 3.1). Relations are nodes like any other."""
+"""The vertical n-gram model over graphs (section 3.1 of the dgraph paper)."""
 
 from collections.abc import Iterable, Iterator
 
@@ -16,13 +16,18 @@ def relation_symbol(relation: str) -> str:
     return f"\t{relation}"
 
 
-def events(graph: Graph, symbols: Vocabulary, order: int) -> Iterator[tuple[int, ...]]:
-    """The n-grams of the unfolded graph. Children under one relation share its node."""
+def events(
+    graph: Graph, symbols: Vocabulary, order: int, relations: bool = True
+) -> Iterator[tuple[int, ...]]:
+    """The n-grams of the unfolded graph. A relation, if wanted, is a node that its children
+    share."""
     tree, paths = graph.unfolded(), list[tuple[int, ...]]()
     seen = set()
     for node, (concept, parent) in enumerate(zip(tree.nodes, tree.parents, strict=True)):
         path = (*paths[parent], symbols.add(relation_symbol(concept.relation))) if node else (ROOT,)
-        if node and (parent, concept.relation) not in seen:
+        if node and not relations:
+            path = paths[parent]
+        elif node and (parent, concept.relation) not in seen:
             seen.add((parent, concept.relation))
             yield path[-order:]
         paths.append((*path, symbols.add(concept.lemma))[-order:])
@@ -32,8 +37,10 @@ def events(graph: Graph, symbols: Vocabulary, order: int) -> Iterator[tuple[int,
 
 
 def learn_graph_model(
-    graphs: Iterable[Graph], symbols: Vocabulary, order: int, min_count: int
+    graphs: Iterable[Graph], symbols: Vocabulary, order: int, min_count: int, relations: bool = True
 ) -> NGramModel:
     """`symbols` grows by what the graphs hold."""
-    found = Ragged.from_lists(event for graph in graphs for event in events(graph, symbols, order))
+    found = Ragged.from_lists(
+        event for graph in graphs for event in events(graph, symbols, order, relations)
+    )
     return estimate_conditional(found, len(symbols), min_count)

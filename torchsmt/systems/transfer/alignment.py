@@ -1,4 +1,4 @@
-"""Aligns the nodes of two graphs, with a dictionary learned from their lemmas (section 2.1)."""
+"""Aligns the nodes of two graphs, with a dictionary learned from their lemmas."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

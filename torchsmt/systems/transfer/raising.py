@@ -1,4 +1,4 @@
-"""Beyond the paper: moves a source node up to its grandparent where its translation usually stands.
+"""Moves a source node up to its grandparent where its translation usually stands.
 
 Annotation schemes and languages disagree on such attachments, as when "from Boston" depends on "to
 Denver" on one side and on "flight" on the other. Small mappings cannot mend that.

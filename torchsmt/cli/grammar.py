@@ -1,0 +1,68 @@
+"""`rules`, `sheet` and `tally`."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+
+from torchsmt.api.model import load
+from torchsmt.errors import InputError
+from torchsmt.metrics import judging
+from torchsmt.recipes.results import format_table
+from torchsmt.storage.directory import locate
+from torchsmt.storage.files import write_json, write_lines
+from torchsmt.syntax.documents import read_parallel, text_of
+from torchsmt.systems.grammatical.notation import read_rules
+from torchsmt.systems.grammatical.rules import listed_rules
+from torchsmt.systems.grammatical.system import GrammaticalSystem
+from torchsmt.text.pipeline import TextPipeline
+from torchsmt.text.reading import read_lines
+
+
+def rules(options: Namespace) -> None:
+    added = read_rules(options.add, options.encoding) if options.add else None
+    model = load(options.model)
+    system = model.system("grammatical")
+    assert isinstance(system, GrammaticalSystem)
+    if added is not None:
+        system.add_rules(added)
+        model.save(locate(options.model))
+        print(f"The model now has {len(system.user_rules)} rules of yours.")
+        return
+    for rule in system.user_rules:
+        if options.lemma in (None, *(predicate.lemma for predicate in rule.source)):
+            print(f"# yours\n{rule.written(relations=True)}")
+    for rule, count, probability in listed_rules(
+        system.table, system.tables.symbols, options.lemma
+    ):
+        print(f"# count {count}, probability {probability:.3g}\n{rule.written(relations=True)}")
+
+
+def sheet(options: Namespace) -> None:
+    if options.first == options.second:
+        raise InputError("Give two different outputs.")
+    for taken in filter(Path.exists, map(Path, (options.out, options.key))):
+        raise InputError(f"{taken} exists and will not be overwritten.")
+    documents = read_parallel([options.source, options.first, options.second], options.encoding)
+    source, first, second = ([text_of(s, TextPipeline()) for s in d.segments] for d in documents)
+    lines, key = judging.make_sheet(source, (first, second), options.size, options.seed)
+    write_json(Path(options.key), {"outputs": [options.first, options.second], "under A": key})
+    write_lines(Path(options.out), lines)
+    print(
+        f"Give {options.out} to two judges, who answer A, B or equal. Keep {options.key} from them."
+    )
+
+
+def tally(options: Namespace) -> None:
+    try:
+        stored = json.loads("\n".join(read_lines(options.key)))
+        names, key = stored["outputs"], dict(stored["under A"])
+    except (json.JSONDecodeError, KeyError, TypeError):
+        raise InputError(f"{options.key} is not a key that `torchsmt sheet` wrote.") from None
+    first, second = (
+        judging.read_sheet(path, key, names, options.encoding) for path in options.sheets
+    )
+    answers = [*names, judging.EQUAL]
+    for criterion in judging.CRITERIA:
+        counts = judging.tally(first, second, criterion)
+        rows = [{"judge 1 \\ judge 2": a} | {b: counts[a, b] for b in answers} for a in answers]
+        print(f"{criterion}\n\n{format_table(rows)}\n")

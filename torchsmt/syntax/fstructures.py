@@ -1,0 +1,131 @@
+"""F-structures, read off semantic graphs: grammatical functions, facts, and attribute-value
+matrices."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from torchsmt.syntax.conllu import Tree
+from torchsmt.syntax.graphs import OBJECT, SUBJECT, Graph, base, read_features
+
+ADJUNCT, FRAGMENT = "ADJ", "FRAGMENT"
+GOVERNABLE = "SUBJ", "OBJ", "OBJ2", "COMP", "XCOMP"
+FUNCTIONS = {  # of relations; all others are members of the ADJ set
+    SUBJECT: "SUBJ",
+    OBJECT: "OBJ",
+    "Dind": "OBJ2",
+    "Comp": "COMP",
+    "Xcomp": "XCOMP",
+    "Det": "SPEC",
+    "Poss": "POSS",
+    "Next": FRAGMENT,
+}
+UNIQUE = "SUBJ", "OBJ", "OBJ2", "COMP", "XCOMP", "SPEC"  # an f-structure has one of each at most
+_UNIQUE_LABELS = "nsubj", "obj", "iobj", "ccomp", "xcomp"
+
+
+class Fact(NamedTuple):
+    attribute: str
+    holder: str
+    value: str
+
+    def __str__(self) -> str:
+        return f"{self.attribute}({self.holder},{self.value})"
+
+
+def function_of(relation: str) -> str:
+    return FUNCTIONS.get(base(relation), ADJUNCT)
+
+
+def unifies(relations: Sequence[str]) -> bool:
+    """Whether one f-structure can have children under all these relations."""
+    functions = [function for function in map(function_of, relations) if function in UNIQUE]
+    return len(functions) == len(set(functions))
+
+
+def link_facts(holder: str, relation: str, value: str, adjuncts: str) -> list[Fact]:
+    """`adjuncts` names the holder's ADJ set."""
+    if (function := function_of(relation)) != ADJUNCT:
+        return [Fact(function, holder, value)]
+    return [Fact(ADJUNCT, holder, adjuncts), Fact("in_set", value, adjuncts)]
+
+
+def atomic_features(graph: Graph, node: int) -> dict[str, str]:
+    concept = graph.nodes[node]
+    features = {name.upper(): value for name, value in read_features(concept.features).items()}
+    return features | (
+        {"REL": concept.relation} if node and concept.relation not in FUNCTIONS else {}
+    )
+
+
+def facts(graph: Graph) -> set[Fact]:
+    """Node n is the variable %Xn+1. A shared subject is the value of two SUBJ facts."""
+    found = {
+        Fact("SUBJ", f"%X{node + 1}", f"%X{subject + 1}") for node, subject in graph.shared.items()
+    }
+    for node, (concept, parent) in enumerate(zip(graph.nodes, graph.parents, strict=True)):
+        own = f"%X{node + 1}"
+        found |= {
+            Fact(name, own, value)
+            for name, value in {"PRED": concept.lemma, **atomic_features(graph, node)}.items()
+        }
+        if node:
+            found |= set(link_facts(f"%X{parent + 1}", concept.relation, own, f"%S{parent + 1}"))
+    return found
+
+
+def matrix(graph: Graph, node: int = 0) -> str:
+    """The attribute-value matrix. A shared value is tagged with a number."""
+    return "\n".join(_matrix_lines(graph, node))
+
+
+def _matrix_lines(graph: Graph, node: int) -> list[str]:
+    rows = [
+        (name, [value])
+        for name, value in {
+            "PRED": f"'{graph.nodes[node].lemma}'",
+            **atomic_features(graph, node),
+        }.items()
+    ]
+    rows += [("SUBJ", [f"<{graph.shared[node]}>"])] if node in graph.shared else []
+    adjuncts: list[str] = []
+    for child in graph.children[node]:
+        if (function := function_of(graph.nodes[child].relation)) == ADJUNCT:
+            adjuncts += _matrix_lines(graph, child)
+        else:
+            rows.append((function, _matrix_lines(graph, child)))
+    rows += [(ADJUNCT, _bracketed(adjuncts, "{ ", " }"))] if adjuncts else []
+    width = max(len(name) for name, _ in rows) + 1
+    lines = [
+        (name if i == 0 else "").ljust(width) + line
+        for name, block in rows
+        for i, line in enumerate(block)
+    ]
+    return _bracketed(lines, f"<{node}>[ " if node in graph.shared.values() else "[ ", " ]")
+
+
+def _bracketed(lines: list[str], opening: str, closing: str) -> list[str]:
+    lines = [(opening if i == 0 else " " * len(opening)) + line for i, line in enumerate(lines)]
+    return [*lines[:-1], lines[-1] + closing]
+
+
+def _ill_formed(tree: Tree) -> Iterator[int]:
+    """All but the nearest filler of a function that may have only one."""
+    filled = set()
+    for word in sorted(range(len(tree)), key=lambda word: abs(word - tree.heads[word])):
+        head, label = tree.heads[word], base(tree.labels[word])
+        if head >= 0 and (head, label) in filled:
+            yield word
+        if label in _UNIQUE_LABELS:
+            filled.add((head, label))
+
+
+def chunked(tree: Tree) -> Tree:
+    """The fewest well-formed chunks of a parse, each with a root of its own."""
+    cut = set(_ill_formed(tree))
+    heads = tuple(-1 if word in cut else head for word, head in enumerate(tree.heads))
+    return replace(
+        tree,
+        heads=heads,
+        labels=tuple("root" if w in cut else x for w, x in enumerate(tree.labels)),
+    )

@@ -1,0 +1,2 @@
+"""Grammatical machine translation: f-structure transfer and generation (Riezler and Maxwell
+2006)."""

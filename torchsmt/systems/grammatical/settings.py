@@ -1,0 +1,30 @@
+"""The settings of the grammatical system."""
+
+from dataclasses import dataclass
+
+from torchsmt.generate.generator import GeneratorSettings
+from torchsmt.settings import bounded
+
+
+@dataclass(frozen=True)
+class TransferRuleSettings:
+    parses: int = bounded(3, 1)  # of each side, from which training picks the most similar pair
+    primitives: int = bounded(3, 1)  # in a complex rule
+    max_size: int = bounded(3, 1, 6)  # source predicates in a rule
+    type_filter: bool = False
+    max_options: int = bounded(20, 1)  # rules stored for a source side
+
+
+@dataclass(frozen=True)
+class ChartSettings:
+    table_limit: int = bounded(8, 0)  # rules tried for a source side; 0 tries all
+    contexts: int = bounded(20, 1)  # the beam of the transfer chart
+    graphs: int = bounded(10, 1)  # f-structures that go on to generation
+    generator: GeneratorSettings = GeneratorSettings()
+
+
+@dataclass(frozen=True)
+class GrammaticalSettings:
+    anchor: float = bounded(1.0, 0)  # `tune.anchor` for this system; 0 leaves that as it is
+    rules: TransferRuleSettings = TransferRuleSettings()
+    search: ChartSettings = ChartSettings()

@@ -1,0 +1,160 @@
+"""The grammatical system: parse, transfer the f-structure, and generate with a grammar."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Self
+
+from torchsmt.features.builtin import Column, StoredScores, WordPenalty
+from torchsmt.features.loglinear import LogLinear
+from torchsmt.generate.generator import Weights
+from torchsmt.generate.grammar import Grammar
+from torchsmt.lm.model import NGramModel
+from torchsmt.storage.files import Bundle
+from torchsmt.storage.stages import Artifact
+from torchsmt.syntax.fstructures import chunked
+from torchsmt.syntax.graphs import analyze
+from torchsmt.syntax.parser.storage import PARSER
+from torchsmt.syntax.sentence import Sentence
+from torchsmt.syntax.trees import trees_from_bundle, trees_to_bundle
+from torchsmt.systems.contract import System
+from torchsmt.systems.grammatical.chart import find_rules
+from torchsmt.systems.grammatical.extraction import most_similar
+from torchsmt.systems.grammatical.notation import parse_rule
+from torchsmt.systems.grammatical.rules import learn_rules
+from torchsmt.systems.grammatical.settings import GrammaticalSettings, TransferRuleSettings
+from torchsmt.systems.resources import SOURCE, TARGET, Resources
+from torchsmt.systems.transfer.graph_model import learn_graph_model
+from torchsmt.systems.transfer.options import Input, Option
+from torchsmt.systems.transfer.system import GRAPH_MODEL, GraphModel, TransferSystem
+from torchsmt.systems.transfer.tables import Corpus
+from torchsmt.text.vocabulary import Vocabulary
+
+IN_COVERAGE, OUT_OF_COVERAGE = "in coverage", "out of coverage"
+_RULES, _GRAMMAR, _USERS = "transfer-rules", "grammar", "user-rules"
+_DICTIONARY_ENTRIES = 2
+
+
+class GrammaticalSystem(TransferSystem):
+    name = "grammatical"
+    of_options = {
+        "Channel": ("backward", "forward"),
+        "Lexical": ("lexical_backward", "lexical_forward"),
+        "Rules": ("rules", "singletons", "defaults", "dictionary"),
+        "Predicates": ("predicates",),
+        "UserRules": ("users",),
+    }
+    of_sentences = "Movements", "Generator", "WordPenalty0"
+    settings: GrammaticalSettings
+
+    def __init__(self, parts: Mapping[str, Bundle], settings: GrammaticalSettings) -> None:
+        super().__init__(parts, settings, [_RULES, _GRAMMAR, _USERS])
+        self.generator.grammar = Grammar(parts[_GRAMMAR])
+        self.user_rules = list(map(parse_rule, parts[_USERS]["rules"]))
+        both_ways = {"source_given_target": 0.1, "target_given_source": 0.1}
+        counts = {"all": -0.05, "seen_once": -0.05, "default": -0.1, "dictionary": -0.3}
+        model = NGramModel.from_bundle(parts[_RULES].part("graph_model"))
+        features = {  # with their numbers in section 4
+            "Channel": StoredScores("Channel", both_ways),  # 2, 1
+            "Lexical": StoredScores("Lexical", dict.fromkeys(both_ways, 0.05)),  # 4, 3
+            "Rules": Column("Rules", counts),  # 5, 6, 7
+            GRAPH_MODEL: GraphModel(model, parts[_RULES]["known"], sees_relations=False),  # 8
+            "Predicates": Column("Predicates", {"count": 0.3}),  # 9
+            "Movements": Column("movements", {"count": -0.05}),  # 10
+            "Generator": Column(
+                "generator", {"wording": 0.1, "features": 0.1, "repairs": -0.2, "order": 0.1}
+            ),  # 11
+            "LM0": self.language_model(),  # 12
+            "WordPenalty0": WordPenalty(),  # 13
+            "UserRules": Column("UserRules", {"count": 10.0}),
+        }
+        features["UserRules"].tunable = False
+        self.scorer = LogLinear(features)
+        self.scorer.set_weights({GRAPH_MODEL: 0.05, "LM0": 0.1, "WordPenalty0": -0.3})
+
+    @classmethod
+    def learn(cls, resources: Resources, settings: GrammaticalSettings, *bases: System) -> Self:
+        parsed = resources.target_trees
+
+        def induce() -> Bundle:
+            return Grammar.learn(
+                [(tree.forms, analyze(tree)) for tree in trees_from_bundle(parsed.bundle)]
+            )
+
+        parts = {
+            _RULES: _learn_transfer(resources, settings.rules).bundle,
+            _GRAMMAR: resources.stages.run("grammar", [parsed], induce).bundle,
+            _USERS: Bundle.of(rules=[]),
+            "generator": resources.generator.bundle,
+            PARSER: resources.source_parser.bundle,
+        }
+        return cls(resources.shared_parts() | parts, settings)
+
+    def add_rules(self, written: Iterable[str]) -> None:
+        """Rules in the paper's notation. They win wherever they match, and are saved with the
+        model."""
+        rules = list(dict.fromkeys([*self.parts[_USERS]["rules"], *written]))
+        self.user_rules, self.parts[_USERS] = list(map(parse_rule, rules)), Bundle.of(rules=rules)
+
+    def find_options(self, sentences: Sequence[Sentence]) -> tuple[list[Input], list[Option]]:
+        inputs = []
+        for sentence in sentences:
+            assert sentence.tree is not None
+            tree = chunked(sentence.tree)
+            read = self.tables.read(replace(sentence, tree=tree), self.source_vocabulary)
+            inputs.append(replace(read, chunks=tree.heads.count(-1)))
+        limits = self.settings.rules.max_size, self.settings.search.table_limit
+        return inputs, find_rules(
+            inputs, self.table, self.tables, self.user_rules, self.scorer, *limits
+        )
+
+    def generator_weights(self) -> Weights:
+        of = self.scorer.weights_of
+        return Weights(of("Generator"), of("LM0")[0], -of("WordPenalty0")[0], of("Movements")[0])
+
+    def notes(self, source: Input, repairs: list[str], cut: bool) -> list[str]:
+        faults = [f"FRAGMENT parse of {source.chunks} chunks"] * (source.chunks > 1) + repairs
+        return [OUT_OF_COVERAGE if faults else IN_COVERAGE, *faults]
+
+
+def _learn_transfer(resources: Resources, settings: TransferRuleSettings) -> Artifact:
+    linked = resources.links
+
+    def choose() -> Bundle:
+        lists = (resources.k_best_trees(side, settings.parses) for side in (SOURCE, TARGET))
+        source, target = zip(
+            *map(most_similar, *lists, linked.bundle.ragged("links").tolist()), strict=True
+        )
+        return Bundle.of(source=trees_to_bundle(source), target=trees_to_bundle(target))
+
+    chosen = resources.stages.run(
+        "parse-pairs",
+        [resources.source_trees, resources.target_trees, linked, settings.parses],
+        choose,
+    )
+
+    def compute() -> Bundle:
+        source, target = (
+            list(map(chunked, trees_from_bundle(chosen.bundle.part(side))))
+            for side in ("source", "target")
+        )
+        links, symbols = linked.bundle.ragged("links").tolist(), Vocabulary()
+        corpus, pairs = Corpus(source, target, links, _DICTIONARY_ENTRIES), []
+        for left, right, own, aligned in zip(
+            corpus.source, corpus.target, links, corpus.pairs, strict=True
+        ):
+            content = {
+                (left.owners[i], right.owners[j])
+                for i, j in own
+                if not (left.roles[i] or right.roles[j])
+            }
+            pairs.append((left.graph, right.graph, sorted(content | aligned.partner.items())))
+        model = learn_graph_model((pair[1] for pair in pairs), symbols, 3, 1, relations=False)
+        known, table = len(symbols), learn_rules(pairs, symbols, settings)
+        stored = {
+            "table": table.to_bundle(),
+            "graph_model": model.to_bundle(),
+            "tables": corpus.tables,
+        }
+        return Bundle.of(symbols=symbols.to_tensor(), known=known, **stored)
+
+    return resources.stages.run("transfer-rules", [chosen, linked, settings], compute)

@@ -1,0 +1,210 @@
+"""The small tables of transfer: the dictionary, and what becomes of relations and features."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from torchsmt.generate.choices import Choices
+from torchsmt.generate.wording import COMPLETE
+from torchsmt.search.nbest import Origin
+from torchsmt.storage.files import Bundle, json_from_tensor, json_to_tensor
+from torchsmt.syntax.conllu import Tree
+from torchsmt.syntax.graphs import (
+    HELPER,
+    MARKER,
+    Analysis,
+    Concept,
+    Graph,
+    analyze,
+    base,
+    only_features,
+    read_features,
+    write_features,
+)
+from torchsmt.syntax.sentence import Sentence
+from torchsmt.systems.transfer.alignment import Entry, align_graphs, learn_dictionary
+from torchsmt.systems.transfer.graph_model import relation_symbol
+from torchsmt.systems.transfer.options import Input, Option, Piece
+from torchsmt.systems.transfer.raising import analyze_raised, learn_raising
+from torchsmt.text.vocabulary import Vocabulary
+
+_MEANING = "Neg", "Polarity", "End"  # features that backing off must not forget
+_PLAIN_SIGNS = frozenset('.!?()[]"“”„«»')  # which features stand for, seen in training or not
+_FUNCTION_LABELS = {MARKER: {"case", "mark", "cc"}, HELPER: {"det", "aux", "cop"}}
+
+
+class Aligned(NamedTuple):
+    source: Graph
+    target: Graph
+    partner: dict[int, int]
+
+
+def _feature_context(source: Concept, lemma: str, tag: str, relation: str) -> tuple[str, ...]:
+    """What the features of a translated node depend on."""
+    return (
+        f"{tag} {relation == 'Root'} {only_features(source.features, _MEANING)}",
+        source.features,
+        base(relation),
+        lemma,
+        f"{source.relation} {source.lemma}",
+    )
+
+
+def _relation_context(graph: Graph, node: int, tag: str) -> tuple[str, ...]:
+    relation = graph.nodes[node].relation
+    return base(relation), relation, tag, graph.nodes[graph.parents[node]].tag
+
+
+class Corpus:
+    """The aligned graphs of parallel trees, and the stored form of their `Tables`."""
+
+    def __init__(
+        self, source: Sequence[Tree], target: Sequence[Tree], links: Sequence[Any], defaults: int
+    ) -> None:
+        plain, self.target = list(map(analyze, source)), list(map(analyze, target))
+        graphs = [(left.graph, right.graph) for left, right in zip(plain, self.target, strict=True)]
+        dictionary = learn_dictionary(graphs, defaults)
+
+        def aligned(analyses: Iterable[Analysis]) -> list[Aligned]:
+            sentences = zip(analyses, self.target, links, strict=True)
+            return [
+                Aligned(s.graph, t.graph, align_graphs(s, t, own, dictionary))
+                for s, t, own in sentences
+            ]
+
+        raising = learn_raising(aligned(plain))
+        self.source = [analyze_raised(tree, raising) for tree in source]
+        self.pairs = aligned(self.source)
+        self.tables = json_to_tensor(_count(self.pairs, dictionary) | {"raising": raising.counts})
+
+
+def _count(pairs: Sequence[Aligned], dictionary: dict[str, list[Entry]]) -> dict[str, Any]:
+    seen: Counter[str] = Counter()
+    kept: Counter[str] = Counter()
+    relations, features, tags = [], [], defaultdict[str, Counter[str]](Counter)
+    for source, target, partner in pairs:
+        for node, concept in enumerate(source.nodes):
+            kinds = concept.tag, relation_symbol(base(concept.relation))
+            seen.update(kinds)
+            if node in partner:
+                kept.update(kinds)
+                other = target.nodes[partner[node]]
+                features.append((_feature_context(concept, *other[:3]), other.features))
+                if node and partner[node]:
+                    relations.append((_relation_context(source, node, other.tag), other.relation))
+        for concept in target.nodes:
+            tags[concept.lemma][concept.tag] += 1
+
+    def row(entry: Entry) -> tuple[Any, ...]:
+        scores = (
+            round(math.log(p), 3) for p in (entry.source_given_target, entry.target_given_source)
+        )
+        return entry.target, tags[entry.target].most_common(1)[0][0], *scores
+
+    return {
+        "fertility": {kind: (kept[kind] + 0.5) / (count + 1) for kind, count in seen.items()},
+        "relations": Choices.learn(relations).counts,
+        "features": Choices.learn(features).counts,
+        "defaults": {lemma: list(map(row, entries)) for lemma, entries in dictionary.items()},
+    }
+
+
+class Tables:
+    def __init__(self, bundle: Bundle) -> None:
+        tables = json_from_tensor(bundle["tables"])
+        self.symbols = Vocabulary.from_tensor(bundle["symbols"])
+        self.fertility: dict[str, float] = tables[
+            "fertility"
+        ]  # the share of each kind that is kept
+        self._defaults: dict[str, list[Any]] = tables["defaults"]
+        self._relations = lru_cache(1 << 14)(Choices(tables["relations"]).best)
+        self._features = lru_cache(1 << 16)(Choices(tables["features"]).best)
+        self._raising = Choices(tables["raising"])
+
+    def read(self, sentence: Sentence, known: Vocabulary) -> Input:
+        """An unknown word is a node of its own, so that it is never lost. A term is one node."""
+        tree = replace(sentence.tree_with_terms(), forms=sentence.tokens)
+        terms = {min(range(t.start, t.end), key=tree.depth): t for t in sentence.terms}
+        absorbed = {
+            word for top, t in terms.items() for word in range(t.start, t.end) if word != top
+        }
+        unknown = {word for word, token in enumerate(sentence.tokens) if token not in known}
+        unknown -= {word for word in unknown if tree.forms[word] in _PLAIN_SIGNS}
+        analysis = analyze_raised(
+            tree, self._raising, (unknown | terms.keys()) - absorbed, absorbed
+        )
+        forced, complete = {}, {}
+        for node, (word, concept) in enumerate(
+            zip(analysis.positions, analysis.graph.nodes, strict=True)
+        ):
+            if word in terms:
+                labels = {base(label) for label in tree.labels[terms[word].start : terms[word].end]}
+                own = [role for role, kinds in _FUNCTION_LABELS.items() if labels & kinds]
+                complete[node] = write_features({COMPLETE: "+".join(own)}) if own else ""
+                forced[node] = terms[word].target, Origin.GLOSSARY
+            elif concept.lemma not in self._defaults:
+                forced[node] = sentence.tokens[word : word + 1], Origin.COPIED
+        return Input(analysis, forced, complete)
+
+    def defaults(self, source: Input, node: int) -> list[tuple[Piece, Origin, float, float]]:
+        """The node's translations on its own, with log P(source | target) and log P(target |
+        source)."""
+        concept = source.analysis.graph.nodes[node]
+        if node in source.forced:
+            words, origin = source.forced[node]
+            return [
+                (
+                    Piece(
+                        " ".join(words),
+                        concept.tag,
+                        "",
+                        -1,
+                        node,
+                        source.complete.get(node, ""),
+                        words,
+                    ),
+                    origin,
+                    0.0,
+                    0.0,
+                )
+            ]
+        entries = self._defaults.get(concept.lemma, ())
+        return [
+            (Piece(lemma, tag, "", -1, node, ""), Origin.RULE, b, f) for lemma, tag, b, f in entries
+        ]
+
+    def relations(self, graph: Graph, node: int, tag: str, most: int) -> list[tuple[str, float]]:
+        """What the relation above a node becomes, given its translation's tag. Empty if never
+        seen."""
+        return self._relations(_relation_context(graph, node, tag), most, 0.1)
+
+    def concepts(self, option: Option, source: Analysis, relation: str = "") -> list[Concept]:
+        """The option's target nodes. A translated node's features follow those of its source.
+
+        `source` is the node translated, or for an inserted node the complement of the option's
+        root.
+        """
+        concepts: list[Concept] = []
+        for piece in option.pieces:
+            named = piece.lemma, piece.tag, (not concepts and relation) or piece.relation
+            if piece.source < 0:
+                concepts.append(Concept(*named, piece.features, source=~option.members[0]))
+                continue
+            origin, position = source.graph.nodes[piece.source], source.positions[piece.source]
+            choices = self._features(_feature_context(origin, *named), 3, 0.05)
+            if not choices:
+                parts = (
+                    only_features(piece.features, _MEANING, keep=False),
+                    only_features(origin.features, _MEANING),
+                )
+                choices = [(write_features(read_features("|".join(parts))), 0.0)]
+            elif piece.literal and piece.features:
+                choices = [(f"{own}|{piece.features}", score) for own, score in choices]
+            features = choices[0][0]
+            concepts.append(
+                Concept(*named, features, tuple(choices), piece.literal, piece.source, position)
+            )
+        return concepts
