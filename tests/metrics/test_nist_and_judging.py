@@ -60,5 +60,6 @@ def test_a_sheet_is_blind_and_its_tally_unblinds_it(tmp_path, capsys, monkeypatc
     assert main(["tally", "filled", "filled", "--key", "key"]) == 0
     lines = [line.replace(" ", "") for line in capsys.readouterr().out.split("\n")]
     assert ("|good|20|0|0|" in lines, "|equal|0|0|20|" in lines) == (True, True)
+    assert "p=0.0000forthepreferencesthatbothjudgesshare" in lines
     assert main(["tally", "filled", "sheet", "--key", "key"]) == 1
     assert "sheet, line 2: adequacy must be" in capsys.readouterr().err

@@ -110,7 +110,9 @@ class Model(nn.Module):
                 self.nbest, n=n, glossary=glossary, pretokenized=pretokenized, threads=threads
             )
             first = ask(segments, system=HYBRID_PARTS[0])
-            covered = [IN_COVERAGE in hypotheses[0].notes for hypotheses in first]
+            covered = [
+                IN_COVERAGE in best.notes or best.features["UserRules"] > 0 for best, *_ in first
+            ]
             rest = iter(
                 ask(
                     [s for s, c in zip(segments, covered, strict=True) if not c],

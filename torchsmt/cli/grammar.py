@@ -7,9 +7,10 @@ from pathlib import Path
 from torchsmt.api.model import load
 from torchsmt.errors import InputError
 from torchsmt.metrics import judging
+from torchsmt.progress import log
 from torchsmt.recipes.results import format_table
 from torchsmt.storage.directory import locate
-from torchsmt.storage.files import write_json, write_lines
+from torchsmt.storage.files import make_folder, write_json, write_lines
 from torchsmt.syntax.documents import read_parallel, text_of
 from torchsmt.systems.grammatical.notation import read_rules
 from torchsmt.systems.grammatical.rules import listed_rules
@@ -19,18 +20,21 @@ from torchsmt.text.reading import read_lines
 
 
 def rules(options: Namespace) -> None:
-    added = read_rules(options.add, options.encoding) if options.add else None
+    added = read_rules(options.use, options.encoding) if options.use else None
     model = load(options.model)
     system = model.system("grammatical")
     assert isinstance(system, GrammaticalSystem)
     if added is not None:
-        system.add_rules(added)
+        system.set_rules(added)
+        for lemma in sorted({p.lemma for rule in system.user_rules for p in rule.source}):
+            if not system.tables.knows(lemma):
+                log.warning("No training sentence has the lemma '%s'. Check its spelling.", lemma)
         model.save(locate(options.model))
         print(f"The model now has {len(system.user_rules)} rules of yours.")
         return
-    for rule in system.user_rules:
+    for rule, text in zip(system.user_rules, system.parts["user-rules"]["rules"], strict=True):
         if options.lemma in (None, *(predicate.lemma for predicate in rule.source)):
-            print(f"# yours\n{rule.written(relations=True)}")
+            print(f"# yours\n{text}")
     for rule, count, probability in listed_rules(
         system.table, system.tables.symbols, options.lemma
     ):
@@ -38,13 +42,18 @@ def rules(options: Namespace) -> None:
 
 
 def sheet(options: Namespace) -> None:
-    if options.first == options.second:
-        raise InputError("Give two different outputs.")
+    if (
+        options.first == options.second
+        or Path(options.out).resolve() == Path(options.key).resolve()
+    ):
+        raise InputError("Give two different outputs, and different files for --out and --key.")
     for taken in filter(Path.exists, map(Path, (options.out, options.key))):
         raise InputError(f"{taken} exists and will not be overwritten.")
     documents = read_parallel([options.source, options.first, options.second], options.encoding)
     source, first, second = ([text_of(s, TextPipeline()) for s in d.segments] for d in documents)
     lines, key = judging.make_sheet(source, (first, second), options.size, options.seed)
+    for path in (options.out, options.key):
+        make_folder(Path(path).parent)
     write_json(Path(options.key), {"outputs": [options.first, options.second], "under A": key})
     write_lines(Path(options.out), lines)
     print(
@@ -66,3 +75,5 @@ def tally(options: Namespace) -> None:
         counts = judging.tally(first, second, criterion)
         rows = [{"judge 1 \\ judge 2": a} | {b: counts[a, b] for b in answers} for a in answers]
         print(f"{criterion}\n\n{format_table(rows)}\n")
+        p = judging.agreed_p_value(counts[names[0], names[0]], counts[names[1], names[1]])
+        print(f"p = {p:.4f} for the preferences that both judges share\n")

@@ -40,7 +40,7 @@ def build_parser() -> Parser:
     _align(command(commands, "align", "align:run", "print word links, as 0-based i-j"))
     _parse(command(commands, "parse", "parse:parse", "tag and parse sentences into CoNLL-U"))
     _train_parser(command(commands, "train-parser", "parse:train", "train a tagger and parser"))
-    _rules(command(commands, "rules", "grammar:rules", "list or add f-structure transfer rules"))
+    _rules(command(commands, "rules", "grammar:rules", "list or supply f-structure transfer rules"))
     _sheet(command(commands, "sheet", "grammar:sheet", "make a blind sheet for people to judge"))
     _tally(command(commands, "tally", "grammar:tally", "count two judges' filled sheets"))
     lm = commands.add_parser("lm", help="n-gram language models")
@@ -207,7 +207,7 @@ def _train_parser(sub: Parser) -> None:
 def _rules(sub: Parser) -> None:
     sub.add_argument("--model", required=True, metavar="DIR")
     sub.add_argument("--lemma", metavar="L", help="list only the rules for this source lemma")
-    sub.add_argument("--add", metavar="F", help="your own rules, one a line, to store in the model")
+    sub.add_argument("--use", metavar="F", help="store these as your own rules, one a line")
 
 
 def _sheet(sub: Parser) -> None:

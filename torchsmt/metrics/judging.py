@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import random
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -81,3 +82,10 @@ def tally(
 ) -> Counter[tuple[str, str]]:
     """How often the two judges gave each pair of answers."""
     return Counter((answers[criterion], second[name][criterion]) for name, answers in first.items())
+
+
+def agreed_p_value(first: int, second: int) -> float:
+    """The two-sided sign test, which is what shuffling the preferences converges to."""
+    total = first + second
+    tail = sum(math.comb(total, wins) for wins in range(min(first, second) + 1))
+    return min(2 * tail / (1 << total), 1.0)

@@ -1,5 +1,6 @@
 """The scores that rule tables have in common: relative frequencies and lexical weights."""
 
+from collections.abc import Iterable
 from typing import Literal
 
 import torch
@@ -26,6 +27,24 @@ def relative_frequencies(
     discount = discounts(counts, "rules") if smooth else torch.zeros(len(counts))
     backward = _conditional(counts, discount, target_id, source_id)
     return backward, _conditional(counts, discount, source_id, target_id)
+
+
+def best_channels(
+    sources: Iterable[object], targets: Iterable[object], counts: Tensor, most: int
+) -> tuple[Tensor, Tensor]:
+    """For rules whose sides are Python values: the rows of each source's best, and their [row, 2]
+    smoothed `relative_frequencies`."""
+
+    def numbered(sides: Iterable[object]) -> Tensor:
+        numbers: dict[object, int] = {}
+        return torch.tensor([numbers.setdefault(side, len(numbers)) for side in sides])
+
+    source_id = numbered(sources)
+    channel = torch.stack(
+        relative_frequencies(counts, source_id, numbered(targets), "kneser-ney"), dim=1
+    )
+    kept = segment_top_k(channel[:, 1] + 0.3 * channel[:, 0], source_id, len(counts), most)
+    return kept, channel[kept]
 
 
 def lexical_weights(source: Ragged, target: Ragged, links: Ragged) -> tuple[Tensor, Tensor]:

@@ -75,6 +75,8 @@ def test_limits_and_the_type_filter():
 
 
 def test_the_notation_reads_back(tmp_path):
+    both = "PRED(%X1,a), OBJ(%X1,%X2), PRED(%X2,b)"
+    assert parse_rule(f"{both} ==> {both}").shared == ((0, 0), (1, 1))
     assert all(
         set(parse_rule(r.written(True)).written(True).split()) == set(r.written(True).split())
         for r in rules(max_size=2)
@@ -83,6 +85,10 @@ def test_the_notation_reads_back(tmp_path):
         ("PRED(%X1,a)", "==>"),
         ("PRED(%X1,a), OBJ(%X1,%X2) ==> PRED(%X1,b)", "%X2 has no PRED"),
         ("PRED(%X2,a) ==> PRED(%X1,b)", "%X1"),
+        ("PRED(%X1,a), PRED(%X1,b) ==> PRED(%X1,b)", "two predicates"),
+        ("PRED(%X1,a), SUBJ(%X1,%X2), OBJ(%X1,%X2) ==> PRED(%X1,b)", "two functions"),
+        ("PRED(%X1,a), SUBJ(%X1,%X2), REL(%X2,Obl) ==> PRED(%X1,b)", "is no SUBJ"),
+        ("PRED(%X1,a), SUBJ(%X1,%X2), SUBJ(%X1,%X3) ==> PRED(%X1,b)", "has two"),
     ):
         with pytest.raises(torchsmt.InputError, match=f"line 2: .*{cause}"):
             read_rules(write(tmp_path / "rules", ["# mine", text]))
@@ -231,8 +237,11 @@ def test_the_hybrid_says_which_system_it_used(toy_folder, toy_files, tmp_path, c
 def test_users_rules_are_stored_and_win(toy_folder, tmp_path, capsys):
     model = str(shutil.copytree(toy_folder, tmp_path / "model"))
     rule = "PRED(%X1,kano), ADJ(%X1,%X2), in_set(%X3,%X2), PRED(%X3,rox) ==> PRED(%X1,fox)"
-    assert main(["rules", "--model", model, "--add", str(write(tmp_path / "rules", [rule]))]) == 0
+    assert main(["rules", "--model", model, "--use", str(write(tmp_path / "rules", [rule]))]) == 0
     output = torchsmt.load(model).translate(["La kano rox na la kano vidu."], system="grammatical")
     assert output == ["The fox sees the dog."]
+    assert (
+        torchsmt.load(model).translate(["La kano rox na la kano vidu."], system="hybrid") == output
+    )
     assert main(["rules", "--model", model, "--lemma", "kano"]) == 0
     assert "\nPRED(%X1,kano) ==> PRED(%X1,dog)\n" in capsys.readouterr().out

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import torch
 
 from torchsmt.ops.ragged import Ragged
-from torchsmt.ops.segments import segment_top_k
 from torchsmt.syntax.graphs import Concept, Graph
 from torchsmt.systems.dgraph.settings import MappingSettings
-from torchsmt.systems.rule_scores import relative_frequencies
+from torchsmt.systems.rule_scores import best_channels
 from torchsmt.systems.rule_table import RuleTable
 from torchsmt.systems.transfer.fragments import Fragment, fragments, table_key
 from torchsmt.systems.transfer.graph_model import relation_symbol
@@ -117,16 +116,10 @@ def learn_mappings(
                 examples[key] = example
             lead[key] += 1 if examples[key] == example else -1
     keys = list(counts)
-    numbers: tuple[dict[object, int], ...] = {}, {}
-    source_id = torch.tensor([numbers[0].setdefault(text, len(numbers[0])) for text, _ in keys])
     shapes = ((side.context, tuple(node[:3] for node in side.nodes)) for _, side in keys)
-    target_id = torch.tensor([numbers[1].setdefault(shape, len(numbers[1])) for shape in shapes])
     frequency = torch.tensor(list(counts.values()))
-    channel = torch.stack(
-        relative_frequencies(frequency, source_id, target_id, "kneser-ney"), dim=1
-    )
-    kept = segment_top_k(
-        channel[:, 1] + 0.3 * channel[:, 0], source_id, len(numbers[0]), settings.max_options
+    kept, channel = best_channels(
+        (text for text, _ in keys), shapes, frequency, settings.max_options
     )
     keys = [keys[row] for row in kept.tolist()]
     sides, add = [side for _, side in keys], symbols.add
@@ -145,7 +138,7 @@ def learn_mappings(
             [add(node.features) for node in examples[key][0]] for key in keys
         ),
         "context": torch.tensor([add(side.context) if side.context else 0 for side in sides]),
-        "Channel": channel[kept],
+        "Channel": channel,
         "count": frequency[kept],
     }
     return RuleTable.build(Ragged.from_lists(table_key(text) for text, _ in keys), columns)

@@ -159,18 +159,11 @@ def _apply(rule: Rule, sentence: int, source: Input, root: int, tables: Tables) 
     for nodes in extend((root,)) if graph.nodes[root].lemma == rule.source[0].lemma else ():
         members, size = nodes[: len(rule.source)], len(rule.source)
         if all(source.forced.get(member, ((), None))[1] != Origin.GLOSSARY for member in members):
-            pieces = tuple(
-                Piece(
-                    p.lemma,
-                    graph.nodes[root].tag if i == 0 else "X",
-                    p.relation,
-                    p.parent,
-                    -1 if i else root,
-                    "",
-                )
-                for i, p in enumerate(rule.target)
-            )
+            origins, pieces = {i: nodes[j] for i, j in rule.shared}, []
+            for i, (lemma, relation, parent) in enumerate(rule.target):
+                tag = tables.tags.get(lemma) or graph.nodes[origins.get(i, root)].tag
+                pieces.append(Piece(lemma, tag, relation, parent, origins.get(i, -1), ""))
             placed = tuple(
                 (child, *slot[2:]) for child, slot in zip(nodes[size:], rule.slots, strict=True)
             )
-            yield Option(sentence, members, pieces, "", Values(users=1), placed=placed)
+            yield Option(sentence, members, tuple(pieces), "", Values(users=1), placed=placed)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import count
 from typing import NamedTuple
 
-from torchsmt.syntax.fstructures import ADJUNCT, FUNCTIONS, Fact, link_facts
+from torchsmt.syntax.fstructures import ADJUNCT, FUNCTIONS, Fact, function_of, link_facts, unifies
 from torchsmt.text.reading import PathLike, line_error, read_lines
 
 _FACT = re.compile(r"\s*(\w+)\(\s*(%\w+)\s*,\s*(\S+?)\s*\)(?:\s*,|\s+|$)")
@@ -31,6 +31,7 @@ class Rule(NamedTuple):
     source: tuple[Predicate, ...]
     target: tuple[Predicate, ...]
     slots: tuple[Slot, ...] = ()
+    shared: tuple[tuple[int, int], ...] = ()  # (target, source) predicates with one variable
 
     def written(self, relations: bool = False) -> str:
         """With `relations`, a REL fact spells out each relation that its function does not
@@ -72,17 +73,20 @@ def parse_rule(text: str) -> Rule:
     left, arrow, right = text.partition("==>")
     if not arrow:
         raise ValueError("expected facts, then ==>, then facts.")
-    (source, open_left), (target, open_right) = _parse_side(left), _parse_side(right)
+    (source, open_left, left_names), (target, open_right, right_names) = (
+        _parse_side(left),
+        _parse_side(right),
+    )
     if open_left.keys() != open_right.keys():
         raise ValueError(
             f"{min(open_left.keys() ^ open_right.keys())} has no PRED, so it must be on both sides."
         )
-    return Rule(
-        source, target, tuple(Slot(*open_left[name], *open_right[name]) for name in open_left)
-    )
+    slots = tuple(Slot(*open_left[name], *open_right[name]) for name in open_left)
+    shared = tuple((i, left_names.index(n)) for i, n in enumerate(right_names) if n in left_names)
+    return Rule(source, target, slots, shared)
 
 
-def _parse_side(text: str) -> tuple[tuple[Predicate, ...], dict[str, tuple[int, str]]]:
+def _parse_side(text: str) -> tuple[tuple[Predicate, ...], dict[str, tuple[int, str]], list[str]]:
     if rest := _FACT.sub("", text).strip():
         raise ValueError(f"'{rest}' is not a fact like PRED(%X1,dog).")
     found = [Fact(*groups) for groups in _FACT.findall(text)]
@@ -94,6 +98,14 @@ def _parse_side(text: str) -> tuple[tuple[Predicate, ...], dict[str, tuple[int, 
     lemmas, named = (
         {f.holder: f.value for f in found if f.attribute == kind} for kind in ("PRED", "REL")
     )
+    heads = [f.holder if f.attribute in ("PRED", "REL") else "" for f in found]
+    values = [
+        f.holder if f.attribute == "in_set" else f.value
+        for f in found
+        if f.attribute in ("in_set", *FUNCTIONS.values())
+    ]
+    if sum(map(bool, heads)) > len(lemmas) + len(named) or len(set(values)) < len(values):
+        raise ValueError("a variable has two predicates, or is the value of two functions.")
     sets = {fact.value: fact.holder for fact in found if fact.attribute == ADJUNCT}
     above = {f.value: (f.holder, f.attribute) for f in found if f.attribute in FUNCTIONS.values()}
     above |= {f.holder: (sets.get(f.value, ""), ADJUNCT) for f in found if f.attribute == "in_set"}
@@ -101,6 +113,8 @@ def _parse_side(text: str) -> tuple[tuple[Predicate, ...], dict[str, tuple[int, 
     for parent, holder in enumerate(order):
         for name, function in ((n, f) for n, (h, f) in above.items() if h == holder and n != "%X1"):
             relation = named.get(name, _RELATIONS[function])
+            if function_of(relation) != function:
+                raise ValueError(f"the relation {relation} of {name} is no {function}.")
             if name in lemmas:
                 order.append(name)
                 predicates.append(Predicate(lemmas[name], relation, parent))
@@ -110,7 +124,10 @@ def _parse_side(text: str) -> tuple[tuple[Predicate, ...], dict[str, tuple[int, 
         raise ValueError(
             "each side needs PRED(%X1,...), and all its facts must hang together from %X1."
         )
-    return tuple(predicates), slots
+    below = [(p.parent, p.relation) for p in predicates[1:]] + list(slots.values())
+    if not all(unifies([r for h, r in below if h == holder]) for holder in range(len(order))):
+        raise ValueError("a function that can have one value has two.")
+    return tuple(predicates), slots, order
 
 
 def read_rules(path: PathLike, encoding: str | None = None) -> list[str]:
@@ -119,7 +136,8 @@ def read_rules(path: PathLike, encoding: str | None = None) -> list[str]:
     for number, line in enumerate(read_lines(path, encoding), 1):
         if line.strip() and not line.lstrip().startswith("#"):
             try:
-                rules.append(parse_rule(line).written(relations=True))
+                parse_rule(line)
+                rules.append(" ".join(line.split()))
             except ValueError as error:
                 raise line_error(path, number, str(error)) from None
     return rules

@@ -9,12 +9,11 @@ import torch
 
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.records import take
-from torchsmt.ops.segments import segment_top_k
 from torchsmt.syntax.graphs import Graph
 from torchsmt.systems.grammatical.extraction import Link, Occurrence, extract
 from torchsmt.systems.grammatical.notation import Predicate, Rule, Slot
 from torchsmt.systems.grammatical.settings import TransferRuleSettings
-from torchsmt.systems.rule_scores import lexical_weights, relative_frequencies
+from torchsmt.systems.rule_scores import best_channels, lexical_weights
 from torchsmt.systems.rule_table import RuleTable
 from torchsmt.systems.transfer.fragments import table_key, table_rows
 from torchsmt.systems.transfer.graph_model import relation_symbol
@@ -38,19 +37,10 @@ def learn_rules(
     if not rules:  # a table cannot be empty, and no word has this lemma
         rules = [Rule((Predicate("\t", "", -1),), (Predicate("\t", "", -1),))]
         counts[rules[0]], examples[rules[0]] = 1, (0, Occurrence(rules[0], "\t", (0,), [0]))
-    numbers: tuple[dict[object, int], ...] = {}, {}
-    source_id = torch.tensor(
-        [numbers[0].setdefault(examples[rule][1].key, len(numbers[0])) for rule in rules]
-    )
+    sources = (examples[rule][1].key for rule in rules)
     shapes = ((rule.target, tuple(slot[2:] for slot in rule.slots)) for rule in rules)
-    target_id = torch.tensor([numbers[1].setdefault(shape, len(numbers[1])) for shape in shapes])
     frequency = torch.tensor(list(counts.values()))
-    channel = torch.stack(
-        relative_frequencies(frequency, source_id, target_id, "kneser-ney"), dim=1
-    )
-    kept = segment_top_k(
-        channel[:, 1] + 0.3 * channel[:, 0], source_id, len(numbers[0]), settings.max_options
-    )
+    kept, channel = best_channels(sources, shapes, frequency, settings.max_options)
 
     sides = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
     texts = [
@@ -91,7 +81,7 @@ def learn_rules(
             }
         )
     columns = {name: Ragged.from_lists(row[name] for row in rows) for name in rows[0]}
-    scores = {"Channel": channel[kept], "lexical": torch.tensor(lexical), "count": frequency[kept]}
+    scores = {"Channel": channel, "lexical": torch.tensor(lexical), "count": frequency[kept]}
     return RuleTable.build(Ragged.from_lists(keys), {**columns, **scores})
 
 

@@ -1,6 +1,6 @@
 """The grammatical system: parse, transfer the f-structure, and generate with a grammar."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -89,11 +89,12 @@ class GrammaticalSystem(TransferSystem):
         }
         return cls(resources.shared_parts() | parts, settings)
 
-    def add_rules(self, written: Iterable[str]) -> None:
-        """Rules in the paper's notation. They win wherever they match, and are saved with the
-        model."""
-        rules = list(dict.fromkeys([*self.parts[_USERS]["rules"], *written]))
-        self.user_rules, self.parts[_USERS] = list(map(parse_rule, rules)), Bundle.of(rules=rules)
+    def set_rules(self, written: Sequence[str]) -> None:
+        """The user's rules, in the paper's notation. They are saved with the model."""
+        self.user_rules, self.parts[_USERS] = (
+            list(map(parse_rule, written)),
+            Bundle.of(rules=list(written)),
+        )
 
     def find_options(self, sentences: Sequence[Sentence]) -> tuple[list[Input], list[Option]]:
         inputs = []

@@ -4,7 +4,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 from torchsmt.generate.choices import Choices
@@ -32,7 +32,7 @@ from torchsmt.systems.transfer.raising import analyze_raised, learn_raising
 from torchsmt.text.vocabulary import Vocabulary
 
 _MEANING = "Neg", "Polarity", "End"  # features that backing off must not forget
-_PLAIN_SIGNS = frozenset('.!?()[]"“”„«»')  # which features stand for, seen in training or not
+_PLAIN_SIGNS = frozenset('.!?()"“”„«»')  # which features stand for, seen in training or not
 _FUNCTION_LABELS = {MARKER: {"case", "mark", "cc"}, HELPER: {"det", "aux", "cop"}}
 
 
@@ -123,6 +123,14 @@ class Tables:
         self._relations = lru_cache(1 << 14)(Choices(tables["relations"]).best)
         self._features = lru_cache(1 << 16)(Choices(tables["features"]).best)
         self._raising = Choices(tables["raising"])
+
+    @cached_property
+    def tags(self) -> dict[str, str]:
+        """The usual tag of each target lemma in the dictionary."""
+        return {entry[0]: entry[1] for entries in self._defaults.values() for entry in entries}
+
+    def knows(self, lemma: str) -> bool:
+        return lemma in self._defaults
 
     def read(self, sentence: Sentence, known: Vocabulary) -> Input:
         """An unknown word is a node of its own, so that it is never lost. A term is one node."""
