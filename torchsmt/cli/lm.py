@@ -8,13 +8,12 @@ from pathlib import Path
 from torchsmt.errors import InputError
 from torchsmt.lm.arpa import arpa_lines, read_arpa, write_arpa
 from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
-from torchsmt.lm.model import with_sentence_ends
 from torchsmt.settings import override
 from torchsmt.syntax.documents import read_document, tokens_of
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import display_name
 from torchsmt.text.tokenizer import Tokenizer
-from torchsmt.text.vocabulary import UNKNOWN, Vocabulary
+from torchsmt.text.vocabulary import UNKNOWN, Vocabulary, with_sentence_ends
 
 
 def train(options: Namespace) -> None:

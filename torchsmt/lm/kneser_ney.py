@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsmt.lm.model import NGramModel, NGrams, longest_suffixes, with_sentence_ends
+from torchsmt.lm.model import NGramModel, NGrams, longest_suffixes
 from torchsmt.ops.ngrams import Trie, number_ngrams
 from torchsmt.ops.ragged import Ragged, offsets_of
 from torchsmt.ops.segments import segment_sum
 from torchsmt.progress import log
 from torchsmt.settings import bounded
-from torchsmt.text.vocabulary import BOS
+from torchsmt.text.vocabulary import BOS, with_sentence_ends
 
 _FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)
 

@@ -11,7 +11,7 @@ from torchsmt.ops.hashing import KeyIndex, pair_key, split_key
 from torchsmt.ops.ngrams import Trie, spell_out
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.storage.files import Bundle
-from torchsmt.text.vocabulary import BOS, EOS
+from torchsmt.text.vocabulary import BOS, with_sentence_ends
 
 
 @dataclass(frozen=True)
@@ -39,19 +39,6 @@ def longest_suffixes(trie: Trie) -> Tensor:
             suffix[nodes[found]] = slot[found] + 1
             nodes, context = nodes[~found], context[~found]
     return suffix
-
-
-def with_sentence_ends(text: Ragged, start: bool = True) -> Ragged:
-    """Each row with the end symbol after it and, if asked, the start symbol before it."""
-    rows = text.value_to_row
-    lengths = text.lengths + 1 + start
-    framed = Ragged.from_lengths(
-        rows.new_full((len(rows) + len(text) * (1 + start),), EOS), lengths
-    )
-    framed.values[framed.offsets[rows] + text.value_to_column + start] = text.values.long()
-    if start:
-        framed.values[framed.offsets[:-1]] = BOS
-    return framed
 
 
 class NGramModel(nn.Module):

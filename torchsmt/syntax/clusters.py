@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmt.lm.model import with_sentence_ends
 from torchsmt.ops.backend import Array, call, kernel
 from torchsmt.ops.hashing import pair_key, split_key
 from torchsmt.ops.ragged import Ragged, positions
-from torchsmt.text.vocabulary import BOS, EOS
+from torchsmt.text.vocabulary import BOS, EOS, with_sentence_ends
 
 RARE = 0  # the class of words seen less than twice, and of unknown words
 _MAX_PASSES = 12

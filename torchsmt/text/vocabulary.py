@@ -81,3 +81,16 @@ class OpenVocabulary:
         if word < len(self.base):
             return self.base.words[word]
         return self._added.words[word - self._shift]
+
+
+def with_sentence_ends(text: Ragged, start: bool = True) -> Ragged:
+    """Each row with the end symbol after it and, if asked, the start symbol before it."""
+    rows = text.value_to_row
+    lengths = text.lengths + 1 + start
+    framed = Ragged.from_lengths(
+        rows.new_full((len(rows) + len(text) * (1 + start),), EOS), lengths
+    )
+    framed.values[framed.offsets[rows] + text.value_to_column + start] = text.values.long()
+    if start:
+        framed.values[framed.offsets[:-1]] = BOS
+    return framed
