@@ -54,6 +54,9 @@ def toy_folder(toy_files):
             "tune.nbest": 20,
             "systems": ",".join(SYSTEMS),
             "syntax.parser.hidden": 32,
+            "combined.search.nbest": 10,
+            "feature.joint": {"hidden": 32, "epochs": 10},
+            "feature.encoder_decoder": {"hidden": 48, "epochs": 40, "learning_rate": 0.01},
         },
     )
     return toy_files / "model"

@@ -15,7 +15,7 @@ def test_every_setting_is_listed_with_its_default():
     for keys, default in re.findall(
         r"^\| (`.*?`) \| (.*?) \|", (DOCS / "settings.md").read_text(), re.M
     ):
-        listed |= dict.fromkeys(re.findall("`(.*?)`", keys), default)
+        listed |= dict.fromkeys(re.findall("`(.*?)`", keys), default.lower())
     defaults = flatten(dataclasses.asdict(Settings()))
     assert listed == {key: str(value).lower() or "none" for key, value in defaults}
 

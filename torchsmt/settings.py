@@ -28,6 +28,11 @@ def flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield prefix + key, value
 
 
+def listed(text: str) -> list[str]:
+    """The distinct names of a setting that has commas between them."""
+    return list(dict.fromkeys(filter(None, (name.strip() for name in text.split(",")))))
+
+
 def parse_assignments(assignments: Iterable[str]) -> dict[str, str]:
     """The `key=value` arguments of `--set`."""
     values = {}

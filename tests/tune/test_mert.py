@@ -52,7 +52,9 @@ def test_finds_the_planted_direction_and_respects_fixed_weights(tuner):
     start = torch.tensor([-1.0, 1.0, 1.0, 0.01])
     problem = Problem(pool, Bleu.score, start, tunable, start)
     settings = TuneSettings(restarts=1)
-    weights, again = (tuner(problem, settings, torch.Generator().manual_seed(1)) for _ in range(2))
+    weights, again = (
+        tuner(problem, settings, torch.Generator().manual_seed(1)).weights for _ in range(2)
+    )
     assert weights.tolist() == pytest.approx([0.5, -0.5, 0, 0.01], abs=0.12)
     assert weights[3] == pytest.approx(0.01)
     assert torch.equal(weights, again)
@@ -62,7 +64,7 @@ def test_an_anchor_holds_the_weights_near_their_start():
     pool, start = random_pool(0, 60, 12), torch.tensor([0.1, 0.1, 0.4, 0.4])
     problem = Problem(pool, Bleu.score, start, start > 0, start)
     moved = [
-        mert(problem, TuneSettings(anchor=a), torch.Generator().manual_seed(1)) - start
+        mert(problem, TuneSettings(anchor=a), torch.Generator().manual_seed(1)).weights - start
         for a in (0, 30, 1e5)
     ]
     assert moved[0].norm() > moved[1].norm() > 0.01 > moved[2].norm()

@@ -8,10 +8,11 @@ from typing import Any, cast
 
 from torch import nn
 
+from torchsmt.api.added import Given, Named, named_features, restore_features, store_features
 from torchsmt.api.hypothesis import Hypothesis, spell_hypotheses
 from torchsmt.api.settings import HYBRID, HYBRID_PARTS, SYSTEMS, Settings
 from torchsmt.errors import InputError, unknown_name
-from torchsmt.settings import flatten, override
+from torchsmt.settings import flatten, listed, override
 from torchsmt.storage.directory import (
     MANIFEST,
     damage_named,
@@ -22,15 +23,17 @@ from torchsmt.storage.directory import (
     save_directory,
 )
 from torchsmt.storage.files import Bundle
+from torchsmt.storage.stages import Stages
 from torchsmt.syntax.conllu import Tree
-from torchsmt.syntax.documents import Segment, tokens_of
+from torchsmt.syntax.documents import Document, Segment, tokens_of
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.contract import System
 from torchsmt.systems.grammatical.system import IN_COVERAGE
 from torchsmt.systems.phrase.moses_ini import read_moses
 from torchsmt.text.glossary import Glossary
 from torchsmt.text.pipeline import TextPipeline
-from torchsmt.text.reading import MAX_TOKENS, PathLike, normalize
+from torchsmt.text.reading import MAX_TOKENS, PathLike, normalize, require_same_length
+from torchsmt.tune.loop import tuner_named
 
 
 class TooLongError(InputError):
@@ -59,7 +62,7 @@ class Model(nn.Module):
 
     def system(self, name: str | None = None) -> System:
         """The system of that name, or else the best one on the dev set."""
-        asked = [own.strip() for own in self.settings.systems.split(",")]
+        asked = listed(self.settings.systems)
         name = name or max(
             self.systems, key=lambda own: (self.dev_scores.get(own, 0.0), own in asked)
         )
@@ -69,7 +72,7 @@ class Model(nn.Module):
 
     def bases(self, name: str) -> list[System]:
         """The systems that the named one builds on."""
-        return [self.system(base) for base in SYSTEMS[name].builds_on]
+        return [self.system(base) for base in SYSTEMS[name].bases_among(list(self.systems))]
 
     def translate(
         self,
@@ -134,6 +137,28 @@ class Model(nn.Module):
         empty = Hypothesis("", decoder.name, 0.0, dict.fromkeys(names, 0.0), (), (), (), ())
         return [hypotheses or [empty] for hypotheses in lists]
 
+    def tune(
+        self,
+        sources: Iterable[Segment],
+        *references: Iterable[Segment],
+        system: str | None = None,
+        tuner: str = "risk",
+        threads: int = 1,
+    ) -> float:
+        """Tune one system on these sentences, from where it stands. Returns its BLEU on them."""
+        from torchsmt.api.tuning import DevSet, tune_system  # which builds on this module
+
+        if not references or any(isinstance(text, str) for text in (sources, *references)):
+            raise TypeError("Give a list of sentences, and one or more lists of references.")
+        texts = {"sources": list(sources)}
+        texts |= {f"reference {number}": list(text) for number, text in enumerate(references, 1)}
+        require_same_length(*texts.items())
+        documents = [Document(name, text, range(1, len(text) + 1)) for name, text in texts.items()]
+        tuner_named(tuner)
+        self.settings = override(self.settings, {"tune.tuner": tuner})
+        dev = DevSet.of(documents, self.pipelines)
+        return tune_system(self, system, dev, Stages(), threads).score
+
     def save(self, folder: PathLike) -> None:
         """Write a model directory, or replace the model in one. Other files are left alone."""
         if self.checksums is None:
@@ -142,15 +167,12 @@ class Model(nn.Module):
         systems = {}
         for name in self.systems:
             system = self.system(name)
-            known = SYSTEMS[name](system.parts, system.settings, *self.bases(name)).scorer.columns
-            if added := [feature for feature in system.scorer.columns if feature not in known]:
-                raise InputError(
-                    f"The added feature {added[0]} cannot be stored in a model directory."
-                )
-            parts |= system.parts
+            added, stored = store_features(system.scorer.added)
+            parts |= system.parts | stored
             systems[name] = {
                 "dev_bleu": self.dev_scores.get(name),
                 "weights": system.scorer.named_weights(),
+                "features": added,
             }
         source, target = (pipeline.to_bundle() for pipeline in self.pipelines)
         settings = dataclasses.asdict(self.settings)
@@ -178,10 +200,13 @@ def prepare(
     return typed, sentences
 
 
-def load(name: PathLike, settings: Mapping[str, Any] | None = None) -> Model:
+def load(
+    name: PathLike, settings: Mapping[str, Any] | None = None, *, features: Iterable[Given] = ()
+) -> Model:
     """Open a shipped model, a model directory or a moses.ini.
 
     `settings` may change how it searches and tunes, as in `{"phrase.search.stack_size": 200}`.
+    `features` supplies the code of the user's features that the model was saved with.
     """
     changes = dict(flatten(settings or {}))
     override(Settings(), changes)
@@ -192,14 +217,14 @@ def load(name: PathLike, settings: Mapping[str, Any] | None = None) -> Model:
     if not (path / MANIFEST).exists() and (path / "moses.ini").is_file():
         path /= "moses.ini"
     if path.is_dir():
-        return _load_directory(path, changes)
+        return _load_directory(path, changes, named_features(features))
     system = read_moses(path)
     whole = override(Settings(pretokenized=True, phrase=system.settings), changes)
     system.settings = whole.phrase
     return Model([system], (TextPipeline(), TextPipeline()), whole, None)
 
 
-def _load_directory(folder: Path, changes: Mapping[str, Any]) -> Model:
+def _load_directory(folder: Path, changes: Mapping[str, Any], given: Mapping[str, Named]) -> Model:
     manifest = read_manifest(folder)
     if kind_of(manifest) != "translator":
         raise InputError(f"{folder} holds a {kind_of(manifest)}, not a translation model.")
@@ -213,6 +238,8 @@ def _load_directory(folder: Path, changes: Mapping[str, Any]) -> Model:
         for name, entry in manifest["systems"].items():
             model.systems[name] = SYSTEMS[name](parts, getattr(settings, name), *model.bases(name))
             scorer = model.system(name).scorer
+            for added in restore_features(folder, entry.get("features", []), parts, given):
+                scorer.add(*added)
             scorer.set_weights({feature: entry["weights"][feature] for feature in scorer.names})
             if entry["dev_bleu"] is not None:
                 model.dev_scores[name] = float(entry["dev_bleu"])

@@ -6,12 +6,15 @@ from typing import Any
 from torchsmt.align.aligner import AlignSettings
 from torchsmt.errors import unknown_name
 from torchsmt.lm.kneser_ney import LanguageModelSettings
-from torchsmt.settings import bounded
+from torchsmt.settings import bounded, listed
+from torchsmt.systems.combined.settings import CombinedSettings
+from torchsmt.systems.combined.system import CombinedSystem
 from torchsmt.systems.corpus import CorpusSettings
 from torchsmt.systems.dgraph.settings import DgraphSettings
 from torchsmt.systems.dgraph.system import DgraphSystem
 from torchsmt.systems.grammatical.settings import GrammaticalSettings
 from torchsmt.systems.grammatical.system import GrammaticalSystem
+from torchsmt.systems.optional import FeatureSettings
 from torchsmt.systems.phrase.settings import PhraseSettings
 from torchsmt.systems.phrase.system import PhraseSystem
 from torchsmt.systems.psdig.settings import PsdigSettings
@@ -23,7 +26,14 @@ from torchsmt.tune.contract import TuneSettings
 
 SYSTEMS: dict[str, Any] = {
     system.name: system
-    for system in (PhraseSystem, PsdigSystem, QpdgSystem, DgraphSystem, GrammaticalSystem)
+    for system in (
+        PhraseSystem,
+        PsdigSystem,
+        QpdgSystem,
+        DgraphSystem,
+        GrammaticalSystem,
+        CombinedSystem,
+    )
 }
 
 # Not a system of its own: the first of its parts where that is in coverage, and else the second.
@@ -35,6 +45,7 @@ class Settings:
     """A system's own record is the field with its name."""
 
     systems: str = "phrase"  # with commas between
+    features: str = ""  # that every system is given: built-in ones and import paths, likewise
     source_lang: str = ""
     target_lang: str = ""
     pretokenized: bool = False
@@ -50,13 +61,22 @@ class Settings:
     qpdg: QpdgSettings = QpdgSettings()
     dgraph: DgraphSettings = DgraphSettings()
     grammatical: GrammaticalSettings = GrammaticalSettings()
+    combined: CombinedSettings = CombinedSettings()
+    feature: FeatureSettings = FeatureSettings()
 
     @property
     def system_names(self) -> list[str]:
-        """Each after the systems that it builds on."""
-        names = list(dict.fromkeys(name.strip() for name in self.systems.split(",")))
+        """Each after the systems that it builds on. Alone, `combined` asks for all."""
+        names = listed(self.systems) or [""]
         names = [part for name in names for part in (HYBRID_PARTS if name == HYBRID else [name])]
         for name in names:
             if name not in SYSTEMS:
                 raise unknown_name("system", name, [*SYSTEMS, HYBRID])
+        if names == [CombinedSystem.name]:
+            return list(SYSTEMS)
+        names.sort(key=lambda name: name == CombinedSystem.name)
         return list(dict.fromkeys(n for name in names for n in (*SYSTEMS[name].builds_on, name)))
+
+    def features_of(self, system: str) -> list[str]:
+        own = self.combined.features if system == CombinedSystem.name else ""
+        return listed(f"{own},{self.features}")

@@ -1,6 +1,7 @@
 """From a user's files to a tuned model."""
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import torch
 
 from torchsmt.align.links import Link, read_links
+from torchsmt.api.added import Given, named_features, prototypes
 from torchsmt.api.model import Model
 from torchsmt.api.settings import SYSTEMS, Settings
 from torchsmt.api.tuning import DevSet, tune_system
@@ -19,12 +21,14 @@ from torchsmt.storage.directory import CACHE, claim
 from torchsmt.storage.files import Bundle
 from torchsmt.storage.stages import Artifact, Stages
 from torchsmt.syntax.documents import Document, learn_pipeline, read_document, read_parallel
+from torchsmt.systems.contract import System
 from torchsmt.systems.corpus import build_corpus, encode_document, links_for
+from torchsmt.systems.optional import learn_feature
 from torchsmt.systems.resources import Resources
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import PathLike, display_name, require_same_length
 from torchsmt.text.vocabulary import Vocabulary
-from torchsmt.tune.loop import tuner_named
+from torchsmt.tune.loop import Tuned, tuner_named
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Files:
     links: PathLike | None = None
     gold_links: PathLike | None = None
     encoding: str | None = None
+    code: Path = Path()  # where the import paths of features start
 
 
 def train(
@@ -51,6 +56,8 @@ def train(
     encoding: str | None = None,
     settings: Mapping[str, Any] | None = None,
     threads: int = 1,
+    features: Iterable[Given] = (),
+    device: torch.device | str = "cpu",
 ) -> Model:
     """Train, tune and save a model in `out`. The same call resumes an interrupted run."""
     references = _several(dev_target)
@@ -59,7 +66,7 @@ def train(
     dev = [] if dev_source is None else [dev_source, *references]
     files = Files(source, target, dev, _several(monolingual), links, gold_links, encoding)
     chosen = override(Settings(), settings or {})
-    return Training(files, chosen, Path(out)).run(threads)
+    return Training(files, chosen, Path(out), features, device).run(threads)
 
 
 def _several(paths: PathLike | Sequence[PathLike]) -> list[PathLike]:
@@ -69,11 +76,24 @@ def _several(paths: PathLike | Sequence[PathLike]) -> list[PathLike]:
 class Training:
     """Making one reads and checks every input, so that a fault shows before the long work."""
 
-    def __init__(self, files: Files, settings: Settings, out: Path) -> None:
+    def __init__(
+        self,
+        files: Files,
+        settings: Settings,
+        out: Path,
+        features: Iterable[Given] = (),
+        device: torch.device | str = "cpu",
+    ) -> None:
         self.settings, self.out = settings, out
         self.names = settings.system_names
         self.initial_weights: dict[str, torch.Tensor] = {}  # of the last run, by system
+        self.tuned: dict[str, Tuned] = {}  # likewise
         tuner_named(settings.tune.tuner)
+        given = named_features(features)
+        self.features = {
+            name: prototypes(named_features(settings.features_of(name), files.code) | given)
+            for name in self.names
+        }
         source, target = read_parallel([files.source, files.target], files.encoding)
         dev = read_parallel(files.dev, files.encoding) if files.dev else []
         extra = [read_document(path, files.encoding) for path in files.monolingual]
@@ -103,6 +123,7 @@ class Training:
             settings.syntax,
             (settings.source_lang, settings.target_lang),
             (source.trees, target.trees),
+            device=torch.device(device),
         )
         if files.links and links is not None:
             self.resources.given_links = self._links([every for _, every in links], files.links)
@@ -130,12 +151,23 @@ class Training:
             model.systems[name] = SYSTEMS[name].learn(
                 self.resources, getattr(settings, name), *model.bases(name)
             )
+            self._add_features(model.system(name))
+            model.to(self.resources.device)
             self.initial_weights[name] = model.system(name).scorer.weights
             if self.dev:
-                tune_system(model, name, self.dev, self.stages, threads)
+                self.tuned[name] = tune_system(model, name, self.dev, self.stages, threads)
+            model.cpu()  # where the next system is put together
         if save:
             model.save(self.out)
-        return model
+        return model.to(self.resources.device)
+
+    def _add_features(self, system: System) -> None:
+        for name, prototype in self.features[system.name].items():
+            if prototype is None:
+                feature = learn_feature(name, self.resources, self.settings.feature)
+            else:
+                feature = copy.deepcopy(prototype)
+            system.add_feature(name, feature)
 
     def _links(self, links: Sequence[list[Link]], path: PathLike) -> Artifact:
         return Artifact.of(

@@ -3,20 +3,28 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
 from torchsmt.api.model import Model, TooLongError, prepare
 from torchsmt.errors import InputError
+from torchsmt.features.contract import MissingColumnError
 from torchsmt.metrics.bleu import Bleu
+from torchsmt.metrics.forest_bleu import ForestBleu
 from torchsmt.progress import log
+from torchsmt.search.forest import Forest
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.stages import Stages
 from torchsmt.syntax.documents import Document
 from torchsmt.syntax.sentence import Sentence
+from torchsmt.systems.contract import System
+from torchsmt.systems.optional import BUILT_IN
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import line_error
-from torchsmt.tune.loop import Tuned, tune
+from torchsmt.tune.contract import JudgedForest, TuneSettings
+from torchsmt.tune.loop import CRITERIA, Task, Tuned, tune
+from torchsmt.tune.modules import Modules
 
 
 @dataclass(frozen=True)
@@ -51,28 +59,72 @@ def _sentences(document: Document, pipeline: TextPipeline) -> list[Sentence]:
 def tune_system(model: Model, name: str | None, dev: DevSet, stages: Stages, threads: int) -> Tuned:
     """Start from the system's weights, and leave it with the best ones found."""
     system, settings = model.system(name), model.settings
-    scorer, start = system.scorer, system.scorer.weights
+    scorer, start, metric = system.scorer, system.scorer.weights, Bleu(dev.references)
     sentences = system.analyze(dev.sentences, threads)
     tuning = system.tune_settings(settings.tune)
 
     def decode(weights: Tensor, n: int) -> NBest:
         scorer.weights = weights
-        try:
-            return system.decode(sentences, n, threads)
-        finally:
-            scorer.weights = start
+        return system.decode(sentences, n, threads)
 
-    tables = {part: bundle.digest() for part, bundle in system.parts.items()}
-    inputs = [system.name, system.settings, tables, hashlib.sha256(repr(dev).encode()).hexdigest()]
-    metric = Bleu(dev.references)
-    for base in model.bases(system.name):
-        inputs += [
-            base.settings,
-            base.scorer.weights.tolist(),
-            *(part.digest() for part in base.parts.values()),
-        ]
-    with system.tuning():
-        tuned = tune(decode, metric, start, scorer.tunable, tuning, settings.seed, stages, inputs)
+    def forest(weights: Tensor) -> JudgedForest:
+        scorer.weights = weights
+        found = system.forests(sentences, tuning.edges, metric.vocabulary, threads)
+        if found is None:
+            log.info("%s has no forest that all its features score: using its lists.", system.name)
+            nbest = decode(weights, tuning.nbest)
+            lists, words = nbest.hypotheses, nbest.words_in(metric.vocabulary)
+            found = Forest.of_lists(lists.sentence, words, lists.features)
+        return found, ForestBleu(metric, found, found.features @ weights)
+
+    modules = _modules(system, sentences, tuning)
+    task = Task(decode, forest, metric, start, scorer.tunable, modules)
+    inputs = _identity(system, model.bases(system.name), dev)
+    try:
+        with system.tuning(tuning):
+            tuned = tune(task, tuning, settings.seed, stages if inputs else Stages(), inputs)
+    finally:
+        scorer.weights = start
     scorer.weights, model.dev_scores[system.name] = tuned.weights, round(tuned.score, 2)
     log.info("%s: dev BLEU %.2f", system.name, tuned.score)
     return tuned
+
+
+def _identity(system: System, bases: Sequence[System], dev: DevSet) -> list[Any]:
+    """All that decoding depends on besides the weights. Nothing, if a user's code is part of it:
+    that may have changed in ways that no hash would show."""
+    added = [own.scorer.added for own in (system, *bases)]
+    if any(type(feature) not in BUILT_IN.values() for own in added for feature in own.values()):
+        return []
+    tables = {part: bundle.digest() for part, bundle in system.parts.items()}
+    inputs = [system.name, system.settings, tables, hashlib.sha256(repr(dev).encode()).hexdigest()]
+    for base in bases:
+        parts = (part.digest() for part in base.parts.values())
+        inputs += [base.settings, base.scorer.weights.tolist(), *parts]
+    return inputs + [[n, f.to_bundle().digest()] for own in added for n, f in own.items()]
+
+
+def _modules(system: System, sentences: Sequence[Sentence], tuning: TuneSettings) -> Modules | None:
+    learning = system.learning_features(tuning)
+    if not learning or tuning.tuner == "none":
+        return None
+    if tuning.tuner not in CRITERIA:
+        log.warning(
+            "The tuner %s cannot train the parameters inside %s. Use --tuner risk for that.",
+            tuning.tuner,
+            " and ".join(learning),
+        )
+        return None
+
+    def values(nbest: NBest) -> Tensor:
+        try:
+            return system.rescore(nbest, sentences, learning).hypotheses.features
+        except MissingColumnError as error:
+            limit = "may read only the columns that all systems give"
+            raise InputError(f"A feature with parameters {limit}. {error}") from None
+
+    fresh, pretrained = (
+        [p for f in learning.values() if f.pretrained == kind for p in f.parameters()]
+        for kind in (False, True)
+    )
+    return Modules(fresh, pretrained, values)

@@ -5,9 +5,9 @@ import json
 from argparse import Namespace
 from typing import Any
 
-from torchsmt.api.model import load
 from torchsmt.api.oracles import JudgedLists, oracle_bleu
 from torchsmt.api.tuning import DevSet
+from torchsmt.cli.options import model_of
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.metrics.corpus import corpus_scores, scoring_tokens
 from torchsmt.metrics.nist import Nist
@@ -64,7 +64,7 @@ def compare(options: Namespace) -> None:
 
 def oracle(options: Namespace) -> None:
     documents = read_parallel([options.source, *options.target], options.encoding)
-    model = load(options.model)
+    model = model_of(options)
     systems = (
         [model.system(name) for name in options.systems.split(",")]
         if options.systems

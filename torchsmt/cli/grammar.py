@@ -4,7 +4,7 @@ import json
 from argparse import Namespace
 from pathlib import Path
 
-from torchsmt.api.model import load
+from torchsmt.cli.options import model_of
 from torchsmt.errors import InputError
 from torchsmt.metrics import judging
 from torchsmt.progress import log
@@ -21,7 +21,7 @@ from torchsmt.text.reading import read_lines
 
 def rules(options: Namespace) -> None:
     added = read_rules(options.use, options.encoding) if options.use else None
-    model = load(options.model)
+    model = model_of(options)
     system = model.system("grammatical")
     assert isinstance(system, GrammaticalSystem)
     if added is not None:

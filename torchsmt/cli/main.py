@@ -65,10 +65,18 @@ def _parallel(sub: Parser) -> None:
 
 
 def _tuning(sub: Parser) -> None:
-    sub.add_argument("--tuner", metavar="NAME", help="mert (the default), powell or none")
+    sub.add_argument(
+        "--tuner",
+        metavar="NAME",
+        help="mert (the default), powell, risk, pro, mira, forest or none",
+    )
     sub.add_argument("--seed", type=int, metavar="N")
     sub.add_argument("--distortion-limit", type=int, metavar="N", help="in words (6 in training)")
     add_threads(sub)
+
+
+def _features(sub: Parser, about: str = "the code of your features, if the model has any") -> None:
+    sub.add_argument("--features", default="", metavar="A,B", help=about)
 
 
 def _files(sub: Parser, flag: str, about: str, required: bool = False) -> None:
@@ -88,8 +96,10 @@ def _train(sub: Parser) -> None:
     sub.add_argument(
         "--systems",
         metavar="a,b",
-        help="of phrase (the default), psdig, qpdg, dgraph, grammatical and hybrid",
+        help="of phrase (the default), psdig, qpdg, dgraph, grammatical, hybrid and combined",
     )
+    _features(sub, "more features for every system: built-in ones, file.py:Class or module:Class")
+    sub.add_argument("--device", default="cpu", metavar="D", help="for neural features and tuning")
     _tuning(sub)
 
 
@@ -101,6 +111,7 @@ def _translate(sub: Parser) -> None:
     sub.add_argument(
         "--format", choices=["text", "tsv", "moses", "jsonl"], help="text, or moses with --nbest"
     )
+    _features(sub)
     sub.add_argument("--glossary", metavar="F", help="lines of a term, a tab and its translation")
     sub.add_argument("--distortion-limit", type=int, metavar="N", help="by default the model's")
     sub.add_argument("--device", default="cpu", metavar="D", help="cpu, cuda, cuda:1, mps, ...")
@@ -115,6 +126,7 @@ def _tune(sub: Parser) -> None:
     sub.add_argument("--source", required=True, metavar="F")
     _files(sub, "--target", "one or more references", required=True)
     sub.add_argument("--out", metavar="DIR", help="by default the model is changed in place")
+    _features(sub, "your features: those that the model has, and those to add to the system")
     sub.add_argument("--device", default="cpu", metavar="D")
     _pretokenized(sub)
     _tuning(sub)
@@ -161,6 +173,7 @@ def _oracle(sub: Parser) -> None:
     sub.add_argument("--source", required=True, metavar="F")
     _files(sub, "--target", "one or more references", required=True)
     sub.add_argument("--nbest", type=positive, default=100, metavar="N")
+    _features(sub)
     _pretokenized(sub)
     add_threads(sub)
 
@@ -208,6 +221,7 @@ def _rules(sub: Parser) -> None:
     sub.add_argument("--model", required=True, metavar="DIR")
     sub.add_argument("--lemma", metavar="L", help="list only the rules for this source lemma")
     sub.add_argument("--use", metavar="F", help="store these as your own rules, one a line")
+    _features(sub)
 
 
 def _sheet(sub: Parser) -> None:
@@ -249,3 +263,4 @@ def _lm_score(sub: Parser) -> None:
 def _export(sub: Parser) -> None:
     sub.add_argument("--model", required=True, metavar="DIR|NAME")
     sub.add_argument("--out", required=True, metavar="DIR", help="for moses.ini and its tables")
+    _features(sub)

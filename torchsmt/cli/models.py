@@ -4,14 +4,17 @@ from argparse import Namespace
 from pathlib import Path
 
 from torchsmt.api import training
-from torchsmt.api.model import Model, load
+from torchsmt.api.added import named_features, prototypes
+from torchsmt.api.model import Model
 from torchsmt.api.tuning import DevSet, tune_system
-from torchsmt.cli.options import device_of, settings_of, training_settings_of
+from torchsmt.cli.options import device_of, model_of, settings_of, training_settings_of
 from torchsmt.errors import InputError
+from torchsmt.settings import listed
 from torchsmt.storage.directory import CACHE, claim, locate
 from torchsmt.storage.shipped import shipped
 from torchsmt.storage.stages import Stages
 from torchsmt.syntax.documents import read_parallel
+from torchsmt.systems.contract import System
 from torchsmt.systems.phrase.moses_ini import write_moses
 from torchsmt.systems.phrase.system import PhraseSystem
 
@@ -27,7 +30,9 @@ def train(options: Namespace) -> None:
         links=options.links,
         gold_links=options.gold_links,
         encoding=options.encoding,
-        settings=training_settings_of(options),
+        settings=training_settings_of(options)
+        | ({"features": options.features} if options.features else {}),
+        device=device_of(options),
         threads=options.threads,
     )
     _report(model, options.out)
@@ -39,7 +44,8 @@ def tune(options: Namespace) -> None:
         raise InputError(f"{options.model} is a shipped model. Give --out for the tuned copy.")
     documents = read_parallel([options.source, *options.target], options.encoding)
     # A model that was trained with `--tuner none` is still tuned by default.
-    model = _load_own(options.model, {"tune.tuner": "mert"} | settings_of(options))
+    model = _load_own(options, {"tune.tuner": "mert"} | settings_of(options))
+    _join(model.system(options.system), listed(options.features))
     model.to(device_of(options))
     out = Path(options.out or home)
     claim(out)
@@ -51,15 +57,25 @@ def tune(options: Namespace) -> None:
 
 
 def export(options: Namespace) -> None:
-    system = _load_own(options.model, {}).system("phrase")
+    system = _load_own(options, {}).system("phrase")
     assert isinstance(system, PhraseSystem)
     print(write_moses(system, Path(options.out)))
 
 
-def _load_own(name: str, settings: dict[str, object]) -> Model:
-    model = load(name, settings)
+def _join(system: System, features: list[str]) -> None:
+    """Add those of the features that the system lacks."""
+    held = {type(feature).__name__ for feature in system.scorer.added.values()}
+    new = {name: own for name, own in named_features(features).items() if name not in held}
+    for name, feature in prototypes(new).items():
+        if feature is None:
+            raise InputError(f"{name} learns from the corpus. Add it with `torchsmt train`.")
+        system.scorer.add(name, feature)
+
+
+def _load_own(options: Namespace, settings: dict[str, object]) -> Model:
+    model = model_of(options, settings)
     if model.checksums is None:
-        raise InputError(f"{name} is a Moses model. This command takes a model directory.")
+        raise InputError(f"{options.model} is a Moses model. This command takes a model directory.")
     return model
 
 

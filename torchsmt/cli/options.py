@@ -1,12 +1,14 @@
 """Turns parsed arguments into the values that the library takes."""
 
 from argparse import Namespace
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 
+from torchsmt.api.model import Model, load
 from torchsmt.errors import InputError
-from torchsmt.settings import parse_assignments
+from torchsmt.settings import listed, parse_assignments
 
 _FLAG_TO_SETTING = {
     "systems": "systems",
@@ -37,3 +39,7 @@ def device_of(options: Namespace) -> torch.device:
     except (RuntimeError, AssertionError, ImportError) as error:
         cause = str(error).splitlines()[0].split(". ")[0]
         raise InputError(f"Cannot use --device {options.device}: {cause}.") from None
+
+
+def model_of(options: Namespace, settings: Mapping[str, Any] | None = None) -> Model:
+    return load(options.model, settings, features=listed(options.features))

@@ -7,9 +7,9 @@ from argparse import Namespace
 
 from torchsmt.align.links import format_links
 from torchsmt.api.hypothesis import Hypothesis
-from torchsmt.api.model import Model, load
+from torchsmt.api.model import Model
 from torchsmt.api.settings import HYBRID, HYBRID_PARTS
-from torchsmt.cli.options import device_of, settings_of
+from torchsmt.cli.options import device_of, model_of, settings_of
 from torchsmt.cli.streaming import CHUNK, answer_stream
 from torchsmt.errors import InputError
 from torchsmt.syntax.documents import Segment
@@ -25,7 +25,7 @@ def run(options: Namespace) -> None:
         )
     glossary = read_glossary(options.glossary, options.encoding) if options.glossary else None
     device = device_of(options)
-    model = load(options.model, settings_of(options)).to(device)
+    model = model_of(options, settings_of(options)).to(device)
     for name in HYBRID_PARTS if options.system == HYBRID else [options.system]:
         model.system(name)  # refuses an unknown one before any input is read
 
@@ -56,7 +56,7 @@ def _line(style: str, number: int, hypothesis: Hypothesis, model: Model) -> str:
     features = (
         f"{name}= {' '.join(values[columns])}"
         for name, columns in scorer.columns.items()
-        if scorer[name].tunable  # as in Moses
+        if scorer[name].tunable or name in scorer.added  # as in Moses
     )
     text = " ".join(escape(word) if "|" in word else word for word in hypothesis.text.split())
     fields = (

@@ -117,6 +117,7 @@ class LanguageModel(StatefulFeature):
 def margin_of(scorer: LogLinear, units: float) -> float:
     """A beam margin as a score. Its unit is the sum of the absolute weights of the stored scores
     and the language models, so that scaling all weights changes nothing."""
-    names = scorer.of_kind(LanguageModel) | scorer.of_kind(StoredScores)
+    names = [*scorer.of_kind(LanguageModel), *scorer.of_kind(StoredScores)]
+    names += [name for name, feature in scorer.added.items() if feature.widens_beam]
     unit = float(sum(scorer.weights_of(name).abs().sum() for name in names))
     return units * unit if unit else math.inf

@@ -7,8 +7,8 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-from torchsmt.errors import unknown_name
-from torchsmt.features.contract import Feature
+from torchsmt.errors import InputError, unknown_name
+from torchsmt.features.contract import Feature, checked
 
 K = TypeVar("K", bound=Feature)
 
@@ -33,11 +33,19 @@ class LogLinear(nn.Module):
         self.register_buffer("weights", torch.zeros(0, device="cpu"))
         for name, feature in features.items():
             self.add(name, feature)
+        self._own = frozenset(features)
+
+    @property
+    def added(self) -> dict[str, Feature]:
+        """The features that the system was not made with."""
+        return {name: f for name, f in self.of_kind(Feature).items() if name not in self._own}
 
     def add(self, name: str, feature: Feature) -> None:
         if name in self.columns:
-            raise ValueError(f"There is already a feature named '{name}'.")
-        self.features[name] = feature.to(self.weights.device)
+            raise InputError(f"There is already a feature named '{name}'.")
+        if not name or any(c.isspace() or c == "." for c in name) or hasattr(self.features, name):
+            raise InputError(f"'{name}' cannot name a feature. Use a word like MyFeature.")
+        self.features[name] = feature.to(self.weights.device).eval()
         self.columns[name] = slice(len(self.weights), len(self.weights) + len(feature.outputs))
         initial = self.weights.new_tensor(list(feature.outputs.values()))
         self.weights = torch.cat([self.weights, initial])
@@ -50,13 +58,15 @@ class LogLinear(nn.Module):
 
     def score(self, name: str, values: Tensor) -> Tensor:
         """The weighted sum of one feature's [row, output] values."""
+        values = checked(self[name], values, len(values)) if name not in self._own else values
         return weighted_sum(values, self.weights_of(name))
 
     def assemble(self, values: Mapping[str, Tensor], rows: int) -> Tensor:
         """[row, feature] from the values of some features. The others are zero."""
         vectors = self.weights.new_zeros((rows, len(self.weights)))
         for name, block in values.items():
-            vectors[:, self.columns[name]] = block
+            own = name in self._own
+            vectors[:, self.columns[name]] = block if own else checked(self[name], block, rows)
         return vectors
 
     @property

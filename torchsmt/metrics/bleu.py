@@ -42,7 +42,8 @@ class Bleu:
     @staticmethod
     def score(statistics: Tensor) -> Tensor:
         """BLEU in percent for [..., 9] summed statistics, smoothed as sacreBLEU smooths it."""
-        matches, totals, reference_length = statistics.float().split([ORDER, ORDER, 1], dim=-1)
+        statistics = statistics if statistics.is_floating_point() else statistics.float()
+        matches, totals, reference_length = statistics.split([ORDER, ORDER, 1], dim=-1)
         smoothed = torch.where(matches > 0, matches, 0.5 ** (matches == 0).cumsum(-1))
         precision = (smoothed / totals.clamp(min=1)).log().mean(-1)
         brevity = (1 - reference_length[..., 0] / totals[..., 0].clamp(min=1)).clamp(max=0)

@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _list() -> None:
     for name in shipped_recipes():
-        print(f"{name:<16}{read_recipe(name).description}")
+        print(f"{name:<22}{read_recipe(name).description}")
 
 
 def _run(options: argparse.Namespace) -> None:

@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from torchsmt.errors import InputError, unknown_name
-from torchsmt.settings import flatten
+from torchsmt.settings import flatten, listed
 from torchsmt.storage.shipped import shipped
 from torchsmt.text.reading import read_lines
+
+ALONE = "encoder-decoder alone"  # a row of every recipe that trains one
 
 _COMMON = {"description": str, "data": dict, "settings": dict}
 _KEYS = _COMMON | {"base": str, "seeds": int, "oracle": int, "runs": dict, "tables": list}
@@ -23,6 +25,7 @@ _TABLE_KEYS = {
     "baseline": str,
     "features": str,
     "coverage": str,
+    "shares": str,
 }
 
 
@@ -95,15 +98,20 @@ def read_recipe(name: str) -> Recipe | ParserRecipe:
     _check(path, runs, dict.fromkeys(runs, dict))
     zeroed = {name: run.pop("zero", []) for name, run in runs.items()}
     _check(path, zeroed, dict.fromkeys(runs, list))
+    rows = [*(runs or listed(str(settings.get("systems", "")))), ALONE]
     for wanted in tables:
         _check(path, wanted if isinstance(wanted, dict) else {"tables": wanted}, _TABLE_KEYS)
         named = [
             *wanted.get("rows", []),
-            *(wanted[key] for key in ("baseline", "features", "coverage") if key in wanted),
+            *(
+                wanted[key]
+                for key in ("baseline", "features", "coverage", "shares")
+                if key in wanted
+            ),
         ]
         for run in (run for row in named for run in row.split(" + ")):
-            if run not in runs:
-                raise InputError(f"{path}: {unknown_name('run', run, runs)}")
+            if run not in rows:
+                raise InputError(f"{path}: {unknown_name('run', run, rows)}")
     seeds, oracle = max(table.get("seeds", 1), 1), max(table.get("oracle", 0), 0)
     return Recipe(path, about, folder, splits, settings, seeds, oracle, runs, zeroed, tables)
 

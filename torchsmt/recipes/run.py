@@ -13,29 +13,32 @@ import torch
 from torch import Tensor
 
 from torchsmt import __version__
-from torchsmt.api.model import Model, TooLongError
+from torchsmt.api.model import Model, TooLongError, prepare
 from torchsmt.api.oracles import JudgedLists, oracle_bleu
 from torchsmt.api.settings import Settings
 from torchsmt.api.training import Files, Training
 from torchsmt.api.tuning import DevSet
 from torchsmt.errors import InputError
+from torchsmt.features.beam_search import translate_alone
+from torchsmt.features.encoder_decoder import EncoderDecoder
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.metrics.corpus import corpus_scores, scoring_tokens
 from torchsmt.metrics.nist import Nist
 from torchsmt.metrics.significance import approximate_randomization
 from torchsmt.progress import log
 from torchsmt.recipes.data import find_file
-from torchsmt.recipes.recipe import Recipe
+from torchsmt.recipes.recipe import ALONE, Recipe
 from torchsmt.recipes.results import check_free, format_table, write_results
-from torchsmt.settings import flatten, override
+from torchsmt.recipes.shares import shares
+from torchsmt.settings import flatten, listed, override
 from torchsmt.storage.files import make_folder, write_lines
 from torchsmt.syntax.documents import read_parallel, text_of
-from torchsmt.systems.contract import System
+from torchsmt.systems.combined.system import CombinedSystem
 from torchsmt.systems.grammatical.system import IN_COVERAGE
 from torchsmt.text.reading import line_error
 
 OUTPUTS = "torchsmt-outputs"
-_COLUMNS = "dev BLEU", "test BLEU", "test chrF", "test NIST", "sentences/s"
+_COLUMNS = "dev BLEU", "test BLEU", "test chrF", "test NIST", "sentences/s", "tuning CPU seconds"
 
 Row = dict[str, Any]
 
@@ -82,7 +85,9 @@ class _Experiment:
             split: [find_file(recipe.path, recipe.folder, name, data) for name in names]
             for split, names in recipe.splits.items()
         }
-        self.files = Files(paths["train"][0], paths["train"][1], paths.get("dev", ()))
+        self.files = Files(
+            paths["train"][0], paths["train"][1], paths.get("dev", ()), code=recipe.path.parent
+        )
         self.test = read_parallel(paths["test"])
         self.measured: dict[str, list[Row]] = {}  # by the name of the row, one for each seed
         self.lists: dict[str, JudgedLists] = {}  # of the first seed
@@ -91,7 +96,7 @@ class _Experiment:
             str, list[list[list[str]]]
         ] = {}  # the first seed's output, then references
         self.covered: dict[str, list[int]] = {}
-        self.features: dict[str, list[Row]] = {}
+        self.analyses: dict[tuple[str, str], list[Row]] = {}  # by the table's key and the row
         self.signatures: list[str] = []
         self.stage_seconds: Counter[str] = Counter()
 
@@ -99,27 +104,31 @@ class _Experiment:
         training = Training(self.files, settings, self.out)
         for seed in range(settings.seed, settings.seed + seeds):
             model = training.run(self.threads, seed, save=not self.measured)
-            systems = [system.strip() for system in settings.systems.split(",")]
+            systems = listed(settings.systems)
             for system in systems:
                 row = f"{name} {system}".strip() if len(systems) > 1 else name or system
-                if row not in self.features and any(
-                    t.get("features") == row for t in self.recipe.tables
-                ):
-                    self.features[row] = self._feature_means(training, model.system(system))
+                for key, analyze in ("features", self._feature_means), ("shares", self._shares):
+                    wanted = any(table.get(key) == row for table in self.recipe.tables)
+                    if wanted and (key, row) not in self.analyses:
+                        self.analyses[key, row] = analyze(training, model, system)
                 if zeroed := self.recipe.zeroed.get(name):
                     model.system(system).scorer.switch_off(zeroed)
                     model.dev_scores.pop(system, None)
-                self.measured.setdefault(row, []).append(self._evaluate(model, system, row))
-                log.info("%s: test BLEU %.2f", row, self.measured[row][-1]["test BLEU"])
+                measured = self._evaluate(model, system, row)
+                if tuned := training.tuned.get(system):
+                    measured |= {"tuning CPU seconds": tuned.seconds, "curve": tuned.curve}
                 if self.recipe.oracle and system in model.systems and row not in self.lists:
                     test = DevSet.of(self.test, model.pipelines)
                     self.lists[row] = JudgedLists.of(
                         model.system(system), test, self.recipe.oracle, self.threads
                     )
+            networks = (model.system(own).scorer.of_kind(EncoderDecoder) for own in model.systems)
+            if ALONE not in self.measured and (found := next(filter(None, networks), None)):
+                self._evaluate_alone(model, *found.values())
         self.stage_seconds.update(training.stages.cpu_seconds)
 
     def _evaluate(self, model: Model, system: str, name: str) -> Row:
-        source, start, seed = self.test[0], time.perf_counter(), model.settings.seed
+        source, start = self.test[0], time.perf_counter()
         try:
             best = [
                 own[0]
@@ -128,7 +137,25 @@ class _Experiment:
         except TooLongError as error:
             raise line_error(source.name, source.lines[error.place], error.cause) from None
         seconds = time.perf_counter() - start
-        lines = [hypothesis.text for hypothesis in best]
+        self.covered.setdefault(name, [i for i, h in enumerate(best) if IN_COVERAGE in h.notes])
+        row = self._score(model, name, [hypothesis.text for hypothesis in best], seconds)
+        row["dev BLEU"] = model.dev_scores.get(system)
+        row |= model.system(system).statistics() if system in model.systems else {}
+        return row
+
+    def _evaluate_alone(self, model: Model, network: EncoderDecoder) -> None:
+        start, lines = time.perf_counter(), []
+        typed, sentences = prepare(self.test[0].segments, model.pipelines[0])
+        outputs = translate_alone(network, [sentence.tokens for sentence in sentences])
+        for source, output in zip(typed, outputs, strict=True):
+            lines.append(
+                model.pipelines[1].join([source[w] if isinstance(w, int) else w for w in output])
+            )
+        self._score(model, ALONE, lines, time.perf_counter() - start)
+
+    def _score(self, model: Model, name: str, lines: list[str], seconds: float) -> Row:
+        """Write the output, and add its row to those of that name."""
+        seed = model.settings.seed
         make_folder(self.out / OUTPUTS)
         write_lines(
             self.out / OUTPUTS / f"test.{re.sub(r'[^a-z0-9]+', '-', name.lower())}.seed{seed}.txt",
@@ -143,19 +170,30 @@ class _Experiment:
             metric.of_tokens(scoring_tokens([lines], *style)[0])
         )
         self.tokens.setdefault(name, scoring_tokens([lines, *references], *style))
-        self.covered.setdefault(name, [i for i, h in enumerate(best) if IN_COVERAGE in h.notes])
         self.signatures = [f"{metric} {score.signature}" for metric, score in scores.items()]
-        return {
+        row = {
             "system": name,
             "seed": seed,
-            "dev BLEU": model.dev_scores.get(system),
+            "dev BLEU": None,
             **{f"test {metric}": score.value for metric, score in scores.items()},
             "sentences/s": len(lines) / seconds,
-            **(model.system(system).statistics() if system in model.systems else {}),
         }
+        log.info("%s: test BLEU %.2f", name, row["test BLEU"])
+        self.measured.setdefault(name, []).append(row)
+        return row
 
-    def _feature_means(self, training: Training, system: System) -> list[Row]:
+    def _shares(self, training: Training, model: Model, name: str) -> list[Row]:
+        system, tuned = model.system(name), training.tuned.get(name)
+        if not (isinstance(system, CombinedSystem) and tuned and tuned.pool):
+            raise InputError(
+                f"{self.recipe.path}: a table of shares needs a tuned combined system."
+            )
+        test, start = DevSet.of(self.test, model.pipelines), training.initial_weights[name]
+        return shares(system, start, tuned.pool, test, model.settings, self.threads)
+
+    def _feature_means(self, training: Training, model: Model, name: str) -> list[Row]:
         """The mean feature values of the best dev translations, before tuning and after."""
+        system = model.system(name)
         if training.dev is None:
             raise InputError(f"{self.recipe.path}: a table of features needs a dev set.")
         means, tuned = [], system.scorer.weights
@@ -175,8 +213,10 @@ class _Experiment:
         """Means over the seeds. A name like "a + b" stands for the merged lists of those rows."""
         row: Row = {"system": name}
         if runs := self.measured.get(name):
-            row |= {"seeds": len(runs)} | {key: v for key, v in runs[0].items() if key != "seed"}
-            row |= {key: _mean([run[key] for run in runs]) for key in _COLUMNS}
+            row |= {"seeds": len(runs)} | {
+                key: v for key, v in runs[0].items() if key not in ("seed", "curve")
+            }
+            row |= {key: _mean([run.get(key) for run in runs]) for key in _COLUMNS}
             if len(runs) > 1:
                 row["BLEU std. dev."] = statistics.stdev(run["test BLEU"] for run in runs)
         if all(part in self.lists for part in name.split(" + ")):
@@ -203,17 +243,16 @@ class _Experiment:
         return found
 
     def table(self, wanted: Mapping[str, Any]) -> tuple[str, list[Row]]:
-        if "features" in wanted:
-            return wanted.get("title", ""), self.features[wanted["features"]]
+        for key in wanted.keys() & {"features", "shares"}:
+            return wanted.get("title", ""), self.analyses.get(
+                (key, wanted[key]), [{key: "not run"}]
+            )
         rows = [self.summary(name) for name in wanted.get("rows", self.measured)]
         for row in rows:
-            if (
-                wanted.get("baseline", row["system"]) != row["system"]
-                and row["system"] in self.counts
-            ):
-                pair = (
-                    torch.stack(self.counts[name]) for name in (row["system"], wanted["baseline"])
-                )
+            names = row["system"], wanted.get("baseline", "")
+            if names[0] != names[1] and all(name in self.counts for name in names):
+                # A row with one run, such as the encoder-decoder's, stands for every seed.
+                pair = iter(torch.broadcast_tensors(*(torch.stack(self.counts[n]) for n in names)))
                 row["p value"] = approximate_randomization(next(pair), next(pair), Bleu.score)
             if "coverage" in wanted and row["system"] in self.tokens:
                 row |= self._in_coverage(row["system"], wanted["coverage"], wanted.get("baseline"))

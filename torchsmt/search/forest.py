@@ -1,7 +1,7 @@
 """The Forest contract: a batch of acyclic hypergraphs, with inside, outside and pruning."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -49,6 +49,29 @@ class Forest:
         head, edges = number[head].sort(stable=True)
         parts = head, number[tails[edges]], words.select(edges), features[edges], edges
         return Forest(node_level, node_to_sentence[nodes], number[roots], *parts), number[:-1]
+
+    @staticmethod
+    def merge(parts: Sequence[tuple["Forest", Sequence[int]]]) -> "Forest":
+        """From forests of one arity, each with the place of its sentences in the whole."""
+        columns, first = [], 0
+        for part, places in parts:
+            place = part.roots.new_tensor(places)
+            tails = torch.where(part.tails < 0, -1, part.tails + first)
+            nodes = part.node_level, place[part.node_to_sentence], part.roots + first
+            columns.append((place, *nodes, part.head + first, tails, part.features))
+            first += len(part.node_level)
+        place, level, sentence, roots, head, tails, features = map(
+            torch.cat, zip(*columns, strict=True)
+        )
+        words, roots = Ragged.cat([part.words for part, _ in parts]), roots[place.argsort()]
+        return Forest.arranged(level, sentence, roots, head, tails, words, features)[0]
+
+    @staticmethod
+    def of_lists(sentence: Tensor, words: Ragged, features: Tensor) -> "Forest":
+        """N-best lists, sorted by sentence: one node a sentence, and one edge a hypothesis."""
+        roots, tails = sentence.unique_consecutive(), torch.full_like(sentence, -1)[:, None]
+        edges = sentence, tails, words, features, positions(sentence)
+        return Forest(torch.zeros_like(roots), roots, roots, *edges)
 
     @property
     def edge_to_sentence(self) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -59,20 +60,33 @@ class NBest:
         return NBest(replace(hypotheses, words=words, notes=notes), own)
 
     @staticmethod
-    def merge(parts: Sequence[tuple["NBest", Sequence[int]]]) -> "NBest":
-        """From lists for batches, each with the place of its sentences in the whole."""
-        vocabulary = Vocabulary(word for part, _ in parts for word in part.vocabulary)
+    def cat(parts: Sequence["NBest"]) -> "NBest":
+        """End to end, and so not sorted yet."""
+        vocabulary = Vocabulary(word for part in parts for word in part.vocabulary)
         renumbered = []
-        for part, places in parts:
-            sentence = part.hypotheses.sentence
+        for part in parts:
             words, notes = (
                 part.respelled(text, vocabulary)
                 for text in (part.hypotheses.words, part.hypotheses.notes)
             )
-            sentence = sentence.new_tensor(places)[sentence]
-            renumbered.append(replace(part.hypotheses, words=words, notes=notes, sentence=sentence))
-        merged = Candidates.cat(renumbered)
-        return NBest(merged.select(torch.argsort(merged.sentence, stable=True)), vocabulary)
+            renumbered.append(replace(part.hypotheses, words=words, notes=notes))
+        return NBest(Candidates.cat(renumbered), vocabulary)
+
+    @staticmethod
+    def merge(parts: Sequence[tuple["NBest", Sequence[int]]]) -> "NBest":
+        """From lists for batches, each with the place of its sentences in the whole."""
+        placed = []
+        for part, places in parts:
+            sentence = part.hypotheses.sentence
+            placed.append(part.changed(sentence=sentence.new_tensor(places)[sentence]))
+        merged = NBest.cat(placed)
+        return merged.select(torch.argsort(merged.hypotheses.sentence, stable=True))
+
+    def select(self, rows: Tensor) -> "NBest":
+        return NBest(self.hypotheses.select(rows), self.vocabulary)
+
+    def changed(self, **columns: Any) -> "NBest":
+        return NBest(replace(self.hypotheses, **columns), self.vocabulary)
 
     def words_in(self, vocabulary: Vocabulary) -> Ragged:
         return self.respelled(self.hypotheses.words, vocabulary)

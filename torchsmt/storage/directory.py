@@ -16,7 +16,7 @@ from torchsmt.storage.files import Bundle, checksum, make_folder, write_json
 from torchsmt.storage.shipped import shipped
 
 FORMAT = "torchsmt-model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 lacks added features and the combined system, and reads as it is
 MANIFEST = "manifest.json"
 CACHE = "torchsmt-cache"  # the stages of training; the model does not need it
 _VERIFIED_BYTES = 1 << 26  # larger files are mapped lazily, so only their size is checked

@@ -5,13 +5,14 @@ import hashlib
 import json
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from torchsmt.errors import InputError
 from torchsmt.progress import log
-from torchsmt.storage.files import Bundle, make_folder
+from torchsmt.storage.files import Bundle, make_folder, write_lines
 
 # Part of every key. Raise it when a stage's output changes for the same inputs and settings.
 CACHE_VERSION = 1
@@ -35,6 +36,11 @@ class Stages:
     def __init__(self, folder: Path | None = None) -> None:
         self.folder = folder
         self.cpu_seconds: dict[str, float] = {}  # by stage name, for the stages that ran
+        self.saved_seconds = 0.0  # what the stages that were cached had cost when they ran
+
+    def clock(self) -> float:
+        """CPU seconds, as they would be without the cache."""
+        return time.process_time() + self.saved_seconds
 
     def run(self, name: str, inputs: Sequence[Any], compute: Callable[[], Bundle]) -> Artifact:
         """`inputs` are all that `compute` depends on: artifacts, settings and JSON values."""
@@ -45,6 +51,8 @@ class Stages:
             try:
                 bundle = Bundle.load(path)
                 log.info("%s: cached", name)
+                with suppress(OSError, ValueError):
+                    self.saved_seconds += float(path.with_suffix(".seconds").read_text())
                 return Artifact(key, bundle)
             except InputError as error:
                 log.warning("%s Computing it again.", error)
@@ -57,6 +65,7 @@ class Stages:
         self.cpu_seconds[name] = self.cpu_seconds.get(name, 0.0) + seconds
         log.info("%s: %.1f CPU seconds", name, seconds)
         if path:
+            write_lines(path.with_suffix(".seconds"), [f"{seconds:.2f}"])
             bundle.save(path)
         return Artifact(key, bundle)
 

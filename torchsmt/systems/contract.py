@@ -1,21 +1,25 @@
 """The System contract: learn from a corpus, and turn sentences into n-best lists."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import compress
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
+from torchsmt.errors import InputError
 from torchsmt.features.builtin import LanguageModel
-from torchsmt.features.contract import Edges, Feature, GlobalFeature, StatefulFeature
+from torchsmt.features.contract import Feature, GlobalFeature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear, weighted_sum
+from torchsmt.features.replay import replay
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ragged import length_batches
 from torchsmt.ops.segments import segment_top_k
 from torchsmt.progress import map_batches
+from torchsmt.search.forest import Forest
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.induction import InducedParser, parser_from_bundle
@@ -24,6 +28,9 @@ from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.resources import Resources
 from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
 from torchsmt.tune.contract import TuneSettings
+
+T = TypeVar("T")
+SpelledForest = tuple[Forest, OpenVocabulary]  # whose edges have whole feature vectors
 
 _RERANKED = 100  # hypotheses that reranking features choose from, at least
 
@@ -53,6 +60,11 @@ class System(nn.Module):
         return self.scorer.weights.device
 
     @classmethod
+    def bases_among(cls, names: Sequence[str]) -> list[str]:
+        """The systems that this one is made with, in a model that has these."""
+        return list(cls.builds_on)
+
+    @classmethod
     def learn(cls, resources: Resources, settings: Any, *bases: "System") -> Self:
         raise NotImplementedError
 
@@ -64,8 +76,17 @@ class System(nn.Module):
         """The model's settings for tuning, as this system needs them."""
         return settings
 
-    def tuning(self) -> AbstractContextManager[None]:
-        """Around the rounds of tuning, in which only this system's weights change."""
+    def learning_features(self, settings: TuneSettings) -> dict[str, Feature]:
+        """Those with parameters for a gradient tuner to train."""
+        return {
+            name: feature
+            for name, feature in self.scorer.added.items()
+            if any(parameter.requires_grad for parameter in feature.parameters())
+            and (settings.networks or not feature.pretrained)
+        }
+
+    def tuning(self, settings: TuneSettings) -> AbstractContextManager[None]:
+        """Around the rounds of tuning, in which the systems that it builds on do not change."""
         return nullcontext()
 
     def searches_with(self, name: str, feature: Feature) -> bool:
@@ -98,45 +119,70 @@ class System(nn.Module):
             for s, b in zip(sentences, bare, strict=True)
         ]
 
+    def add_feature(self, name: str, feature: Feature) -> None:
+        """In training, after the bases have been given theirs and tuned."""
+        self.scorer.add(name, feature)
+
+    def search_forest(self, sentences: Sequence[Sentence], edges: int) -> SpelledForest | None:
+        """The best edges of a batch's search space, if all features factor over one."""
+        return None
+
     def decode(self, sentences: Sequence[Sentence], n: int = 1, threads: int = 1) -> NBest:
         """`search` in batches of like length, and then the features that rerank."""
+        return NBest.merge(self._in_batches(partial(self._decode_batch, n=n), sentences, threads))
+
+    def forests(
+        self, sentences: Sequence[Sentence], edges: int, vocabulary: Vocabulary, threads: int = 1
+    ) -> Forest | None:
+        """`search_forest` for any number of sentences, with the word ids of `vocabulary`."""
+
+        def run(batch: Sequence[Sentence]) -> Forest | None:
+            if self.rerankers() or not (found := self.search_forest(batch, edges)):
+                return None
+            words, ids = found[0].words, found[1].ids_in(vocabulary).to(self.device)
+            return replace(found[0], words=words.with_values(ids[words.values]))
+
+        parts = [(f, places) for f, places in self._in_batches(run, sentences, threads) if f]
+        return Forest.merge(parts) if parts else None
+
+    def _in_batches(
+        self, work: Callable[[Sequence[Sentence]], T], sentences: Sequence[Sentence], threads: int
+    ) -> list[tuple[T, list[int]]]:
         sentences = self.analyze(sentences, threads)
         batches = list(length_batches([len(s) for s in sentences], self.batch_words))
 
-        def run(places: list[int]) -> tuple[NBest, list[int]]:
-            return self._decode_batch([sentences[place] for place in places], n), places
+        @torch.no_grad()
+        def run(places: list[int]) -> tuple[T, list[int]]:
+            return work([sentences[place] for place in places]), places
 
-        return NBest.merge(map_batches(run, batches, "decoding", threads))
+        return map_batches(run, batches, "decoding", threads)
 
-    @torch.no_grad()
+    def rerankers(self) -> dict[str, Feature]:
+        features = self.scorer.of_kind(Feature).items()
+        return {name: f for name, f in features if not self.searches_with(name, f)}
+
     def _decode_batch(self, sentences: Sequence[Sentence], n: int) -> NBest:
-        later = {
-            name: f
-            for name, f in self.scorer.of_kind(Feature).items()
-            if not self.searches_with(name, f)
-        }
-        if not later:
+        if not self.rerankers():
             return self.search(sentences, n)
         nbest = self.search(sentences, max(n, _RERANKED))
-        found = nbest.hypotheses
-        values = {
-            name: self._score_whole(feature, nbest, sentences) for name, feature in later.items()
-        }
-        features = found.features + self.scorer.assemble(values, len(found))
-        found = replace(found, features=features, score=weighted_sum(features, self.scorer.weights))
-        best = segment_top_k(found.score, found.sentence, len(sentences), n)
-        return NBest(found.select(best), nbest.vocabulary)
+        return self.rank(self.rescore(nbest, sentences, self.rerankers()), n)
 
-    def _score_whole(self, feature: Feature, nbest: NBest, sentences: Sequence[Sentence]) -> Tensor:
-        """A local or stateful feature gets each hypothesis as one edge."""
-        if isinstance(feature, GlobalFeature):
-            return feature.forward(nbest, sentences)
-        found, vocabulary = nbest.hypotheses, OpenVocabulary(self.target_vocabulary)
-        ids = found.sentence.new_tensor([vocabulary.add(word) for word in nbest.vocabulary.words])
-        target = found.words.with_values(ids[found.words.values])
-        edges = Edges({"target": target, "sentence": found.sentence}, sentences, vocabulary)
-        if isinstance(feature, StatefulFeature):
-            values, state = feature.forward(feature.start(found.sentence), edges)
-            return values + feature.finish(state)
-        local: Tensor = feature(edges)
-        return local
+    def rescore(
+        self, nbest: NBest, sentences: Sequence[Sentence], features: Mapping[str, Feature]
+    ) -> NBest:
+        """With the values of these features worked out from the finished hypotheses."""
+        vectors = nbest.hypotheses.features.clone()
+        for name, feature in features.items():
+            values = replay(feature, nbest, sentences, self.target_vocabulary)
+            vectors[:, self.scorer.columns[name]] = values
+        return nbest.changed(features=vectors)
+
+    def rank(self, nbest: NBest, n: int) -> NBest:
+        """The n best of each sentence under the current weights."""
+        found = nbest.hypotheses
+        found = replace(found, score=weighted_sum(found.features, self.scorer.weights))
+        if not bool(found.score.isfinite().all()):
+            column = int(found.features.isfinite().all(0).int().argmin())
+            raise InputError(f"The feature {self.scorer.names[column]} gave NaN or infinity.")
+        best = segment_top_k(found.score, found.sentence, int(found.sentence.max()) + 1, n)
+        return NBest(found.select(best), nbest.vocabulary)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import torch
+
 from torchsmt.align.aligner import AlignSettings, align
 from torchsmt.align.model1 import train_model1
 from torchsmt.generate.generator import Generator
@@ -12,6 +14,7 @@ from torchsmt.progress import log
 from torchsmt.storage.directory import shipped_models
 from torchsmt.storage.files import Bundle
 from torchsmt.storage.stages import Artifact, Stages
+from torchsmt.syntax.clusters import brown_classes
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.graphs import analyze
 from torchsmt.syntax.induction import InducedParser, parser_from_bundle
@@ -47,6 +50,7 @@ class Resources:
     gold_links: Artifact | None = None  # of the first pairs
     monolingual: Artifact | None = None  # `text`, and a `vocabulary` that extends the target's
     threads: int = 1
+    device: torch.device = torch.device("cpu")  # that the neural features train on
 
     @cached_property
     def corpus(self) -> Corpus:
@@ -104,6 +108,15 @@ class Resources:
             return estimate(self.target_text, size, self.lm_settings).to_bundle()
 
         return self.stages.run("lm", [self.text, self.monolingual, self.lm_settings], compute)
+
+    def word_classes(self, count: int) -> Artifact:
+        """`classes`, for each word of `target_vocabulary`."""
+
+        def compute() -> Bundle:
+            size = len(self.target_vocabulary)
+            return Bundle.of(classes=brown_classes(self.target_text, size, count))
+
+        return self.stages.run("classes", [self.text, self.monolingual, count], compute)
 
     @cached_property
     def source_trees(self) -> Artifact:

@@ -77,6 +77,9 @@ class OpenVocabulary:
     def add(self, word: str) -> int:
         return self.base[word] or self._added.add(word) + self._shift
 
+    def ids_in(self, other: Vocabulary) -> Tensor:
+        return torch.cat([self.base.ids_in(other), self._added.ids_in(other)[len(RESERVED) :]])
+
     def spell(self, word: int) -> str:
         if word < len(self.base):
             return self.base.words[word]

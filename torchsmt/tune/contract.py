@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torchsmt.ops.hashing import best_of_equals
 from torchsmt.ops.ragged import positions, where
 from torchsmt.ops.records import Records
 from torchsmt.ops.segments import segment_top_k
+from torchsmt.search.forest import Forest
 from torchsmt.search.nbest import NBest
 from torchsmt.settings import bounded
 
@@ -23,6 +24,11 @@ class TuneSettings:
     restarts: int = bounded(4, 0)  # random starting points, besides the current weights
     directions: int = bounded(4, 0)  # random directions in each sweep, besides the axes
     anchor: float = bounded(0.0, 0)  # the price of leaving the initial weights, in metric points
+    temperature: float = bounded(0.3, 0)  # where annealing ends, in metric points a nat
+    edges: int = bounded(400, 1)  # of a sentence's forest
+    epochs: int = bounded(2, 0)  # over the dev set in each round, to train features' parameters
+    learning_rate: float = bounded(0.02, 0)  # of those parameters
+    networks: bool = False  # whether those of pretrained features are trained too
 
     def anchored(self, anchor: float) -> "TuneSettings":
         """With this anchor and no restarts, unless it is 0."""
@@ -50,18 +56,27 @@ class Pool(Records):
         return int(self.sentence[-1]) + 1
 
     def merged(self, other: "Pool") -> "Pool":
-        """Both, with only one of any hypotheses that a tuner could not tell apart."""
         both = Pool.cat([self, other])
-        features = (both.features * 1024).round().long()
-        keys = [both.sentence, *both.statistics.unbind(1), *features.unbind(1)]
-        first = best_of_equals(keys, torch.zeros_like(both.features[:, 0]))
+        return both.select(both.distinct())
+
+    def distinct(self) -> Tensor:
+        """By sentence: one row of any hypotheses that a tuner could not tell apart."""
+        features = (self.features * 1024).round().long()
+        keys = [self.sentence, *self.statistics.unbind(1), *features.unbind(1)]
+        first = best_of_equals(keys, torch.zeros_like(self.features[:, 0]))
         distinct = where(first == positions(first))
-        return both.select(distinct[both.sentence[distinct].argsort(stable=True)])
+        return distinct[self.sentence[distinct].argsort(stable=True)]
+
+    def best_rows(self, weights: Tensor) -> Tensor:
+        return segment_top_k(self.features @ weights, self.sentence, self.sentences, 1)
 
     def best_statistics(self, weights: Tensor) -> Tensor:
         """The summed statistics of the hypotheses that `weights` prefers."""
-        best = segment_top_k(self.features @ weights, self.sentence, self.sentences, 1)
-        return self.statistics[best].sum(0)
+        return self.statistics[self.best_rows(weights)].sum(0)
+
+
+# The dev set's search space, and the metric's expected statistics given its edges' posteriors.
+JudgedForest = tuple[Forest, Callable[[Tensor], Tensor]]
 
 
 @dataclass(frozen=True)
@@ -73,10 +88,18 @@ class Problem:
     weights: Tensor
     tunable: Tensor  # [feature]; the other weights must stay
     initial: Tensor  # the weights before the first round
+    forest: Callable[[], JudgedForest] | None = None  # decodes with `weights`
+
+
+class Solution(NamedTuple):
+    weights: Tensor
+    sharpness: Tensor | float = 1.0  # what a gradient tuner's loss multiplies the scores by
 
 
 class Tuner(Protocol):
-    def __call__(self, problem: Problem, settings: TuneSettings, random: torch.Generator) -> Tensor:
+    def __call__(
+        self, problem: Problem, settings: TuneSettings, random: torch.Generator
+    ) -> Solution:
         """Better weights."""
 
 

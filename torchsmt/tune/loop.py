@@ -1,7 +1,7 @@
 """The outer loop of every tuner: decode, merge the n-best lists, optimise, and again."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,15 +13,53 @@ from torchsmt.progress import log, progress
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
 from torchsmt.storage.stages import Stages
-from torchsmt.tune.contract import Metric, Pool, Problem, Tuner, TuneSettings
+from torchsmt.tune.contract import (
+    JudgedForest,
+    Metric,
+    Pool,
+    Problem,
+    Solution,
+    Tuner,
+    TuneSettings,
+)
+from torchsmt.tune.lists import Criterion, expected_loss, hinge_loss, ranking_loss
 from torchsmt.tune.mert import mert
+from torchsmt.tune.mira import mira
+from torchsmt.tune.modules import Modules
 from torchsmt.tune.powell import powell
+from torchsmt.tune.pro import pro
+from torchsmt.tune.risk import forest_risk, risk
 
-TUNERS: dict[str, Tuner | None] = {"mert": mert, "powell": powell, "none": None}
+TUNERS: dict[str, Tuner | None] = {
+    "mert": mert,
+    "powell": powell,
+    "risk": risk,
+    "pro": pro,
+    "mira": mira,
+    "forest": forest_risk,
+    "none": None,
+}
+# What the gradient tuners minimise to train the parameters inside features.
+CRITERIA: dict[str, Criterion] = {
+    "risk": expected_loss,
+    "pro": ranking_loss,
+    "mira": hinge_loss,
+    "forest": expected_loss,
+}
 
 _TOLERANCE = 1.0  # metric points that the mean of the weights may lose to the best single round
 
-Decoder = Callable[[Tensor, int], NBest]  # (weights, n) -> the n-best lists of the dev set
+
+@dataclass(frozen=True)
+class Task:
+    """A system and a dev set, as far as tuning knows them."""
+
+    decode: Callable[[Tensor, int], NBest]  # (weights, n) -> the n-best lists of the dev set
+    forest: Callable[[Tensor], JudgedForest]  # from the weights
+    metric: Metric
+    weights: Tensor
+    tunable: Tensor
+    modules: Modules | None = None
 
 
 @dataclass(frozen=True)
@@ -29,6 +67,8 @@ class Tuned:
     weights: Tensor
     score: float  # on the dev set, decoded with these weights
     curve: list[float]  # the dev score at each round
+    pool: Pool | None  # all that the rounds found
+    seconds: float  # of CPU time
 
 
 def tuner_named(name: str) -> Tuner | None:
@@ -38,55 +78,117 @@ def tuner_named(name: str) -> Tuner | None:
 
 
 def tune(
-    decode: Decoder,
-    metric: Metric,
-    weights: Tensor,
-    tunable: Tensor,
-    settings: TuneSettings,
-    seed: int,
-    stages: Stages,
-    inputs: Sequence[Any] = (),
+    task: Task, settings: TuneSettings, seed: int, stages: Stages, inputs: Sequence[Any] = ()
 ) -> Tuned:
-    """Every step is a stage, so tuning resumes. `inputs` identify the decoder and the dev set."""
-    tuner, device = tuner_named(settings.tuner), weights.device
-    pool: Pool | None = None
-    history: list[tuple[float, Tensor]] = []
+    """Every step is a stage, so tuning resumes. `inputs` identify the decoder and the dev set.
 
-    def lists(weights: Tensor, size: int) -> Bundle:
-        nbest = decode(weights, size)
-        found = nbest.hypotheses
-        return Bundle(vars(Pool(found.sentence, found.features, metric.statistics(nbest))))
+    With `task.modules` nothing is cached, and the modules are left with their best parameters.
+    """
+    tuner, weights, modules = tuner_named(settings.tuner), task.weights, task.modules
+    start = stages.clock()
+    rounds = (_Learning if modules else _Rounds)(task, settings, stages, inputs)
+    history: list[tuple[float, Tensor, Tensor]] = []  # with the weights and the parameters
 
-    def optimize(problem: Problem, number: int) -> Bundle:
-        assert tuner is not None
-        random = torch.Generator("cpu").manual_seed((seed * 1009 + number) % 2**63)
-        return Bundle.of(weights=tuner(problem, settings, random))
-
-    def evaluate(weights: Tensor, size: int) -> tuple[Pool, float]:
-        key = [*inputs, weights.tolist(), size]
-        decoded = stages.run("decode", key, partial(lists, weights, size)).bundle
-        found = Pool(**{name: column.to(device) for name, column in decoded.tensors.items()})
-        top = torch.searchsorted(found.sentence, found.sentence.unique_consecutive())
-        return found, float(metric.score(found.statistics[top].sum(0)))
+    def parameters() -> Tensor:
+        return modules.flat() if modules else weights[:0]
 
     for number in progress(range(settings.rounds if tuner else 0), "tuning"):
-        new, score = evaluate(weights, settings.nbest)
+        new, score = rounds.evaluate(weights, settings.nbest)
         log.info("round %d: dev score %.2f", number, score)
-        history.append((score, weights))
-        grown = pool.merged(new) if pool else new
-        if pool and len(grown) == len(pool):
+        history.append((score, weights, parameters()))
+        if not rounds.grow(new):
             break
-        pool = grown
-        problem = Problem(pool, metric.score, weights, tunable, history[0][1])
-        key = [*inputs, [w.tolist() for _, w in history], settings, seed]
-        better = stages.run("optimize", key, partial(optimize, problem, number))
-        weights = better.bundle["weights"].to(device)
+        weights = rounds.optimize([entry[1] for entry in history], seed)
 
     # Late rounds scatter around the optimum, and their mean carries over to new text best.
-    late = [w for _, w in history[max(len(history) // 2, 1) :]]
-    mean = torch.stack([*late, weights]).mean(0)
-    score, curve = evaluate(mean, 1)[1], [score for score, _ in history]
-    best = max(history, key=lambda entry: entry[0], default=(score, mean))
-    if best[0] > score + _TOLERANCE:
-        return Tuned(best[1], best[0], curve)
-    return Tuned(mean, score, curve)
+    late = [entry[1:] for entry in history[max(len(history) // 2, 1) :]]
+    late.append((weights, parameters()))
+    weights, inner = (torch.stack(own).mean(0) for own in zip(*late, strict=True))
+    if modules:
+        modules.assign(inner)
+    score, curve = rounds.evaluate(weights, 1)[1], [entry[0] for entry in history]
+    best = max(history, key=lambda entry: entry[0], default=None)
+    if best and best[0] > score + _TOLERANCE:
+        score, weights, inner = best
+        if modules:
+            modules.assign(inner)
+    return Tuned(weights, score, curve, rounds.pool, stages.clock() - start)
+
+
+class _Rounds:
+    """The steps of a round when only the weights change."""
+
+    def __init__(
+        self, task: Task, settings: TuneSettings, stages: Stages, inputs: Sequence[Any]
+    ) -> None:
+        self.task, self.settings, self.stages, self.inputs = task, settings, stages, inputs
+        self.pool: Pool | None = None
+
+    def evaluate(self, weights: Tensor, size: int) -> tuple[Pool, float]:
+        found = self.lists(weights, size)
+        top = torch.searchsorted(found.sentence, found.sentence.unique_consecutive())
+        return found, float(self.task.metric.score(found.statistics[top].sum(0)))
+
+    def judged(self, nbest: NBest) -> Pool:
+        found = nbest.hypotheses
+        return Pool(found.sentence, found.features, self.task.metric.statistics(nbest))
+
+    def lists(self, weights: Tensor, size: int) -> Pool:
+        def compute() -> Bundle:
+            return Bundle(vars(self.judged(self.task.decode(weights, size))))
+
+        decoded = self.stages.run("decode", [*self.inputs, weights.tolist(), size], compute).bundle
+        return Pool(**{name: column.to(weights.device) for name, column in decoded.tensors.items()})
+
+    def grow(self, new: Pool) -> bool:
+        """Whether another round is worth it."""
+        before, self.pool = self.pool, self.pool.merged(new) if self.pool else new
+        return not before or len(self.pool) > len(before)
+
+    def solve(self, history: list[Tensor], random: torch.Generator) -> tuple[Problem, Solution]:
+        task, tuner, weights = self.task, tuner_named(self.settings.tuner), history[-1]
+        assert self.pool and tuner
+        forest = partial(task.forest, weights)
+        problem = Problem(self.pool, task.metric.score, weights, task.tunable, history[0], forest)
+        return problem, tuner(problem, self.settings, random)
+
+    def optimize(self, history: list[Tensor], seed: int) -> Tensor:
+        def compute() -> Bundle:
+            return Bundle.of(weights=self.solve(history, _random(seed, history))[1].weights)
+
+        key = [*self.inputs, [weights.tolist() for weights in history], self.settings, seed]
+        weights: Tensor = self.stages.run("optimize", key, compute).bundle["weights"]
+        return weights.to(history[0].device)
+
+
+class _Learning(_Rounds):
+    """When parameters change too, the pool keeps its derivations, to be scored again."""
+
+    kept: NBest  # row for row with the pool
+    latest: NBest
+
+    def lists(self, weights: Tensor, size: int) -> Pool:
+        self.latest = self.task.decode(weights, size)
+        return self.judged(self.latest)
+
+    def grow(self, new: Pool) -> bool:
+        assert self.task.modules
+        if self.pool is None:
+            self.pool, self.kept = new, self.latest
+            return True
+        both = Pool.cat([replace(self.pool, features=self.task.modules.refreshed(self.kept)), new])
+        rows, joined = both.distinct(), NBest.cat([self.kept, self.latest])
+        self.pool = both.select(rows)
+        self.kept = joined.select(rows)
+        return True
+
+    def optimize(self, history: list[Tensor], seed: int) -> Tensor:
+        assert self.task.modules
+        problem, solution = self.solve(history, random := _random(seed, history))
+        criterion = CRITERIA[self.settings.tuner]
+        self.task.modules.train(problem, self.kept, solution, criterion, self.settings, random)
+        return solution.weights
+
+
+def _random(seed: int, history: list[Tensor]) -> torch.Generator:
+    return torch.Generator("cpu").manual_seed((seed * 1009 + len(history) - 1) % 2**63)

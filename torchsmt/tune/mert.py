@@ -6,15 +6,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchsmt.ops.ragged import Ragged, where
-from torchsmt.tune.contract import Problem, TuneSettings, normalized
+from torchsmt.ops.ragged import where
+from torchsmt.tune.contract import Problem, Solution, TuneSettings, normalized
 from torchsmt.tune.line_search import line_search
+from torchsmt.tune.terrain import Terrain
 
 MAX_SWEEPS = 8
 LEAST_GAIN = 0.02  # a sweep that gains fewer metric points is the last
 
 
-def mert(problem: Problem, settings: TuneSettings, random: torch.Generator) -> Tensor:
+def mert(problem: Problem, settings: TuneSettings, random: torch.Generator) -> Solution:
     search = Climber(problem, random, settings)
 
     def climb(weights: Tensor) -> Tensor:
@@ -29,25 +30,15 @@ def mert(problem: Problem, settings: TuneSettings, random: torch.Generator) -> T
                 break
         return weights
 
-    return max(map(climb, search.starts()), key=search.objective)
+    return Solution(max(map(climb, search.starts()), key=search.objective))
 
 
-class Climber:
+class Climber(Terrain):
     """Line searches on one pool."""
 
     def __init__(self, problem: Problem, random: torch.Generator, settings: TuneSettings) -> None:
-        self.problem, self.random, self.restarts = problem, random, settings.restarts
-        pool = problem.pool
-        self.lists = Ragged.from_rows(pool.sentence, pool.sentence, pool.sentences)
-        # Only differences within a list matter, and small numbers keep single precision exact.
-        features = pool.features - pool.features[self.lists.offsets[pool.sentence]]
-        self.by_feature = features.T.contiguous()  # [feature, hypothesis]
-        self.free = problem.tunable & (self.by_feature != 0).any(1)
-        # Regularised MERT (Galley and others 2013). A weight's move is measured by how far it moves
-        # the scores, in units of their initial spread.
-        self.home = normalized(problem.initial, problem.tunable)
-        spread = (self.home * self.free @ self.by_feature).square().mean().clamp(min=1e-12)
-        self.stiffness = settings.anchor * self.by_feature.square().mean(1) * self.free / spread
+        super().__init__(problem, settings.anchor)
+        self.random, self.restarts = random, settings.restarts
 
     def cost(self, weights: Tensor, direction: Tensor, steps: Tensor) -> Tensor:
         away = weights - self.home
@@ -55,10 +46,6 @@ class Climber:
             self.stiffness @ term for term in (away * away, 2 * away * direction, direction**2)
         ]
         return terms[0] + steps * (terms[1] + steps * terms[2])
-
-    def objective(self, weights: Tensor) -> float:
-        score = self.problem.score(self.problem.pool.best_statistics(weights))
-        return float(score - self.stiffness @ (weights - self.home).square())
 
     def random_direction(self) -> Tensor:
         draw = torch.randn(len(self.free), generator=self.random, device="cpu")

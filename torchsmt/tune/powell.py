@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchsmt.tune.contract import Problem, TuneSettings, normalized
+from torchsmt.tune.contract import Problem, Solution, TuneSettings, normalized
 from torchsmt.tune.mert import LEAST_GAIN, MAX_SWEEPS, Climber
 
 
-def powell(problem: Problem, settings: TuneSettings, random: torch.Generator) -> Tensor:
+def powell(problem: Problem, settings: TuneSettings, random: torch.Generator) -> Solution:
     search = Climber(problem, random, settings)
-    return max((_climb(search, start) for start in search.starts()), key=search.objective)
+    return Solution(max((_climb(search, start) for start in search.starts()), key=search.objective))
 
 
 def _climb(search: Climber, weights: Tensor) -> Tensor:

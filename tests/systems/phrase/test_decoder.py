@@ -131,7 +131,8 @@ def test_both_forms_prune_alike(limit):
 def test_lattices_hold_the_n_best_lists():
     system, _ = random_system(1)
     sentences = random_sentences(1, [9, 6])
-    lattices, expected = system.lattices(sentences), system.decode(sentences, 10).hypotheses
+    lattices = system.search_forest(sentences, 10**6)[0]
+    expected = system.decode(sentences, 10).hypotheses
     paths = k_best(lattices, lattices.features @ system.scorer.weights, 10).edges
     features = torch.stack([lattices.features[path].sum(0) for path in paths.tolist()])
     assert torch.allclose(features @ system.scorer.weights, expected.score, atol=1e-3)

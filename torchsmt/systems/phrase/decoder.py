@@ -106,7 +106,9 @@ class StackDecoder:
             )
             recent.append(stack)
             node_count += len(stack)
-        return SearchGraph.trimmed(self.options, Nodes.cat(nodes), arcs, self.lengths)
+        return SearchGraph.trimmed(
+            self.options, Nodes.cat(nodes), arcs, self.lengths, self.stateful
+        )
 
     def _start(self) -> Stack:
         sentence = positions(self.lengths)

@@ -1,6 +1,6 @@
 """What the search leaves behind: a graph that becomes a `Forest`, and paths that become output."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -42,17 +42,22 @@ class SearchGraph:
     nodes: Nodes
     arcs: Arcs
     lengths: Tensor
+    readers: Mapping[str, StatefulFeature]  # one for each column of the nodes' states
 
     @staticmethod
     def trimmed(
-        options: Edges, nodes: Nodes, stacks: Sequence[Arcs], lengths: Tensor
+        options: Edges,
+        nodes: Nodes,
+        stacks: Sequence[Arcs],
+        lengths: Tensor,
+        readers: Mapping[str, StatefulFeature],
     ) -> "SearchGraph":
         """From the arcs into each stack, without those that lead to no finished hypothesis."""
         alive, kept = nodes.covered == lengths[nodes.sentence], []
         for arcs in reversed(stacks):
             kept.append(arcs.select(where(alive[arcs.head])))
             alive[kept[-1].tail] = True
-        return SearchGraph(options, nodes, Arcs.cat(kept[::-1]), lengths)
+        return SearchGraph(options, nodes, Arcs.cat(kept[::-1]), lengths, readers)
 
     def pruned(self, edges: int) -> "SearchGraph":
         """With at most so many arcs a sentence, by max-marginal, and only the nodes that they
@@ -103,10 +108,11 @@ class SearchGraph:
         values = {name: feature(edges) for name, feature in scorer.of_kind(LocalFeature).items()}
         closes = where(self.nodes.covered[arcs.head] == self.lengths[tails.sentence])
         # A scorer that extends the search's may have further stateful features, which only rerank.
-        readers = scorer.of_kind(StatefulFeature).items()
-        for states, (name, reader) in zip(tails.states.unbind(1), readers, strict=False):
-            read, state = reader(states.contiguous(), edges)
-            values[name] = read.index_add(0, closes, reader.finish(state[closes]))
+        readers = scorer.of_kind(StatefulFeature)
+        for states, (name, own) in zip(tails.states.unbind(1), self.readers.items(), strict=True):
+            if type(readers.get(name)) is type(own):
+                read, state = readers[name](states.contiguous(), edges)
+                values[name] = read.index_add(0, closes, readers[name].finish(state[closes]))
         return scorer.assemble(values, len(rows))
 
     def nbest(self, scorer: LogLinear, n: int) -> NBest:

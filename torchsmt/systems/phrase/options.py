@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsmt.features.contract import Edges
 from torchsmt.features.loglinear import LogLinear
-from torchsmt.ops.ragged import Ragged, positions, where
+from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.forced import force, outside_terms
 from torchsmt.systems.rule_table import RuleTable, with_forced_rules
@@ -38,7 +38,13 @@ def collect_options(
     rows = torch.cat([chosen.values, len(pairs["target"]) + positions(forced.first)])
     first, width = torch.cat([first, forced.first]), torch.cat([width, forced.width])
     start = source.value_to_column[first]
-    return rules.select(rows, sentence=source.value_to_row[first], start=start, end=start + width)
+    return rules.select(
+        rows,
+        sentence=source.value_to_row[first],
+        start=start,
+        end=start + width,
+        source=lambda: Ragged.from_lengths(expand_ranges(start, width)[1], width),
+    )
 
 
 def _match(table: RuleTable, text: Ragged) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,11 +7,10 @@ import torch
 
 from torchsmt.features.contract import Feature, GlobalFeature
 from torchsmt.features.loglinear import LogLinear
-from torchsmt.search.forest import Forest
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.sentence import Sentence
-from torchsmt.systems.contract import System
+from torchsmt.systems.contract import SpelledForest, System
 from torchsmt.systems.phrase.decoder import StackDecoder
 from torchsmt.systems.phrase.features import standard_features
 from torchsmt.systems.phrase.lattice import SearchGraph
@@ -67,9 +66,10 @@ class PhraseSystem(System):
     def search(self, sentences: Sequence[Sentence], n: int) -> NBest:
         return self.search_graph(sentences, alternatives=n > 1).nbest(self.scorer, n)
 
-    def lattices(self, sentences: Sequence[Sentence]) -> Forest:
-        """The search space of one batch. Edge features carry gradients to the feature modules."""
-        return self.search_graph(sentences).forest(self.scorer)
+    def search_forest(self, sentences: Sequence[Sentence], edges: int) -> SpelledForest:
+        """Edge features carry gradients to the feature modules."""
+        graph = self.search_graph(sentences).pruned(edges)
+        return graph.forest(self.scorer), graph.options.vocabulary
 
     @torch.no_grad()
     def search_graph(self, sentences: Sequence[Sentence], alternatives: bool = True) -> SearchGraph:

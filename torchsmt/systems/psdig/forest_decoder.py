@@ -3,14 +3,19 @@
 A rootless rule translates a *run* of siblings, wherever a template has their slots side by side.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchsmt.features.builtin import LanguageModel, margin_of
+from torchsmt.features.contract import LocalFeature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.ops.hashing import pair_key, split_key
 from torchsmt.ops.ragged import Ragged, positions, where
+from torchsmt.ops.segments import segment_sum
 from torchsmt.search.cube import Beam, intersect
+from torchsmt.search.forest import Forest
 from torchsmt.search.kbest import k_best
 from torchsmt.search.nbest import NBest
 from torchsmt.search.ordering import Chains
@@ -23,38 +28,60 @@ from torchsmt.systems.psdig.placement import LearnedOrder, Pairs
 from torchsmt.systems.psdig.settings import TreeSearchSettings
 
 
-def decode_forest(
-    uses: Uses, models: OrderModels, scorer: LogLinear, settings: TreeSearchSettings, n: int
-) -> NBest:
-    margin, order = margin_of(scorer, settings.margin), LearnedOrder(Pairs(uses), models)
-    templates = order.place(scorer.weights_of(PLACEMENT), settings.orders, margin / 2)
-    chains, trees, rules = Chains(order.pairs, templates), uses.trees, uses.rules
-    rootless = where(rules["first"] != rules["last"])
-    runs, use_to_run = pair_key(rules["first"], rules["last"])[rootless].unique(return_inverse=True)
-    run_first, run_last = split_key(runs)
-    forest, serves = chains.forest(
-        use_owner=rules["first"].index_copy(0, rootless, len(trees.head) + use_to_run),
-        use_scores=rule_scores(uses, scorer, PLACEMENT),
-        phase=torch.cat([2 * trees.height, 2 * trees.height[trees.head[run_first]] - 1]),
-        sentence=torch.cat([trees.node_to_sentence, trees.node_to_sentence[run_first]]),
-        roots=trees.roots,
-        skips=_skips(chains, trees, run_first, run_last),
-    )
-    reader = scorer.of_kind(LanguageModel)["LM0"].reader(scorer.weights_of("LM0")[0])
-    items = intersect(
-        forest,
-        forest.features[:, 0],
-        serves,
-        reader,
-        Beam(settings.beam, settings.candidates, margin),
-    )
-    best = k_best(items, items.features[:, 0], n)
-    chosen, words = chains.read(best.edges.with_values(items.label[best.edges.values]))
-    found = TreeDerivations(best.sentence, chosen.with_values(templates.use[chosen.values]), words)
-    distinct, which = chosen.values.unique(return_inverse=True)
-    return describe(
-        uses, found, scorer, {"placement": order.values(templates.select(distinct))[which]}
-    )
+class ForestDecoder:
+    """The search for one batch."""
+
+    def __init__(
+        self, uses: Uses, models: OrderModels, scorer: LogLinear, settings: TreeSearchSettings
+    ) -> None:
+        margin, order = margin_of(scorer, settings.margin), LearnedOrder(Pairs(uses), models)
+        templates = order.place(scorer.weights_of(PLACEMENT), settings.orders, margin / 2)
+        chains, trees, rules = Chains(order.pairs, templates), uses.trees, uses.rules
+        rootless = where(rules["first"] != rules["last"])
+        ends = pair_key(rules["first"], rules["last"])[rootless]
+        runs, use_to_run = ends.unique(return_inverse=True)
+        run_first, run_last = split_key(runs)
+        forest, serves = chains.forest(
+            use_owner=rules["first"].index_copy(0, rootless, len(trees.head) + use_to_run),
+            use_scores=rule_scores(uses, scorer, PLACEMENT),
+            phase=torch.cat([2 * trees.height, 2 * trees.height[trees.head[run_first]] - 1]),
+            sentence=torch.cat([trees.node_to_sentence, trees.node_to_sentence[run_first]]),
+            roots=trees.roots,
+            skips=_skips(chains, trees, run_first, run_last),
+        )
+        reader = scorer.of_kind(LanguageModel)["LM0"].reader(scorer.weights_of("LM0")[0])
+        beam = Beam(settings.beam, settings.candidates, margin)
+        self.items = intersect(forest, forest.features[:, 0], serves, reader, beam)
+        self.uses, self.scorer, self.order, self.chains = uses, scorer, order, chains
+
+    def nbest(self, n: int) -> NBest:
+        best = k_best(self.items, self.items.features[:, 0], n)
+        links = best.edges.with_values(self.items.label[best.edges.values])
+        chosen, words = self.chains.read(links)
+        used = chosen.with_values(self.chains.templates.use[chosen.values])
+        found = TreeDerivations(best.sentence, used, words)
+        return describe(self.uses, found, self.scorer, self._placement(chosen.values))
+
+    def forest(self, edges: int) -> Forest:
+        """A rule's features stand on its first link. The rest of an edge's score is the language
+        model's, which therefore shows as zero if its weight is."""
+        forest, scorer = self.items.prune(self.items.features[:, 0], edges), self.scorer
+        opening = where(self.chains.place[forest.label] == 0)
+        template = self.chains.template[forest.label[opening]]
+        use = self.chains.templates.use[template]
+        steps = self.uses.rules.select(use, **self._placement(template))
+        local = {name: feature(steps) for name, feature in scorer.of_kind(LocalFeature).items()}
+        features = segment_sum(scorer.assemble(local, len(steps)), opening, len(forest.head))
+        weight, rest = (
+            scorer.weights_of("LM0"),
+            forest.features - features @ scorer.weights[:, None],
+        )
+        read = torch.where(weight != 0, rest / weight, 0.0).detach()
+        return replace(forest, features=features + scorer.assemble({"LM0": read}, len(read)))
+
+    def _placement(self, templates: Tensor) -> dict[str, Tensor]:
+        distinct, which = templates.unique(return_inverse=True)
+        return {"placement": self.order.values(self.chains.templates.select(distinct))[which]}
 
 
 def _skips(chains: Chains, trees: Trees, run_first: Tensor, run_last: Tensor) -> Tensor:

@@ -70,7 +70,12 @@ def find_uses(
     rows = torch.cat([chosen.values, len(columns["target"]) + positions(top)])
     sentence = trees.node_to_sentence[found.first]
     rules = rules.select(
-        rows, sentence=sentence, members=found.members, first=found.first, last=found.last
+        rows,
+        sentence=sentence,
+        members=found.members,
+        first=found.first,
+        last=found.last,
+        source=lambda: found.members.with_values(trees.position[found.members.values]),
     )
     use, parent, child = frontier(trees, found.members)
     return Uses(trees, rules, Ragged.from_rows(child, use, len(rules)), parent)

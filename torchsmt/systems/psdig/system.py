@@ -11,9 +11,9 @@ from torchsmt.storage.files import Bundle
 from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.syntax.trees import Trees
-from torchsmt.systems.contract import System
+from torchsmt.systems.contract import SpelledForest, System
 from torchsmt.systems.psdig import features
-from torchsmt.systems.psdig.forest_decoder import decode_forest
+from torchsmt.systems.psdig.forest_decoder import ForestDecoder
 from torchsmt.systems.psdig.matching import Uses, find_uses
 from torchsmt.systems.psdig.order_models import OrderModels
 from torchsmt.systems.psdig.paper_decoders import PaperSearch
@@ -72,10 +72,17 @@ class PsdigSystem(System):
             *limits,
         )
 
+    def search_forest(self, sentences: Sequence[Sentence], edges: int) -> SpelledForest | None:
+        if self.settings.decoder != "forest":
+            return None
+        uses = self.find_uses(sentences)
+        decoder = ForestDecoder(uses, self.order_models, self.scorer, self.settings.search)
+        return decoder.forest(edges), uses.rules.vocabulary
+
     def search(self, sentences: Sequence[Sentence], n: int) -> NBest:
         uses, settings = self.find_uses(sentences), self.settings
         if settings.decoder == "forest":
-            return decode_forest(uses, self.order_models, self.scorer, settings.search, n)
+            return ForestDecoder(uses, self.order_models, self.scorer, settings.search).nbest(n)
         search = PaperSearch(uses, self.order_models, self.scorer)
         if settings.decoder == "greedy":
             return search.describe(search.greedy(settings.search, n))

@@ -1,16 +1,16 @@
 """The QPDG system: phrase dependency trees over the phrase system's lattices."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Self
 
-from torchsmt.features.contract import Feature
+from torchsmt.features.contract import Feature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.features.word_order import WordOrder, learn_word_order, target_places
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
-from torchsmt.syntax.clusters import brown_classes
 from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.syntax.sentence import Sentence, trees_of
 from torchsmt.syntax.trees import Trees, trees_from_bundle
@@ -49,23 +49,23 @@ class QpdgSystem(System):
         }
         super().__init__(parts, settings, filter(used.get, used))
         self.phrase = phrase
-        self.scorer = LogLinear(phrase.scorer.of_kind(Feature))
-        self.scorer.set_weights(phrase.scorer.named_weights())
+        coarse = phrase.scorer
+        features = {n: f for n, f in coarse.of_kind(Feature).items() if n not in coarse.added}
         if settings.target_tree:
-            self.scorer.add("TargetTree", TargetTree(parts[_TABLES]))
+            features["TargetTree"] = TargetTree(parts[_TABLES])
         if settings.string_to_tree:
-            self.scorer.add("StringToTree", StringToTree())
+            features["StringToTree"] = StringToTree()
         if settings.tree_to_tree:
-            self.scorer.add("TreeToTree", TreeToTree())
+            features["TreeToTree"] = TreeToTree()
         if settings.word_order:
-            self.scorer.add(
-                "SourceOrder",
-                SourceOrder(WordOrder(parts[_SOURCE]["order"]), self.source_vocabulary),
-            )
+            order = WordOrder(parts[_SOURCE]["order"])
+            features["SourceOrder"] = SourceOrder(order, self.source_vocabulary)
         if settings.source_context:
-            self.scorer.add(
-                "SourceContext", SourceContext(parts[_SOURCE]["context"], self.source_vocabulary)
-            )
+            context = parts[_SOURCE]["context"]
+            features["SourceContext"] = SourceContext(context, self.source_vocabulary)
+        self.scorer = LogLinear(features)
+        shared = coarse.named_weights().keys() & self.scorer.names
+        self.scorer.set_weights({n: w for n, w in coarse.named_weights().items() if n in shared})
         self.batch_words = min(
             _WORDS_PER_SENTENCE * _BATCH_PAIRS // settings.search.edges**2, self.batch_words
         )
@@ -82,13 +82,25 @@ class QpdgSystem(System):
             parts[PARSER] = resources.source_parser.bundle
         return cls(parts, settings, *bases)
 
+    def add_feature(self, name: str, feature: Feature) -> None:
+        """One that the coarse model has too starts as tuning left it there."""
+        coarse = self.phrase.scorer
+        self.scorer.add(name, copy.deepcopy(coarse.added.get(name, feature)))
+        if name in coarse.added:
+            self.scorer.weights[self.scorer.columns[name]] = coarse.weights_of(name)
+
+    def searches_with(self, name: str, feature: Feature) -> bool:
+        """A lattice tells apart the states of the coarse model's features, and no others."""
+        coarse = self.phrase.scorer.of_kind(StatefulFeature)
+        return super().searches_with(name, feature) or type(coarse.get(name)) is type(feature)
+
     def tune_settings(self, settings: TuneSettings) -> TuneSettings:
         """The second stage starts near a good point, and has too many weights to roam freely."""
         rounds = min(settings.rounds, self.settings.rounds)
         return replace(settings, rounds=rounds).anchored(self.settings.anchor)
 
     @contextmanager
-    def tuning(self) -> Iterator[None]:
+    def tuning(self, settings: TuneSettings) -> Iterator[None]:
         """The lattices depend only on the coarse weights, so tuning makes them once."""
         self._remembered = {}
         try:
@@ -109,22 +121,15 @@ class QpdgSystem(System):
             if self.settings.tree_to_tree
             else None
         )
-        return LatticeDecoder(
-            self.pruned_graph(sentences), trees, self.scorer, self.settings.search
-        ).decode(n)
+        graph = self.pruned_graph(sentences)
+        nbest = LatticeDecoder(graph, trees, self.scorer, self.settings.search).decode(n)
+        graph.options.forget()  # tuning keeps the graph
+        return nbest
 
 
 def _learn_tables(resources: Resources, classes: int) -> Bundle:
     corpus, trees, links = resources.corpus, resources.target_trees, resources.links
-
-    def cluster() -> Bundle:
-        return Bundle.of(
-            classes=brown_classes(resources.target_text, len(resources.target_vocabulary), classes)
-        )
-
-    clusters = resources.stages.run(
-        "classes", [resources.text, resources.monolingual, classes], cluster
-    )
+    clusters = resources.word_classes(classes)
 
     def count() -> Bundle:
         text, heads, word_class = (

@@ -1,0 +1,206 @@
+"""Users' own features: tuned, saved, loaded and shown."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchsmt
+from tests.toy import lines_of, write
+from torchsmt import InputError
+from torchsmt.api.settings import SYSTEMS
+from torchsmt.cli.main import main
+from torchsmt.features import GlobalFeature, LocalFeature
+from torchsmt.ops.segments import segment_sum
+from torchsmt.recipes.__main__ import main as run_recipe
+
+TUTORIAL = re.findall(
+    r"```python\n(.*?)```", (Path(__file__).parents[2] / "docs/features.md").read_text(), re.S
+)
+QUICK = {"tune.rounds": 3, "tune.nbest": 20, "tune.learning_rate": 0.3, "tune.epochs": 6}
+
+
+class Words(LocalFeature):
+    """A score for each target word."""
+
+    outputs = {"sum": 1.0}
+    tunable = False
+
+    def __init__(self, size=100):
+        super().__init__()
+        self.size, self.table = size, torch.nn.Parameter(torch.zeros(size))
+
+    def forward(self, edges):
+        words = edges.target
+        scores = self.table[words.values % self.size]
+        return segment_sum(scores, words.value_to_row, len(words))[:, None]
+
+
+@pytest.fixture(scope="module")
+def ambiguous(tmp_path_factory):
+    """Training has x for a more often than y, and u for b more often than v. The references want
+    y and u, which no weighting of the standard features gives."""
+    folder = tmp_path_factory.mktemp("ambiguous")
+    files = write(folder / "s", list("aaabbb")), write(folder / "t", list("xxyuuv"))
+    torchsmt.train(*files, folder / "model", settings={"tune.tuner": "none"})
+    return folder / "model"
+
+
+@pytest.mark.parametrize("tuner", ["risk", "pro", "mira", "forest"])
+def test_a_module_learns_and_changes_the_translation_after_a_load(ambiguous, tmp_path, tuner):
+    model, source = torchsmt.load(ambiguous, QUICK), ["a b a b a", "b a b a b"]
+    model.system().scorer.add("Mine", Words(size=50))
+    assert model.translate(["a", "b"]) == ["x", "u"]
+    model.tune(source, ["y u y u y", "u y u y u"], tuner=tuner)
+    model.save(tmp_path)
+    loaded = torchsmt.load(tmp_path)  # the class is imported already
+    assert loaded.translate(["a", "b"]) == ["y", "u"]
+    assert loaded.nbest(source, 3) == model.nbest(source, 3)
+    assert loaded.system().scorer["Mine"].size == 50
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize("tuner", ["risk", "pro", "mira", "forest"])
+def test_every_tuner_trains_parameters_in_every_system(toy_folder, toy_files, system, tuner):
+    model = torchsmt.load(toy_folder, {"tune.rounds": 1, "tune.nbest": 30, "tune.epochs": 1})
+    model.system(system).scorer.add("Mine", feature := Words())
+    seen = []  # the final parameters may be the first again, if those did best
+    feature.register_forward_pre_hook(lambda own, _: seen.append(bool(own.table.any())))
+    source, target = (lines_of(toy_files / name)[:8] for name in ("dev.src", "dev.tgt"))
+    loose = [line.replace(" the ", " one of the ") for line in target]
+    assert model.tune(source, loose, system=system, tuner=tuner) > 30
+    assert (seen[0], any(seen)) == (False, True)
+
+
+def test_mert_says_that_it_leaves_parameters_alone(ambiguous, caplog):
+    model = torchsmt.load(ambiguous, QUICK)
+    model.system().scorer.add("Mine", feature := Words())
+    model.tune(["a b"], ["y u"], tuner="mert")
+    assert "cannot train the parameters inside Mine" in caplog.text
+    assert not feature.table.any()
+
+
+@pytest.mark.parametrize("networks", [False, True])
+def test_pretrained_networks_change_only_if_asked(toy_folder, toy_files, networks):
+    model = torchsmt.load(toy_folder, {"tune.rounds": 1, "tune.networks": networks})
+    features = [model.system("combined").scorer[name] for name in ("JointModel", "EncoderDecoder")]
+    before = [feature.to_bundle().digest() for feature in features]
+    source, target = (lines_of(toy_files / name)[:4] for name in ("dev.src", "dev.tgt"))
+    model.tune(
+        source, [line.replace(" the ", " one of the ") for line in target], system="combined"
+    )
+    changed = [f.to_bundle().digest() != old for f, old in zip(features, before, strict=True)]
+    assert changed == [networks] * 2
+
+
+def test_the_tutorial_runs(capsys):
+    assert all(block.count("\n") < 30 for block in TUTORIAL)
+    exec("\n".join(TUTORIAL), {"__name__": "tutorial"})
+    assert float(capsys.readouterr().out) != 0
+
+
+def test_the_tutorials_features_join_by_import_path(toy_files, tmp_path, capsys):
+    code = write(tmp_path / "mine.py", TUTORIAL[:3])
+    names = ["PhraseLengths", "Stutter", "LengthGap"]
+    splits = (f'{split} = ["{split}.src", "{split}.tgt"]' for split in ("train", "dev", "test"))
+    features = ",".join(f"mine.py:{name}" for name in names)
+    settings = f'features = "{features},SparseLexical"', 'tune = { tuner = "risk", rounds = 2 }'
+    recipe = write(tmp_path / "own.toml", ["[data]", *splits, "[settings]", *settings])
+    out = tmp_path / "model"
+    assert run_recipe([str(recipe), "--data", str(toy_files), "--out", str(out)]) == 0
+
+    text = write(tmp_path / "in", ["zork zork"])
+    translate = ["translate", "--model", str(out), "--input", str(text), "--nbest", "1"]
+    assert main(translate) == 1
+    assert "--features mine.py:PhraseLengths" in capsys.readouterr().err
+    assert main([*translate, "--features", ",".join(f"{code}:{name}" for name in names)]) == 0
+    assert re.search(
+        "PhraseLengths= .* Stutter= 1 LengthGap= 0 SparseLexical=", capsys.readouterr().out
+    )
+
+
+def test_tune_adds_a_feature_to_a_trained_system(ambiguous, tmp_path):
+    code, out = write(tmp_path / "mine.py", TUTORIAL[:3]), tmp_path / "tuned"
+    files = ["--source", ambiguous.parent / "s", "--target", ambiguous.parent / "t"]
+    for model in ambiguous, out:  # the second time, the system has it already
+        arguments = [
+            "tune",
+            "--model",
+            model,
+            *files,
+            "--out",
+            out,
+            "--features",
+            f"{code}:Stutter",
+        ]
+        assert main(list(map(str, arguments))) == 0
+    assert list(torchsmt.load(out, features=[f"{code}:Stutter"]).system().scorer.added) == [
+        "Stutter"
+    ]
+
+
+def test_loading_imports_nothing_that_a_manifest_names(ambiguous, tmp_path, monkeypatch):
+    model = torchsmt.load(ambiguous)
+    model.system().scorer.add("Mine", Words())
+    model.save(tmp_path)
+    write(tmp_path / "planted.py", ["raise SystemExit"])
+    monkeypatch.syspath_prepend(tmp_path)
+    manifest = json.loads((tmp_path / "manifest.json").read_text())
+    manifest["systems"]["phrase"]["features"][0]["module"] = "planted"
+    (tmp_path / "manifest.json").write_text(json.dumps(manifest))
+    with pytest.raises(InputError, match="loading imports no code unasked"):
+        torchsmt.load(tmp_path)
+
+
+def test_arguments_that_cannot_be_stored_need_an_instance(ambiguous, tmp_path):
+    model = torchsmt.load(ambiguous)
+    model.system().scorer.add("Mine", feature := Words(torch.tensor(7)))
+    feature.table.data += 2
+    model.save(tmp_path)
+    with pytest.raises(InputError, match="Give an instance"):
+        torchsmt.load(tmp_path)
+    with pytest.raises(InputError, match=r"Words no longer fits.*size mismatch"):
+        torchsmt.load(tmp_path, features=[Words(8)])
+    assert torchsmt.load(tmp_path, features=[Words(7)]).nbest(["a"], 1)[0][0].features["Mine"] == 2
+
+
+@pytest.mark.parametrize(
+    ("path", "message"),
+    [
+        ("JointModle", "Did you mean 'JointModel'"),
+        ("{0}/absent.py:A", "There is no file"),
+        ("{0}/mine.py:Stuter", "Did you mean 'Stutter'"),
+        ("{0}/mine.py:torch", "is not a feature"),
+        ("{0}/broken.py:A", r"broken.py, line 2\): ZeroDivisionError"),
+        ("no_such_module:A", "Cannot import no_such_module"),
+    ],
+)
+def test_a_bad_import_path_is_refused_before_training(toy_files, tmp_path, path, message):
+    write(tmp_path / "mine.py", TUTORIAL[:3])
+    write(tmp_path / "broken.py", ["", "1 / 0"])
+    files = toy_files / "train.src", toy_files / "train.tgt"
+    with pytest.raises(InputError, match=message):
+        torchsmt.train(*files, tmp_path / "model", features=[path.format(tmp_path)])
+    assert not (tmp_path / "model").exists()
+
+
+class Flat(LocalFeature):
+    def forward(self, edges):
+        return edges.target.lengths.float()
+
+
+class NotANumber(GlobalFeature):
+    def forward(self, nbest, sentences):
+        return nbest.hypotheses.score[:, None] * torch.nan
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize(
+    ("kind", "message"), [(Flat, "Flat must return"), (NotANumber, "Mine gave NaN")]
+)
+def test_a_faulty_feature_is_named(toy_model, system, kind, message):
+    toy_model.system(system).scorer.add("Mine", kind())
+    with pytest.raises(InputError, match=message):
+        toy_model.translate(["la kano"], system=system)

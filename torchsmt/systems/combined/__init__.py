@@ -1,0 +1,1 @@
+"""Consensus over the n-best lists of the other systems."""

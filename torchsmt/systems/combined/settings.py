@@ -1,0 +1,17 @@
+"""The settings of the combined system."""
+
+from dataclasses import dataclass
+
+from torchsmt.settings import bounded
+
+
+@dataclass(frozen=True)
+class MergeSettings:
+    nbest: int = bounded(50, 1)  # hypotheses taken from each system
+
+
+@dataclass(frozen=True)
+class CombinedSettings:
+    features: str = "ClassLM,JointModel,EncoderDecoder"  # besides those that every system is given
+    anchor: float = bounded(0.5, 0)  # `tune.anchor` for this system; 0 leaves that as it is
+    search: MergeSettings = MergeSettings()

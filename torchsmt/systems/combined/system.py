@@ -1,0 +1,97 @@
+"""The combined system: it chooses among what the model's other systems propose."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Self
+
+import torch
+
+from torchsmt.features.builtin import WordPenalty
+from torchsmt.features.contract import Feature
+from torchsmt.features.loglinear import LogLinear
+from torchsmt.search.nbest import NBest
+from torchsmt.storage.files import Bundle
+from torchsmt.syntax.sentence import Sentence
+from torchsmt.systems.combined.adequacy import Adequacy
+from torchsmt.systems.combined.consensus import Opinion, merge_lists
+from torchsmt.systems.combined.settings import CombinedSettings
+from torchsmt.systems.contract import System
+from torchsmt.systems.resources import Resources
+from torchsmt.tune.contract import TuneSettings
+
+_ROUNDS = 3  # of tuning; the lists never change, so more would add nothing
+
+
+class CombinedSystem(System):
+    name = "combined"
+    settings: CombinedSettings
+
+    def __init__(
+        self, parts: Mapping[str, Bundle], settings: CombinedSettings, *members: System
+    ) -> None:
+        super().__init__(parts, settings, ("lm", "model1"))
+        self.members = torch.nn.ModuleList(members)
+        vocabularies = self.source_vocabulary, self.target_vocabulary
+        features: dict[str, Feature] = {member.name: Opinion() for member in members}
+        features["Adequacy"] = Adequacy(parts["model1"], *vocabularies)
+        self.scorer = LogLinear(
+            features | {"LM0": self.language_model(), "WordPenalty0": WordPenalty()}
+        )
+        self.scorer.set_weights({"LM0": 0.05, "WordPenalty0": -0.8})
+        self._remembered: dict[tuple[Sentence, ...], NBest] | None = None
+        self._learning: dict[str, Feature] = {}
+
+    @classmethod
+    def bases_among(cls, names: Sequence[str]) -> list[str]:
+        return [name for name in names if name != cls.name]
+
+    @classmethod
+    def learn(cls, resources: Resources, settings: CombinedSettings, *bases: System) -> Self:
+        return cls(resources.shared_parts() | {"model1": resources.model1.bundle}, settings, *bases)
+
+    def searches_with(self, name: str, feature: Feature) -> bool:
+        return isinstance(feature, Opinion)
+
+    def tune_settings(self, settings: TuneSettings) -> TuneSettings:
+        whole = self.settings.search.nbest * len(self.members)
+        rounds = settings.rounds if self.learning_features(settings) else _ROUNDS
+        changed = replace(settings, nbest=whole, rounds=min(settings.rounds, rounds))
+        return changed.anchored(self.settings.anchor)
+
+    @contextmanager
+    def tuning(self, settings: TuneSettings) -> Iterator[None]:
+        """The lists depend on the members alone, so tuning makes them once."""
+        self._remembered, self._learning = {}, self.learning_features(settings)
+        try:
+            yield
+        finally:
+            self._remembered = None
+
+    def decode(self, sentences: Sequence[Sentence], n: int = 1, threads: int = 1) -> NBest:
+        if self._remembered is None:
+            return self.rank(self.candidates(sentences, threads), n)
+        if (key := tuple(sentences)) not in self._remembered:
+            self._remembered[key] = self.candidates(sentences, threads)
+        with torch.no_grad():
+            return self.rank(self.rescore(self._remembered[key], sentences, self._learning), n)
+
+    def candidates(self, sentences: Sequence[Sentence], threads: int = 1) -> NBest:
+        """Every hypothesis of every member, with all its features, and not yet ranked."""
+        return NBest.merge(self._in_batches(self._propose, sentences, threads))
+
+    def analyze(self, sentences: Sequence[Sentence], threads: int = 1) -> Sequence[Sentence]:
+        for member in self.systems():
+            sentences = member.analyze(sentences, threads)
+        return sentences
+
+    def systems(self) -> list[System]:
+        return [member for member in self.members if isinstance(member, System)]
+
+    def _propose(self, sentences: Sequence[Sentence]) -> NBest:
+        names = [member.name for member in self.systems()]
+        lists = [member.decode(sentences, self.settings.search.nbest) for member in self.systems()]
+        merged, opinions = merge_lists(lists, names)
+        values = dict(zip(names, opinions.unbind(1), strict=True))
+        merged = merged.changed(features=self.scorer.assemble(values, len(opinions)))
+        return self.rescore(merged, sentences, self.rerankers())

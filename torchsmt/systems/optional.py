@@ -1,0 +1,51 @@
+"""The built-in features that any system can be given, and the stages that learn them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torchsmt.features.class_lm import ClassLM, ClassSettings
+from torchsmt.features.contract import Feature
+from torchsmt.features.encoder_decoder import EncoderDecoder
+from torchsmt.features.joint import JointModel
+from torchsmt.features.networks import NetworkSettings
+from torchsmt.features.sparse import SparseLexical, SparseSettings
+from torchsmt.systems.resources import Resources
+
+BUILT_IN: dict[str, type[Feature]] = {
+    kind.__name__: kind for kind in (SparseLexical, ClassLM, JointModel, EncoderDecoder)
+}
+
+
+@dataclass(frozen=True)
+class FeatureSettings:
+    sparse: SparseSettings = SparseSettings()
+    class_lm: ClassSettings = ClassSettings()
+    joint: NetworkSettings = NetworkSettings(epochs=12)
+    encoder_decoder: NetworkSettings = NetworkSettings(epochs=25, hidden=192, learning_rate=0.004)
+
+
+def learn_feature(name: str, resources: Resources, settings: FeatureSettings) -> Feature:
+    """A fresh instance, so that tuning one system leaves the others' as they are."""
+    corpus, kind = resources.corpus, BUILT_IN[name]
+    pairs = (corpus.source, corpus.target), (corpus.source_vocabulary, corpus.target_vocabulary)
+    machine = resources.device, resources.threads
+
+    def staged(inputs: list[Any], learn: Callable[[], Feature]) -> Feature:
+        stage = resources.stages.run(name, [resources.text, *inputs], lambda: learn().to_bundle())
+        return kind.from_bundle(stage.bundle)
+
+    if kind is ClassLM:
+        classes = resources.word_classes(settings.class_lm.classes)
+        text = resources.target_text, resources.target_vocabulary, classes.bundle["classes"]
+        return staged([classes, settings.class_lm], lambda: ClassLM.learn(*text, settings.class_lm))
+    if kind is EncoderDecoder:
+        own = settings.encoder_decoder
+        return staged([own], lambda: EncoderDecoder.learn(*pairs, own, *machine))
+    linked = resources.links
+    links = linked.bundle.ragged("links")
+    if kind is JointModel:
+        own = settings.joint
+        return staged([linked, own], lambda: JointModel.learn(*pairs, links, own, *machine))
+    sparse = settings.sparse
+    return staged([linked, sparse], lambda: SparseLexical.learn(*pairs, links, sparse))
