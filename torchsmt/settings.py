@@ -72,6 +72,8 @@ def _convert(kind: Any, key: str, value: Any) -> Any:
         if value not in typing.get_args(kind):
             raise unknown_name(f"value of {key}", str(value), typing.get_args(kind))
         return value
+    if kind is str and isinstance(value, list | tuple) and all(isinstance(v, str) for v in value):
+        return ",".join(value)
     try:
         return _BOOLEANS[str(value).lower()] if kind is bool else kind(str(value))
     except (KeyError, ValueError):

@@ -12,7 +12,7 @@ from tests.toy import lines_of, write
 from torchsmt import InputError
 from torchsmt.api.settings import SYSTEMS
 from torchsmt.cli.main import main
-from torchsmt.features import GlobalFeature, LocalFeature
+from torchsmt.features import GlobalFeature, LocalFeature, StatefulFeature
 from torchsmt.ops.segments import segment_sum
 from torchsmt.recipes.__main__ import main as run_recipe
 
@@ -106,7 +106,10 @@ def test_the_tutorials_features_join_by_import_path(toy_files, tmp_path, capsys)
     names = ["PhraseLengths", "Stutter", "LengthGap"]
     splits = (f'{split} = ["{split}.src", "{split}.tgt"]' for split in ("train", "dev", "test"))
     features = ",".join(f"mine.py:{name}" for name in names)
-    settings = f'features = "{features},SparseLexical"', 'tune = { tuner = "risk", rounds = 2 }'
+    settings = (
+        f'features = ["{features}", "SparseLexical"]',
+        'tune = { tuner = "risk", rounds = 2 }',
+    )
     recipe = write(tmp_path / "own.toml", ["[data]", *splits, "[settings]", *settings])
     out = tmp_path / "model"
     assert run_recipe([str(recipe), "--data", str(toy_files), "--out", str(out)]) == 0
@@ -115,7 +118,7 @@ def test_the_tutorials_features_join_by_import_path(toy_files, tmp_path, capsys)
     translate = ["translate", "--model", str(out), "--input", str(text), "--nbest", "1"]
     assert main(translate) == 1
     assert "--features mine.py:PhraseLengths" in capsys.readouterr().err
-    assert main([*translate, "--features", ",".join(f"{code}:{name}" for name in names)]) == 0
+    assert main([*translate, *(f"--features={code}:{name}" for name in names)]) == 0
     assert re.search(
         "PhraseLengths= .* Stutter= 1 LengthGap= 0 SparseLexical=", capsys.readouterr().out
     )
@@ -191,6 +194,16 @@ class Flat(LocalFeature):
         return edges.target.lengths.float()
 
 
+class LocalNaN(LocalFeature):
+    def forward(self, edges):
+        return edges.target.lengths[:, None] * torch.nan
+
+
+class FloatState(StatefulFeature):
+    def forward(self, state, edges):
+        return torch.zeros(len(state), 1), state + 0.5
+
+
 class NotANumber(GlobalFeature):
     def forward(self, nbest, sentences):
         return nbest.hypotheses.score[:, None] * torch.nan
@@ -198,9 +211,92 @@ class NotANumber(GlobalFeature):
 
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize(
-    ("kind", "message"), [(Flat, "Flat must return"), (NotANumber, "Mine gave NaN")]
+    ("kind", "message"),
+    [
+        (Flat, "Flat must return"),
+        (LocalNaN, "LocalNaN gave NaN"),
+        (FloatState, "one integer for each row"),
+        (NotANumber, "NotANumber gave NaN"),
+    ],
 )
 def test_a_faulty_feature_is_named(toy_model, system, kind, message):
     toy_model.system(system).scorer.add("Mine", kind())
     with pytest.raises(InputError, match=message):
         toy_model.translate(["la kano"], system=system)
+
+
+class Places(StatefulFeature):
+    """Sums the words' positions modulo a number, in double precision as NumPy would."""
+
+    def __init__(self, periods):
+        super().__init__()
+        periods.append(periods[-1] + 1)  # changes its argument
+        self.period = periods[-1]
+
+    def forward(self, state, edges):
+        words = edges.target
+        places = (state[words.value_to_row] + words.value_to_column) % self.period
+        total = segment_sum(places.double(), words.value_to_row, len(words))
+        return total[:, None], (state + words.lengths) % self.period
+
+
+def test_each_system_keeps_its_own_arguments_also_through_a_load(toy_model, tmp_path):
+    periods = {"phrase": 2, "qpdg": 5, "psdig": 3}
+    for system, period in periods.items():
+        toy_model.system(system).scorer.add("F", Places([period - 1]))
+    toy_model.save(tmp_path)
+    for model in toy_model, torchsmt.load(tmp_path, features=[Places([9])]):
+        for system, period in periods.items():
+            for h in model.nbest(["La kano na la mira vidu."], 3, system=system)[0]:
+                assert h.features["F"] == sum(i % period for i in range(len(h.tokens)))
+
+
+def test_instances_of_one_class_are_given_by_name(ambiguous, tmp_path):
+    model, sizes = torchsmt.load(ambiguous), {"A": 7, "B": 9}
+    for name, size in sizes.items():
+        model.system().scorer.add(name, Words(torch.tensor(size)))
+    model.save(tmp_path)
+    with pytest.raises(InputError, match="features={'A': Words"):
+        torchsmt.load(tmp_path, features=[Words(7)])
+    loaded = torchsmt.load(tmp_path, features={name: Words(size) for name, size in sizes.items()})
+    assert {name: f.size for name, f in loaded.system().scorer.added.items()} == sizes
+
+
+def test_changed_outputs_are_not_called_damage(ambiguous, tmp_path, monkeypatch):
+    model = torchsmt.load(ambiguous)
+    model.system().scorer.add("Mine", Words())
+    model.save(tmp_path)
+    monkeypatch.setattr(Words, "outputs", {"a": 0.0, "b": 0.0})
+    with pytest.raises(InputError, match="Mine no longer fits"):
+        torchsmt.load(tmp_path)
+
+
+class Embedded(LocalFeature):
+    outputs = {"sum": 1.0}
+
+    def __init__(self, finish):
+        super().__init__()
+        self.pretrained, self.finish = torch.nn.Embedding(50, 1, sparse=True), finish
+
+    def forward(self, edges):
+        words = edges.target
+        return self.finish(
+            segment_sum(self.pretrained(words.values), words.value_to_row, len(words))
+        )
+
+
+@pytest.mark.parametrize("detached", [False, True])
+def test_sparse_gradients_train_and_absent_ones_are_reported(ambiguous, caplog, detached):
+    model = torchsmt.load(ambiguous, QUICK)
+    model.system().scorer.add("Mine", Embedded(torch.detach if detached else torch.clone))
+    model.tune(["a b a b"], ["y u y u"])  # the model has no tuner, so this takes risk
+    assert ("No gradient reached the parameters of Mine" in caplog.text) == detached
+
+
+def test_a_failed_tuning_leaves_the_model_as_it_was(ambiguous):
+    model = torchsmt.load(ambiguous, QUICK)
+    model.system().scorer.add("Mine", Embedded(lambda values: (values * 0).sqrt()))
+    before = model.nbest(["a b"], 3)
+    with pytest.raises(InputError, match="gradient was NaN"):
+        model.tune(["a b a b"], ["y u y u"])
+    assert model.nbest(["a b"], 3) == before

@@ -6,6 +6,7 @@ A model names the class of each, but loading imports only what the caller names.
 import copy
 import hashlib
 import importlib
+import json
 import sys
 import traceback
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -17,25 +18,32 @@ import torch
 
 from torchsmt.errors import InputError, unknown_name
 from torchsmt.features.contract import Feature, GlobalFeature, LocalFeature, StatefulFeature
+from torchsmt.features.loglinear import LogLinear
 from torchsmt.storage.files import Bundle
 from torchsmt.systems.optional import BUILT_IN
 
 Named = Feature | type[Feature]
 Given = str | Named  # a string is a built-in feature, `file.py:Class` or `module:Class`
+Features = Iterable[Given] | Mapping[str, Given]
 
 _KINDS = LocalFeature, StatefulFeature, GlobalFeature
 
 
-def named_features(features: Iterable[Given], folder: Path = Path()) -> dict[str, Named]:
-    """By the name of the class. Import paths start from `folder`."""
+def named_features(features: Features, folder: Path = Path()) -> dict[str, Named]:
+    """By their keys, or else by the names of their classes. Import paths start from `folder`."""
     named: dict[str, Named] = {}
-    for given in [features] if isinstance(features, str) else features:
+    features = [features] if isinstance(features, str) else features
+    for key, given in (
+        features.items() if isinstance(features, Mapping) else (("", f) for f in features)
+    ):
         found = _imported(given, folder) if isinstance(given, str) else given
         if not issubclass(kind := _class_of(found), _KINDS):
             kinds = ", ".join(own.__name__ for own in _KINDS)
             raise InputError(f"{given} is not a feature. Subclass one of {kinds}.")
-        if named.setdefault(kind.__name__, found) is not found:
-            raise InputError(f"Two features have the name {kind.__name__}. Rename one class.")
+        if named.setdefault(key or kind.__name__, found) is not found:
+            raise InputError(
+                f"Two features have the name {kind.__name__}. Give them as {{name: feature}}."
+            )
     return named
 
 
@@ -77,18 +85,22 @@ def restore_features(
         if not module:
             yield entry["name"], BUILT_IN[name].from_bundle(bundle)
             continue
-        found: Any = given.get(name) or _already_imported(module, name)
+        found: Any = given.get(entry["name"]) or given.get(name) or _already_imported(module, name)
         if found is None:
             path = f"{'FILE' if module == '__main__' else module.replace('.', '/')}.py:{name}"
             raise InputError(
                 f"{folder} has a feature of your own, {name}, and loading imports no code unasked. "
                 f"Name its file, as in --features {path} or load(..., features=['{path}'])."
             )
-        if isinstance(found, type) and bundle.values.get("arguments", ()) is None:
-            raise InputError(
-                f"The arguments of {name} were not plain values, so {folder} does not have them. "
-                f"Give an instance, as in load(..., features=[{name}(...)])."
-            )
+        if (arguments := bundle.values.get("arguments", ())) is None:
+            twins = sum(other["class"] == name for other in entries) > 1
+            if isinstance(found, type) or (twins and entry["name"] not in given):
+                raise InputError(
+                    f"The arguments of {name} were not plain values, so {folder} does not have them. "
+                    f"Give an instance, as in load(..., features={{'{entry['name']}': {name}(...)}})."
+                )
+        elif isinstance(found, Feature) and found.constructor_arguments != json.dumps(arguments):
+            found = type(found)
         try:
             if isinstance(found, Feature):
                 (feature := copy.deepcopy(found)).load_state_dict(bundle.tensors)
@@ -97,6 +109,13 @@ def restore_features(
         except Exception as error:
             raise _users_fault(f"{name} no longer fits what {folder} has saved", error) from None
         yield entry["name"], feature
+
+
+def check_outputs(folder: Path, scorer: LogLinear, weights: Mapping[str, float]) -> None:
+    for name in scorer.added:
+        saved = [own for own in weights if own.partition(".")[0] == name]
+        if saved != (now := scorer.names[scorer.columns[name]]):
+            raise InputError(f"{name} no longer fits {folder}: its outputs are {now}, not {saved}.")
 
 
 def _class_of(found: object) -> type:

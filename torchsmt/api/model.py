@@ -8,7 +8,14 @@ from typing import Any, cast
 
 from torch import nn
 
-from torchsmt.api.added import Given, Named, named_features, restore_features, store_features
+from torchsmt.api.added import (
+    Features,
+    Named,
+    check_outputs,
+    named_features,
+    restore_features,
+    store_features,
+)
 from torchsmt.api.hypothesis import Hypothesis, spell_hypotheses
 from torchsmt.api.settings import HYBRID, HYBRID_PARTS, SYSTEMS, Settings
 from torchsmt.errors import InputError, unknown_name
@@ -33,7 +40,6 @@ from torchsmt.systems.phrase.moses_ini import read_moses
 from torchsmt.text.glossary import Glossary
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import MAX_TOKENS, PathLike, normalize, require_same_length
-from torchsmt.tune.loop import tuner_named
 
 
 class TooLongError(InputError):
@@ -142,11 +148,11 @@ class Model(nn.Module):
         sources: Iterable[Segment],
         *references: Iterable[Segment],
         system: str | None = None,
-        tuner: str = "risk",
+        tuner: str | None = None,
         threads: int = 1,
     ) -> float:
         """Tune one system on these sentences, from where it stands. Returns its BLEU on them."""
-        from torchsmt.api.tuning import DevSet, tune_system  # which builds on this module
+        from torchsmt.api.tuning import DevSet, choose_tuner, tune_system  # they build on Model
 
         if not references or any(isinstance(text, str) for text in (sources, *references)):
             raise TypeError("Give a list of sentences, and one or more lists of references.")
@@ -154,8 +160,7 @@ class Model(nn.Module):
         texts |= {f"reference {number}": list(text) for number, text in enumerate(references, 1)}
         require_same_length(*texts.items())
         documents = [Document(name, text, range(1, len(text) + 1)) for name, text in texts.items()]
-        tuner_named(tuner)
-        self.settings = override(self.settings, {"tune.tuner": tuner})
+        choose_tuner(self, system, tuner)
         dev = DevSet.of(documents, self.pipelines)
         return tune_system(self, system, dev, Stages(), threads).score
 
@@ -201,7 +206,7 @@ def prepare(
 
 
 def load(
-    name: PathLike, settings: Mapping[str, Any] | None = None, *, features: Iterable[Given] = ()
+    name: PathLike, settings: Mapping[str, Any] | None = None, *, features: Features = ()
 ) -> Model:
     """Open a shipped model, a model directory or a moses.ini.
 
@@ -240,6 +245,7 @@ def _load_directory(folder: Path, changes: Mapping[str, Any], given: Mapping[str
             scorer = model.system(name).scorer
             for added in restore_features(folder, entry.get("features", []), parts, given):
                 scorer.add(*added)
+            check_outputs(folder, scorer, entry["weights"])
             scorer.set_weights({feature: entry["weights"][feature] for feature in scorer.names})
             if entry["dev_bleu"] is not None:
                 model.dev_scores[name] = float(entry["dev_bleu"])

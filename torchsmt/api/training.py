@@ -1,7 +1,7 @@
 """From a user's files to a tuned model."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from torchsmt.align.links import Link, read_links
-from torchsmt.api.added import Given, named_features, prototypes
+from torchsmt.api.added import Features, named_features, prototypes
 from torchsmt.api.model import Model
 from torchsmt.api.settings import SYSTEMS, Settings
 from torchsmt.api.tuning import DevSet, tune_system
@@ -56,7 +56,7 @@ def train(
     encoding: str | None = None,
     settings: Mapping[str, Any] | None = None,
     threads: int = 1,
-    features: Iterable[Given] = (),
+    features: Features = (),
     device: torch.device | str = "cpu",
 ) -> Model:
     """Train, tune and save a model in `out`. The same call resumes an interrupted run."""
@@ -81,7 +81,7 @@ class Training:
         files: Files,
         settings: Settings,
         out: Path,
-        features: Iterable[Given] = (),
+        features: Features = (),
         device: torch.device | str = "cpu",
     ) -> None:
         self.settings, self.out = settings, out

@@ -15,6 +15,7 @@ from torchsmt.metrics.forest_bleu import ForestBleu
 from torchsmt.progress import log
 from torchsmt.search.forest import Forest
 from torchsmt.search.nbest import NBest
+from torchsmt.settings import override
 from torchsmt.storage.stages import Stages
 from torchsmt.syntax.documents import Document
 from torchsmt.syntax.sentence import Sentence
@@ -23,7 +24,7 @@ from torchsmt.systems.optional import BUILT_IN
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import line_error
 from torchsmt.tune.contract import JudgedForest, TuneSettings
-from torchsmt.tune.loop import CRITERIA, Task, Tuned, tune
+from torchsmt.tune.loop import CRITERIA, Task, Tuned, tune, tuner_named
 from torchsmt.tune.modules import Modules
 
 
@@ -56,6 +57,16 @@ def _sentences(document: Document, pipeline: TextPipeline) -> list[Sentence]:
         raise line_error(document.name, document.lines[error.place], error.cause) from None
 
 
+def choose_tuner(model: Model, name: str | None, tuner: str | None) -> None:
+    """By default the model's own, unless that would not train all there is to train."""
+    if tuner is None:
+        own, learns = model.settings.tune.tuner, model.system(name).learning_features
+        needs_gradients = own not in CRITERIA and learns(model.settings.tune)
+        tuner = "risk" if needs_gradients else "mert" if own == "none" else own
+    tuner_named(tuner)
+    model.settings = override(model.settings, {"tune.tuner": tuner})
+
+
 def tune_system(model: Model, name: str | None, dev: DevSet, stages: Stages, threads: int) -> Tuned:
     """Start from the system's weights, and leave it with the best ones found."""
     system, settings = model.system(name), model.settings
@@ -80,11 +91,22 @@ def tune_system(model: Model, name: str | None, dev: DevSet, stages: Stages, thr
     modules = _modules(system, sentences, tuning)
     task = Task(decode, forest, metric, start, scorer.tunable, modules)
     inputs = _identity(system, model.bases(system.name), dev)
+    before = modules.flat() if modules else start
     try:
         with system.tuning(tuning):
             tuned = tune(task, tuning, settings.seed, stages if inputs else Stages(), inputs)
-    finally:
+    except BaseException:
         scorer.weights = start
+        if modules:
+            modules.assign(before)
+        raise
+    for own, feature in system.learning_features(tuning).items() if modules else ():
+        if modules and not any(id(p) in modules.reached for p in feature.parameters()):
+            causes = "Is its weight zero, or does its forward method leave torch?"
+            log.warning("No gradient reached the parameters of %s. %s", own, causes)
+    for own in model.dev_scores:
+        if system in model.bases(own):
+            log.warning("%s builds on %s, so tune it again too.", own, system.name)
     scorer.weights, model.dev_scores[system.name] = tuned.weights, round(tuned.score, 2)
     log.info("%s: dev BLEU %.2f", system.name, tuned.score)
     return tuned
@@ -124,7 +146,7 @@ def _modules(system: System, sentences: Sequence[Sentence], tuning: TuneSettings
             raise InputError(f"A feature with parameters {limit}. {error}") from None
 
     fresh, pretrained = (
-        [p for f in learning.values() if f.pretrained == kind for p in f.parameters()]
+        [p for f in learning.values() if f.learned_from_corpus == kind for p in f.parameters()]
         for kind in (False, True)
     )
     return Modules(fresh, pretrained, values)

@@ -76,7 +76,7 @@ def _tuning(sub: Parser) -> None:
 
 
 def _features(sub: Parser, about: str = "the code of your features, if the model has any") -> None:
-    sub.add_argument("--features", default="", metavar="A,B", help=about)
+    sub.add_argument("--features", action="append", default=[], metavar="A,B", help=about)
 
 
 def _files(sub: Parser, flag: str, about: str, required: bool = False) -> None:

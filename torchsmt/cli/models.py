@@ -6,10 +6,9 @@ from pathlib import Path
 from torchsmt.api import training
 from torchsmt.api.added import named_features, prototypes
 from torchsmt.api.model import Model
-from torchsmt.api.tuning import DevSet, tune_system
-from torchsmt.cli.options import device_of, model_of, settings_of, training_settings_of
+from torchsmt.api.tuning import DevSet, choose_tuner, tune_system
+from torchsmt.cli.options import device_of, features_of, model_of, settings_of, training_settings_of
 from torchsmt.errors import InputError
-from torchsmt.settings import listed
 from torchsmt.storage.directory import CACHE, claim, locate
 from torchsmt.storage.shipped import shipped
 from torchsmt.storage.stages import Stages
@@ -31,7 +30,7 @@ def train(options: Namespace) -> None:
         gold_links=options.gold_links,
         encoding=options.encoding,
         settings=training_settings_of(options)
-        | ({"features": options.features} if options.features else {}),
+        | ({"features": features_of(options)} if options.features else {}),
         device=device_of(options),
         threads=options.threads,
     )
@@ -43,9 +42,9 @@ def tune(options: Namespace) -> None:
     if home.parent == shipped("checkpoints") and not options.out:
         raise InputError(f"{options.model} is a shipped model. Give --out for the tuned copy.")
     documents = read_parallel([options.source, *options.target], options.encoding)
-    # A model that was trained with `--tuner none` is still tuned by default.
-    model = _load_own(options, {"tune.tuner": "mert"} | settings_of(options))
-    _join(model.system(options.system), listed(options.features))
+    model = _load_own(options, changes := settings_of(options))
+    _join(model.system(options.system), features_of(options))
+    choose_tuner(model, options.system, changes.get("tune.tuner"))
     model.to(device_of(options))
     out = Path(options.out or home)
     claim(out)

@@ -41,5 +41,9 @@ def device_of(options: Namespace) -> torch.device:
         raise InputError(f"Cannot use --device {options.device}: {cause}.") from None
 
 
+def features_of(options: Namespace) -> list[str]:
+    return listed(",".join(options.features))
+
+
 def model_of(options: Namespace, settings: Mapping[str, Any] | None = None) -> Model:
-    return load(options.model, settings, features=listed(options.features))
+    return load(options.model, settings, features=features_of(options))

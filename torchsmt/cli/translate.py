@@ -6,12 +6,14 @@ import sys
 from argparse import Namespace
 
 from torchsmt.align.links import format_links
+from torchsmt.api.added import named_features
 from torchsmt.api.hypothesis import Hypothesis
 from torchsmt.api.model import Model
 from torchsmt.api.settings import HYBRID, HYBRID_PARTS
-from torchsmt.cli.options import device_of, model_of, settings_of
+from torchsmt.cli.options import device_of, features_of, model_of, settings_of
 from torchsmt.cli.streaming import CHUNK, answer_stream
 from torchsmt.errors import InputError
+from torchsmt.progress import log
 from torchsmt.syntax.documents import Segment
 from torchsmt.text.escapes import escape
 from torchsmt.text.glossary import read_glossary
@@ -26,6 +28,11 @@ def run(options: Namespace) -> None:
     glossary = read_glossary(options.glossary, options.encoding) if options.glossary else None
     device = device_of(options)
     model = model_of(options, settings_of(options)).to(device)
+    held = {
+        type(f).__name__ for own in model.systems for f in model.system(own).scorer.added.values()
+    }
+    for name in named_features(features_of(options)).keys() - held:
+        log.warning("The model has no feature %s. Add it with `train` or `tune`.", name)
     for name in HYBRID_PARTS if options.system == HYBRID else [options.system]:
         model.system(name)  # refuses an unknown one before any input is read
 

@@ -97,25 +97,27 @@ class Feature(nn.Module):
 
     outputs: Mapping[str, float] = {"value": 0.0}
     tunable: bool = True  # whether tuners may change those weights
-    pretrained: bool = False  # if so, tuners leave its parameters unless `tune.networks` is set
+    learned_from_corpus: bool = False  # then tuners leave its parameters, unless `tune.networks`
     widens_beam: bool = False  # whether its weights count in the unit of beam margins
-    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+    constructor_arguments: str | None  # as JSON, if they were plain values
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         """Notes what the constructor is given, so that loading can call it again."""
-        feature = super().__new__(cls)
-        feature.__dict__["_arguments"] = arguments, keywords
+        feature, given = super().__new__(cls), [list(arguments), keywords]
+        try:
+            plain = json.loads(text := json.dumps(given)) == given
+        except (TypeError, ValueError, RuntimeError):
+            plain = False
+        feature.__dict__["constructor_arguments"] = text if plain else None
         return feature
 
+    def made_like(self, other: object) -> bool:
+        same_class = isinstance(other, type(self)) and isinstance(self, type(other))
+        return same_class and vars(other)["constructor_arguments"] == self.constructor_arguments
+
     def to_bundle(self) -> Bundle:
-        """The state, and the constructor's arguments if they are plain JSON values."""
-        arguments = [list(self._arguments[0]), self._arguments[1]]
-        try:
-            plain = json.loads(json.dumps(arguments)) == arguments
-        except (TypeError, ValueError):
-            plain = False
         state = {name: tensor.clone() for name, tensor in self.state_dict().items()}
-        return Bundle(state, {"arguments": arguments if plain else None})
+        return Bundle(state, {"arguments": json.loads(self.constructor_arguments or "null")})
 
     @classmethod
     def from_bundle(cls, bundle: Bundle) -> Self:
@@ -171,4 +173,21 @@ def checked(feature: Feature, values: Any, rows: int) -> Tensor:
             f"The feature {type(feature).__name__} must return a tensor of shape {list(shape)}, "
             f"with a column for each of its outputs, but returned {found}."
         )
+    if bool(values.isnan().any()):
+        raise InputError(f"The feature {type(feature).__name__} gave NaN.")
     return values if values.is_floating_point() else values.float()
+
+
+def advanced(feature: StatefulFeature, state: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
+    """`forward`, checked."""
+    found = feature(state, edges)
+    reached = found[1] if isinstance(found, tuple | list) and len(found) == 2 else None
+    if any(
+        not isinstance(own, Tensor) or own.shape != (len(edges),) or own.is_floating_point()
+        for own in (state, reached)
+    ):
+        raise InputError(
+            f"The feature {type(feature).__name__} must have one integer for each row as its "
+            "state, and its forward method must return (values, state)."
+        )
+    return checked(feature, found[0], len(edges)), found[1].long()

@@ -44,7 +44,7 @@ class Memory:
 
 class EncoderDecoder(GlobalFeature):
     outputs = {"log_probability": 0.3}
-    pretrained = True
+    learned_from_corpus = True
 
     def __init__(
         self, pieces: list[str], words: list[str], rare: int, hidden: int, dropout: float

@@ -82,7 +82,7 @@ def _windows(source: Ragged, token: Tensor, sentence: Tensor) -> Tensor:
 
 class JointModel(StatefulFeature):
     outputs = {"log_probability": 0.3}
-    pretrained = widens_beam = True
+    learned_from_corpus = widens_beam = True
 
     def __init__(self, pieces: list[str], words: list[str], rare: int, hidden: int) -> None:
         """The probability of the unknown word is shared by `rare` words."""

@@ -41,6 +41,9 @@ class LogLinear(nn.Module):
         return {name: f for name, f in self.of_kind(Feature).items() if name not in self._own}
 
     def add(self, name: str, feature: Feature) -> None:
+        if not isinstance(feature, Feature) or not isinstance(feature.outputs, Mapping):
+            kind = "an instance of a Feature, whose outputs map names to weights"
+            raise InputError(f"'{name}' must be {kind}.")
         if name in self.columns:
             raise InputError(f"There is already a feature named '{name}'.")
         if not name or any(c.isspace() or c == "." for c in name) or hasattr(self.features, name):
@@ -58,7 +61,7 @@ class LogLinear(nn.Module):
 
     def score(self, name: str, values: Tensor) -> Tensor:
         """The weighted sum of one feature's [row, output] values."""
-        values = checked(self[name], values, len(values)) if name not in self._own else values
+        values = values if name in self._own else checked(self[name], values, len(values)).float()
         return weighted_sum(values, self.weights_of(name))
 
     def assemble(self, values: Mapping[str, Tensor], rows: int) -> Tensor:

@@ -9,7 +9,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsmt.features.contract import Edges, Feature, GlobalFeature, StatefulFeature, checked
+from torchsmt.features.contract import (
+    Edges,
+    Feature,
+    GlobalFeature,
+    StatefulFeature,
+    advanced,
+    checked,
+)
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.ops.segments import segment_sum
 from torchsmt.search.nbest import NBest
@@ -36,9 +43,9 @@ def replay(
     for number in range(int(step.max()) + 1 if len(step) else 0):
         rows = where(step == number)
         readers.append(owner[rows])
-        values, reached = feature(state[readers[-1]], edges.select(rows))
-        read.append(checked(feature, values, len(rows)))
-        state = state.index_copy(0, readers[-1], reached.long())
+        values, reached = advanced(feature, state[readers[-1]], edges.select(rows))
+        read.append(values)
+        state = state.long().index_copy(0, readers[-1], reached)
     ends = checked(feature, feature.finish(state), len(state))
     return segment_sum(
         torch.cat([*read, ends]), torch.cat([*readers, positions(state)]), len(state)

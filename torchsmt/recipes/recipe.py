@@ -98,7 +98,11 @@ def read_recipe(name: str) -> Recipe | ParserRecipe:
     _check(path, runs, dict.fromkeys(runs, dict))
     zeroed = {name: run.pop("zero", []) for name, run in runs.items()}
     _check(path, zeroed, dict.fromkeys(runs, list))
-    rows = [*(runs or listed(str(settings.get("systems", "")))), ALONE]
+    systems = settings.get("systems", "")
+    rows = [
+        *(runs or listed(systems if isinstance(systems, str) else ",".join(map(str, systems)))),
+        ALONE,
+    ]
     for wanted in tables:
         _check(path, wanted if isinstance(wanted, dict) else {"tables": wanted}, _TABLE_KEYS)
         named = [

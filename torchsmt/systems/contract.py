@@ -10,7 +10,6 @@ from typing import Any, ClassVar, Self, TypeVar
 import torch
 from torch import nn
 
-from torchsmt.errors import InputError
 from torchsmt.features.builtin import LanguageModel
 from torchsmt.features.contract import Feature, GlobalFeature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear, weighted_sum
@@ -82,7 +81,7 @@ class System(nn.Module):
             name: feature
             for name, feature in self.scorer.added.items()
             if any(parameter.requires_grad for parameter in feature.parameters())
-            and (settings.networks or not feature.pretrained)
+            and (settings.networks or not feature.learned_from_corpus)
         }
 
     def tuning(self, settings: TuneSettings) -> AbstractContextManager[None]:
@@ -181,8 +180,5 @@ class System(nn.Module):
         """The n best of each sentence under the current weights."""
         found = nbest.hypotheses
         found = replace(found, score=weighted_sum(found.features, self.scorer.weights))
-        if not bool(found.score.isfinite().all()):
-            column = int(found.features.isfinite().all(0).int().argmin())
-            raise InputError(f"The feature {self.scorer.names[column]} gave NaN or infinity.")
         best = segment_top_k(found.score, found.sentence, int(found.sentence.max()) + 1, n)
         return NBest(found.select(best), nbest.vocabulary)

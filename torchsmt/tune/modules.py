@@ -1,7 +1,7 @@
 """Trains the parameters inside feature modules, by scoring the pool's hypotheses again."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +26,7 @@ class Modules:
     fresh: Sequence[nn.Parameter]
     pretrained: Sequence[nn.Parameter]
     features: Callable[[NBest], Tensor]  # whole vectors, under the current parameters
+    reached: set[int] = field(default_factory=set)  # the ids of those that had a gradient
 
     @property
     def parameters(self) -> list[nn.Parameter]:
@@ -76,6 +77,11 @@ class Modules:
                 loss = criterion(lists.select(chosen), random)(scores)
                 if loss.requires_grad:
                     loss.backward()
+                for parameter in self.parameters:
+                    if parameter.grad is not None:
+                        parameter.grad = parameter.grad.to_dense()  # an embedding's may be sparse
+                        if id(parameter) not in self.reached and bool(parameter.grad.any()):
+                            self.reached.add(id(parameter))
                 optimizer.step()
                 optimizer.zero_grad()
         if not bool(self.flat().isfinite().all()):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsmt.align.phrases import ORIENTATIONS
 from torchsmt.features.builtin import margin_of
-from torchsmt.features.contract import Edges, LocalFeature, StatefulFeature
+from torchsmt.features.contract import Edges, LocalFeature, StatefulFeature, advanced
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.ops.hashing import best_of_equals
 from torchsmt.ops.ragged import positions, where
@@ -60,7 +60,10 @@ class StackDecoder:
                 local = local + scorer.score(name, feature(options))
         entering = local[:, None] + junctions[:, :ORIENTATIONS]  # [option, orientation]
         self.leaving = junctions[:, ORIENTATIONS:].contiguous()
-        guess = torch.zeros_like(local)
+        guess, first = torch.zeros_like(local), options.select(positions(local[:1]))
+        for added in scorer.added.values():  # a fault is named here, and not met in the search
+            if isinstance(added, StatefulFeature):
+                advanced(added, added.start(first["sentence"]), first)
         for name, reader in self.stateful.items():
             guess = guess + OPTIMISM * scorer.score(name, reader.estimate(options))
         self.spans = rank_spans(options, entering + guess[:, None], lengths, settings.jump_limit)

@@ -110,7 +110,7 @@ class SearchGraph:
         # A scorer that extends the search's may have further stateful features, which only rerank.
         readers = scorer.of_kind(StatefulFeature)
         for states, (name, own) in zip(tails.states.unbind(1), self.readers.items(), strict=True):
-            if type(readers.get(name)) is type(own):
+            if own.made_like(readers.get(name)):
                 read, state = readers[name](states.contiguous(), edges)
                 values[name] = read.index_add(0, closes, readers[name].finish(state[closes]))
         return scorer.assemble(values, len(rows))

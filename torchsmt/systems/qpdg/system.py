@@ -92,7 +92,7 @@ class QpdgSystem(System):
     def searches_with(self, name: str, feature: Feature) -> bool:
         """A lattice tells apart the states of the coarse model's features, and no others."""
         coarse = self.phrase.scorer.of_kind(StatefulFeature)
-        return super().searches_with(name, feature) or type(coarse.get(name)) is type(feature)
+        return super().searches_with(name, feature) or feature.made_like(coarse.get(name))
 
     def tune_settings(self, settings: TuneSettings) -> TuneSettings:
         """The second stage starts near a good point, and has too many weights to roam freely."""
