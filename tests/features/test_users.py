@@ -256,7 +256,7 @@ def test_instances_of_one_class_are_given_by_name(ambiguous, tmp_path):
     for name, size in sizes.items():
         model.system().scorer.add(name, Words(torch.tensor(size)))
     model.save(tmp_path)
-    with pytest.raises(InputError, match="features={'A': Words"):
+    with pytest.raises(InputError, match=r"features=\{'A': Words"):
         torchsmt.load(tmp_path, features=[Words(7)])
     loaded = torchsmt.load(tmp_path, features={name: Words(size) for name, size in sizes.items()})
     assert {name: f.size for name, f in loaded.system().scorer.added.items()} == sizes

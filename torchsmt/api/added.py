@@ -96,8 +96,8 @@ def restore_features(
             twins = sum(other["class"] == name for other in entries) > 1
             if isinstance(found, type) or (twins and entry["name"] not in given):
                 raise InputError(
-                    f"The arguments of {name} were not plain values, so {folder} does not have them. "
-                    f"Give an instance, as in load(..., features={{'{entry['name']}': {name}(...)}})."
+                    f"{folder} lacks the arguments of {name}, which were not plain values. Give an "
+                    f"instance, as in load(..., features={{'{entry['name']}': {name}(...)}})."
                 )
         elif isinstance(found, Feature) and found.constructor_arguments != json.dumps(arguments):
             found = type(found)

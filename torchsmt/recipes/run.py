@@ -107,14 +107,19 @@ class _Experiment:
             systems = listed(settings.systems)
             for system in systems:
                 row = f"{name} {system}".strip() if len(systems) > 1 else name or system
-                for key, analyze in ("features", self._feature_means), ("shares", self._shares):
-                    wanted = any(table.get(key) == row for table in self.recipe.tables)
-                    if wanted and (key, row) not in self.analyses:
-                        self.analyses[key, row] = analyze(training, model, system)
+                if self._wants("features", row):
+                    self.analyses["features", row] = self._feature_means(training, model, system)
                 if zeroed := self.recipe.zeroed.get(name):
                     model.system(system).scorer.switch_off(zeroed)
                     model.dev_scores.pop(system, None)
-                measured = self._evaluate(model, system, row)
+                if self._wants("shares", row):
+                    with model.system(system).tuning(
+                        settings.tune
+                    ):  # so the test set is decoded once
+                        measured = self._evaluate(model, system, row)
+                        self.analyses["shares", row] = self._shares(training, model, system)
+                else:
+                    measured = self._evaluate(model, system, row)
                 if tuned := training.tuned.get(system):
                     measured |= {"tuning CPU seconds": tuned.seconds, "curve": tuned.curve}
                 if self.recipe.oracle and system in model.systems and row not in self.lists:
@@ -126,6 +131,10 @@ class _Experiment:
             if ALONE not in self.measured and (found := next(filter(None, networks), None)):
                 self._evaluate_alone(model, *found.values())
         self.stage_seconds.update(training.stages.cpu_seconds)
+
+    def _wants(self, key: str, row: str) -> bool:
+        wanted = any(table.get(key) == row for table in self.recipe.tables)
+        return wanted and (key, row) not in self.analyses
 
     def _evaluate(self, model: Model, system: str, name: str) -> Row:
         source, start = self.test[0], time.perf_counter()

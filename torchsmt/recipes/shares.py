@@ -27,7 +27,7 @@ def shares(
     tuner = tuner_named(tuning.tuner)
     tuner = risk if tuner in (None, forest_risk) else tuner
     assert tuner is not None
-    found = system.candidates(test.sentences, threads)
+    found = system.decode(test.sentences, tuning.nbest, threads)
     lists = found.hypotheses
     pools = dev, Pool(lists.sentence, lists.features, Bleu(test.references).statistics(found))
     members = [member.name for member in system.systems()]
@@ -38,10 +38,8 @@ def shares(
             kept[scorer.columns[name]] = False
         listed = [scorer.columns[name].start for name in members if name not in parts]
         own = [pool.select(where(pool.features[:, listed].any(1))) for pool in pools]
-        weights, random = start * kept, torch.Generator().manual_seed(settings.seed)
-        for _ in range(tuning.rounds):
-            problem = Problem(own[0], Bleu.score, weights, scorer.tunable & kept, start * kept)
-            weights = tuner(problem, tuning, random).weights
+        problem = Problem(own[0], Bleu.score, start * kept, scorer.tunable & kept, start * kept)
+        weights = tuner(problem, tuning, torch.Generator().manual_seed(settings.seed)).weights
         return [float(Bleu.score(pool.best_statistics(weights))) for pool in own]
 
     dispensable = members if len(members) > 1 else []

@@ -1,6 +1,7 @@
 """The settings of the combined system."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from torchsmt.settings import bounded
 
@@ -13,5 +14,7 @@ class MergeSettings:
 @dataclass(frozen=True)
 class CombinedSettings:
     features: str = "ClassLM,JointModel,EncoderDecoder"  # besides those that every system is given
-    anchor: float = bounded(0.5, 0)  # `tune.anchor` for this system; 0 leaves that as it is
+    tuner: Literal["risk", "mert", "powell"] = "risk"  # unless `tune.tuner` is a gradient tuner
+    temperature: float = bounded(1.0, 0)  # `tune.temperature` for this system
+    anchor: float = bounded(1.0, 0)  # `tune.anchor` for this system; 0 leaves that as it is
     search: MergeSettings = MergeSettings()

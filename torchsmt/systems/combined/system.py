@@ -20,8 +20,6 @@ from torchsmt.systems.contract import System
 from torchsmt.systems.resources import Resources
 from torchsmt.tune.contract import TuneSettings
 
-_ROUNDS = 3  # of tuning; the lists never change, so more would add nothing
-
 
 class CombinedSystem(System):
     name = "combined"
@@ -54,10 +52,12 @@ class CombinedSystem(System):
         return isinstance(feature, Opinion)
 
     def tune_settings(self, settings: TuneSettings) -> TuneSettings:
-        whole = self.settings.search.nbest * len(self.members)
-        rounds = settings.rounds if self.learning_features(settings) else _ROUNDS
-        changed = replace(settings, nbest=whole, rounds=min(settings.rounds, rounds))
-        return changed.anchored(self.settings.anchor)
+        """Line searches overfit so many weights on lists that are this short."""
+        own = self.settings
+        tuner = own.tuner if settings.tuner in ("mert", "powell") else settings.tuner
+        whole = own.search.nbest * len(self.members)
+        changed = replace(settings, tuner=tuner, nbest=whole, temperature=own.temperature)
+        return changed.anchored(own.anchor)
 
     @contextmanager
     def tuning(self, settings: TuneSettings) -> Iterator[None]:
