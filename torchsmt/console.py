@@ -9,6 +9,8 @@ from collections.abc import Callable
 
 from torchsmt.errors import InputError
 
+DEFAULT_MEMORY = "4G"
+
 
 def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
@@ -18,8 +20,16 @@ def positive(text: str) -> int:
 
 def add_threads(parser: argparse.ArgumentParser) -> None:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    about = "batches decoded at once; by default one a core"
+    about = "threads or processes at work; by default one a core"
     parser.add_argument("--threads", type=positive, default=cores or 1, metavar="N", help=about)
+
+
+def add_workers(parser: argparse.ArgumentParser) -> None:
+    add_threads(parser)
+    about = "what training may use, or each worker of a cluster; by default 4G"
+    parser.add_argument("--memory", default=DEFAULT_MEMORY, metavar="SIZE", help=about)
+    about = "run on the Dask cluster at this address, which shares the output folder"
+    parser.add_argument("--scheduler", metavar="ADDRESS", help=about)
 
 
 def add_settings(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,7 @@ from torchsmt.align.aligner import AlignSettings, align
 from torchsmt.align.links import alignment_error_rate, parse_links, read_links
 from torchsmt.align.model1 import NULL, train_model1
 from torchsmt.align.posteriors import JUMPS, hmm_posteriors, transitions
-from torchsmt.align.spelling import similarity
+from torchsmt.align.spelling import similarity, spellings
 from torchsmt.align.symmetrize import symmetrize
 from torchsmt.ops.ragged import Ragged
 from torchsmt.text.reading import read_lines
@@ -86,7 +86,12 @@ def test_symmetrization(method, expected):
 
 def test_similarity_is_the_longest_common_subsequence():
     left, right = ["Président", "oh", "table", "on"], ["president", "oh", "tableau", "en"]
-    shares = similarity(left, right, torch.tensor([0, 0, 1, 2, 3]), torch.tensor([0, 2, 1, 2, 3]))
+    shares = similarity(
+        spellings(left),
+        spellings(right),
+        torch.tensor([0, 0, 1, 2, 3]),
+        torch.tensor([0, 2, 1, 2, 3]),
+    )
     assert shares.tolist() == pytest.approx([1, 0, 1, 5 / 7, 0])
 
 
@@ -110,6 +115,8 @@ def test_beats_giza_on_a_fifth_of_its_data(shared):
         [s.split() for s in read_lines(folder / f"corpus.{n}.gz")][:10_000] for n in ("en", "fr")
     )
     assert (
-        alignment_error_rate(align_text(*sides), read_links(folder / "test.en-fr.gold", first=1))
+        alignment_error_rate(
+            align_text(*sides), list(read_links(folder / "test.en-fr.gold", first=1))
+        )
         < 12.8
     )

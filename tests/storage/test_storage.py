@@ -5,8 +5,10 @@ import safetensors.torch
 import torch
 
 from torchsmt import InputError
+from torchsmt.ops.hashing import SCRAMBLE
 from torchsmt.storage.directory import load_parts, read_manifest, save_directory
 from torchsmt.storage.files import Bundle
+from torchsmt.storage.scratch import Spill, bucketed, gather
 from torchsmt.storage.stages import Stages
 
 
@@ -51,12 +53,11 @@ def test_a_foreign_manifest_is_not_overwritten(tmp_path):
 
 
 def test_a_full_disk_leaves_the_last_model(tmp_path, monkeypatch):
-    def fail(tensors, path, metadata):
-        path.write_bytes(b"half")
+    def fail(descriptor):
         raise OSError(28, "No space left on device")
 
     save_directory(tmp_path, {}, part(1))
-    monkeypatch.setattr(safetensors.torch, "save_file", fail)
+    monkeypatch.setattr("os.fsync", fail)
     with pytest.raises(InputError, match=r"Cannot write .*No space left"):
         save_directory(tmp_path, {}, part(2))
     assert reopened(tmp_path) == 1
@@ -81,3 +82,22 @@ def test_a_newer_format_is_refused(tmp_path):
     )
     with pytest.raises(InputError, match=r"manifest.json has format version 99.*Upgrade"):
         read_manifest(tmp_path)
+
+
+def test_the_safetensors_library_reads_what_is_written(tmp_path):
+    wide = torch.arange(12).view(3, 4)
+    tensors = {"flag": wide[0] > 1, "view": wide[:, 1], "one": torch.tensor(2.5), "none": wide[:0]}
+    tensors |= {"half": wide.bfloat16().T, "spread": torch.ones(()).expand(1)}
+    Bundle(tensors, {"é": 1}).save(tmp_path / "file")
+    for read in (
+        safetensors.torch.load_file(tmp_path / "file"),
+        Bundle.load(tmp_path / "file").tensors,
+    ):
+        assert read.keys() == tensors.keys()
+        assert all(read[n].dtype == t.dtype and torch.equal(read[n], t) for n, t in tensors.items())
+
+
+def test_a_buckets_keys_spread_over_a_whole_hash_table():
+    keys = torch.randint(1 << 62, (20_000,), generator=torch.Generator().manual_seed(0))
+    own = gather([Spill(bucketed({"key": keys}, keys))], slice(0, 256))["key"]
+    assert len(((own * SCRAMBLE) >> 60).unique()) == 16

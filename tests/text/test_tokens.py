@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchsmt.syntax.documents import learn_pipeline
+from torchsmt.syntax.documents import Document, learn_pipeline
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.tokenizer import Tokenizer
 from torchsmt.text.vocabulary import UNKNOWN, Vocabulary
@@ -64,14 +64,16 @@ def test_no_character_is_lost(text):
     ],
 )
 def test_a_learned_pipeline_restores_its_text(language, lines):
-    learned = learn_pipeline(lines, language, pretokenized=False)
+    learned = learn_pipeline(Document("", lines, ()), language, pretokenized=False)
     pipeline = TextPipeline.from_bundle(learned.to_bundle())
     restored = [pipeline.join(pipeline.fold_case(pipeline.split(line))) for line in lines]
     assert [line.replace(" 3 ", "3") for line in restored] == lines
 
 
 def test_truecasing_lowers_only_common_words():
-    pipeline = learn_pipeline(["The dog saw the Bill.", "Bill paid Bill a bill."], "en", False)
+    pipeline = learn_pipeline(
+        Document("", ["The dog saw the Bill.", "Bill paid Bill a bill."], ()), "en", False
+    )
     assert pipeline.fold_case(["The", "Bill", ".", "The"]) == ["the", "Bill", ".", "the"]
     assert pipeline.fold_case(["Bill"]) == ["Bill"]
     assert pipeline.join(["iPhone", "."]) == "iPhone."

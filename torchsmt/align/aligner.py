@@ -4,29 +4,27 @@ Model 1 starts an HMM whose jumps depend on the word they leave (He 2007). Trans
 probabilities back off to word stems, and cognates get a head start.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmt.align.agreement import expect
 from torchsmt.align.cells import Cells
-from torchsmt.align.posteriors import (
-    JUMPS,
-    MAX_JUMP,
-    count_jumps,
-    hmm_posteriors,
-    model1_posteriors,
-    transitions,
-)
-from torchsmt.align.spelling import similarity, stem_classes
+from torchsmt.align.grids import Grids
+from torchsmt.align.posteriors import JUMPS, MAX_JUMP
+from torchsmt.align.spelling import similarity, spellings, stem_classes
 from torchsmt.align.symmetrize import Symmetrization, symmetrize
-from torchsmt.ops.backend import Array, vector_kernel
-from torchsmt.ops.hashing import pair_key, split_key
+from torchsmt.ops.hashing import pair_key
 from torchsmt.ops.ragged import Ragged
+from torchsmt.ops.records import take
 from torchsmt.ops.segments import segment_sum
 from torchsmt.progress import progress
 from torchsmt.settings import bounded
+from torchsmt.storage.files import Bundle
+from torchsmt.storage.scratch import Scratch, Spill, drained
 from torchsmt.text.vocabulary import Vocabulary
 
 _FLOOR = 1e-9  # no probability is lower, which keeps single precision safe
@@ -45,50 +43,69 @@ class AlignSettings:
     jump_weight: float = bounded(50.0, 0.001)  # the same, for the jumps that all words share
 
 
-class _Direction:
-    """The parameters of p(other sentence | given sentence), and their expected counts."""
-
-    def __init__(
-        self, given: "_Side", other: "_Side", stem_pair: Tensor, stem_given: Tensor
-    ) -> None:
-        self.given, self.other = given, other
-        self.stem_pair, self.stem_given = stem_pair, stem_given
-        self.null = torch.full((other.size,), 1 / other.size)
-        distance = (torch.arange(JUMPS) - MAX_JUMP - 1).abs()
-        self.jumps = (1 / (2.0 + distance)).expand(given.size, -1).contiguous()
-        self.null_counts, self.jump_counts = self.null.double() * 0, self.jumps.double() * 0
-        self.choice = torch.empty_like(other.text.values)  # the best link of each word
-
-    def arrays(self) -> tuple[Array, ...]:
-        tensors = self.null, self.jumps, self.null_counts, self.jump_counts, self.choice
-        return tuple(tensor.numpy() for tensor in tensors)
-
-    def maximize(self, counts: Tensor, stem_counts: Tensor, settings: AlignSettings) -> Tensor:
-        """The M step. Clears our own counts and returns the new translation probabilities."""
-        self.null = ((self.null_counts + 0.01) / (self.null_counts + 0.01).sum()).float()
-        if self.jump_counts.any():
-            shared = self.jump_counts.sum(0) + 1
-            self.jumps = (self.jump_counts + settings.jump_weight * shared / shared.sum()).float()
-        self.null_counts.zero_()
-        self.jump_counts.zero_()
-
-        given, other = self.given, self.other
-        stem_totals = segment_sum(stem_counts, self.stem_given, given.size) + _FLOOR
-        by_stem = (stem_counts / stem_totals[self.stem_given])[self.stem_pair]
-        prior = by_stem * other.share_of_stem[other.pair_word]
-        totals = segment_sum(counts, given.pair_word, given.size) + settings.stem_weight
-        return ((counts + settings.stem_weight * prior) / totals[given.pair_word]).clamp(min=_FLOOR)
-
-
+@dataclass(frozen=True)
 class _Side:
-    def __init__(
-        self, text: Ragged, vocabulary: Vocabulary, pair_word: Tensor, letters: int
-    ) -> None:
-        self.text, self.size, self.pair_word = text, len(vocabulary), pair_word
-        self.stem = stem_classes(vocabulary.words, letters)
-        frequency = text.values.bincount(minlength=self.size).float()
-        stem_frequency = segment_sum(frequency, self.stem, self.size).clamp(min=1)
-        self.share_of_stem = frequency / stem_frequency[self.stem]
+    """The words of one language."""
+
+    stem: Tensor
+    share_of_stem: Tensor
+
+    @staticmethod
+    def of(text: Ragged, vocabulary: Vocabulary, letters: int) -> "_Side":
+        stem, size = stem_classes(vocabulary.words, letters), len(vocabulary)
+        frequency = text.values.bincount(minlength=size).float()
+        return _Side(stem, frequency / segment_sum(frequency, stem, size).clamp(min=1)[stem])
+
+
+@dataclass(frozen=True)
+class _Direction:
+    """What p(other sentence | given sentence) needs besides the counts of word pairs."""
+
+    null: Tensor  # [other word]
+    jumps: Tensor  # [given word, jump]
+    totals: Tensor  # [2, given]: the counts of each word, and of each stem
+
+    @staticmethod
+    def initial(given: _Side, other: _Side) -> "_Direction":
+        distance = (torch.arange(JUMPS) - MAX_JUMP - 1).abs()
+        jumps = (1 / (2.0 + distance)).expand(len(given.stem), -1).contiguous()
+        return _Direction(torch.full((len(other.stem),), 1 / len(other.stem)), jumps, jumps[:0])
+
+    def maximized(
+        self, nulls: Tensor, jumps: Tensor, totals: Tensor, weight: float
+    ) -> "_Direction":
+        shared = jumps.sum(0) + 1
+        jumps = (jumps + weight * shared / shared.sum()).float() if jumps.any() else self.jumps
+        return _Direction(((nulls + 0.01) / (nulls + 0.01).sum()).float(), jumps, totals)
+
+
+@dataclass(frozen=True)
+class _Model:
+    grids: Grids
+    sides: tuple[_Side, _Side]
+    directions: tuple[_Direction, ...]  # the first gives the target
+    constants: list[Spill]  # for each block: `cognates` and `stem_pair`
+    tables: list[Spill]  # for each block: `counts`, of each pair and of its stems; none at first
+    settings: AlignSettings
+
+    def table(self, cells: Cells, shard: int) -> Tensor:
+        """One row a word pair, for locality: p(target | source), p(source | target), and room for
+        the expected count."""
+        words, weight = (cells.pair_source, cells.pair_target), self.settings.stem_weight
+        table = torch.zeros((len(words[0]), 3))
+        if not self.tables:
+            start = 1 + 10 * self.grids.for_shard(self.constants, "cognates", shard)
+            table[:, 0], table[:, 1] = (start / len(side.stem) for side in self.sides[::-1])
+            return table
+        counts, stem_counts = self.grids.for_shard(self.tables, "counts", shard).unbind(1)
+        for given, other in (0, 1), (1, 0):
+            totals, stem_totals = self.directions[given].totals
+            stem_totals = (stem_totals + _FLOOR)[self.sides[given].stem]
+            prior = stem_counts / take(stem_totals, words[given])
+            prior = prior * take(self.sides[other].share_of_stem, words[other])
+            probability = (counts + weight * prior) / take(totals + weight, words[given])
+            table[:, given] = probability.clamp(min=_FLOOR)
+        return table
 
 
 def align(
@@ -97,104 +114,87 @@ def align(
     source_vocabulary: Vocabulary,
     target_vocabulary: Vocabulary,
     settings: AlignSettings,
+    scratch: Scratch | None = None,
 ) -> Ragged:
     """The symmetrised (source, target) links of each sentence pair."""
-    cells = Cells.of(source, target, len(target_vocabulary))
-    left = _Side(source, source_vocabulary, cells.pair_source, settings.stem_letters)
-    right = _Side(target, target_vocabulary, cells.pair_target, settings.stem_letters)
-    stems = pair_key(left.stem[cells.pair_source], right.stem[cells.pair_target])
-    stems, stem_pair = stems.unique(return_inverse=True)
-    forward = _Direction(left, right, stem_pair, split_key(stems)[0])
-    backward = _Direction(right, left, stem_pair, split_key(stems)[1])
-    words = source_vocabulary.words, target_vocabulary.words
-    cognates = (
-        settings.cognate_weight * similarity(*words, cells.pair_source, cells.pair_target) ** 3
-    )
+    scratch = scratch or Scratch()
+    left = _Side.of(source, source_vocabulary, settings.stem_letters)
+    right = _Side.of(target, target_vocabulary, settings.stem_letters)
+    grids = Grids(scratch, source, target, left.stem)
+    letters = spellings(source_vocabulary.words), spellings(target_vocabulary.words)
+    described = grids, (left.stem, right.stem), letters, settings.cognate_weight
+    constants = scratch.spill(_describe, ((*described, block) for block in grids.parts))
+    directions = _Direction.initial(left, right), _Direction.initial(right, left)
+    model = _Model(grids, (left, right), directions, constants, [], settings)
 
-    # One row a word pair, for locality: p(target | source), p(source | target), expected count.
-    table = torch.zeros((len(cognates), 3))
-    table[:, 0] = (1 + 10 * cognates) / right.size
-    table[:, 1] = (1 + 10 * cognates) / left.size
     iterations = settings.model1_iterations + settings.hmm_iterations
-    for iteration in progress(range(iterations + 1), "aligning"):
-        if iteration:
-            counts = table[:, 2] + cognates * table[:, 2].clamp(max=1)
-            stem_counts = segment_sum(counts, stem_pair, len(stems))
-            table[:, 0] = forward.maximize(counts, stem_counts, settings)
-            table[:, 1] = backward.maximize(counts, stem_counts, settings)
-            table[:, 2] = 0
-        use_hmm = settings.hmm_iterations > 0 and iteration >= settings.model1_iterations
-        knobs = use_hmm, settings.null_probability, settings.threshold
-        _expect(*cells.arrays(), table.numpy(), forward.arrays(), backward.arrays(), *knobs)
-    choices = target.with_values(forward.choice), source.with_values(backward.choice)
-    return symmetrize(*choices, settings.symmetrization)
+    for iteration in progress(range(iterations), "aligning"):
+        use_hmm = iteration >= settings.model1_iterations
+        counts = scratch.spill(_count, ((model, shard, use_hmm) for shard in grids.parts))
+        outdated, model = [*model.tables, *counts], _maximize(scratch, model, counts)
+        for spill in outdated:
+            spill.discard()
+    tasks = ((model, shard, settings.hmm_iterations > 0) for shard in grids.parts)
+    return scratch.join(drained(scratch.spill(_link, tasks))).ragged("links")
 
 
-@vector_kernel
-def _posteriors(
-    emission: Array,
-    given: Array,
-    other: Array,
-    direction: tuple[Array, ...],
-    use_hmm: bool,
-    null_probability: float,
-) -> Array:
-    null, jumps, _, jump_counts, _ = direction
-    if not use_hmm:
-        return model1_posteriors(emission, null[other])
-    transition = transitions(jumps, given)
-    posterior, expected = hmm_posteriors(emission, null[other], transition, null_probability)
-    count_jumps(expected, given, jump_counts)
-    return posterior
+def _describe(
+    grids: Grids, stems: Sequence[Tensor], letters: tuple[Ragged, Ragged], weight: float, block: int
+) -> Bundle:
+    source, target = grids.pairs(block)
+    stem_pair = pair_key(stems[0][source], stems[1][target]).unique(return_inverse=True)[1]
+    cognates = weight * similarity(*letters, source, target) ** 3
+    return Bundle.of(cognates=cognates, stem_pair=stem_pair.int())
 
 
-@vector_kernel
-def _settle(
-    own: Array, agreed: Array, other: Array, start: int, direction: tuple[Array, ...], least: float
-) -> None:
-    """Count what is left for the null word, and note the best link of each word."""
-    _, _, null_counts, _, choice = direction
-    for j, word in enumerate(other):
-        best, linked = 0, np.float32(0)
-        for i in range(own.shape[1]):
-            linked += agreed[j, i]
-            if own[j, i] > own[j, best]:
-                best = i
-        null_counts[word] += max(1 - linked, 0)
-        choice[start + j] = best if own.shape[1] and own[j, best] >= least else -1
+def _maximize(scratch: Scratch, model: _Model, counts: list[Spill]) -> _Model:
+    stems = [side.stem for side in model.sides]
+    tasks = ((model.grids, model.constants[b], stems, counts, b) for b in model.grids.parts)
+    tables, directions = scratch.spill(_total, tasks), []
+    for side, direction in enumerate(model.directions):
+        nulls, jumps, totals = (
+            reduce(torch.add, (spill.open()[f"{name}{side}"] for spill in spills))
+            for name, spills in (("nulls", counts), ("jumps", counts), ("totals", tables))
+        )
+        directions.append(direction.maximized(nulls, jumps, totals, model.settings.jump_weight))
+    return replace(model, directions=tuple(directions), tables=tables)
 
 
-@vector_kernel
-def _expect(
-    source: Array,
-    source_offsets: Array,
-    target: Array,
-    target_offsets: Array,
-    grid: Array,
-    grid_offsets: Array,
-    table: Array,
-    forward: tuple[Array, ...],
-    backward: tuple[Array, ...],
-    use_hmm: bool,
-    null_probability: float,
-    threshold: float,
-) -> None:
-    """The E step: a link counts for the product of its posteriors in the two directions."""
-    for k in range(len(grid_offsets) - 1):
-        left = source[source_offsets[k] : source_offsets[k + 1]]
-        right = target[target_offsets[k] : target_offsets[k + 1]]
-        pairs = grid[grid_offsets[k] : grid_offsets[k + 1]].reshape(len(left), len(right))
-        emits_right = np.empty((len(right), len(left)), np.float32)
-        emits_left = np.empty((len(left), len(right)), np.float32)
-        for i in range(len(left)):
-            for j in range(len(right)):
-                emits_right[j, i], emits_left[i, j] = table[pairs[i, j], 0], table[pairs[i, j], 1]
-        to_right = _posteriors(emits_right, left, right, forward, use_hmm, null_probability)
-        to_left = _posteriors(emits_left, right, left, backward, use_hmm, null_probability)
-        for i in range(len(left)):
-            for j in range(len(right)):
-                agreed = to_right[j, i] * to_left[i, j]
-                emits_right[j, i] = emits_left[i, j] = agreed  # reused as scratch
-                table[pairs[i, j], 2] += agreed
-        _settle(to_right, emits_right, right, target_offsets[k], forward, threshold)
-        _settle(to_left, emits_left, left, source_offsets[k], backward, threshold)
+def _total(
+    grids: Grids, constants: Spill, stems: Sequence[Tensor], counted: list[Spill], block: int
+) -> Bundle:
+    """A block's counts, and what they add to the totals of words and of stems."""
+    own, counts = constants.open(), grids.for_block(counted, block)
+    counts, stem_pair = counts + own["cognates"] * counts.clamp(max=1), own["stem_pair"].long()
+    stem_counts = stem_pair.bincount(counts).float()
+    found = {"counts": torch.stack([counts, take(stem_counts, stem_pair)], dim=1)}
+    for side, (stem, word) in enumerate(zip(stems, grids.pairs(block), strict=True)):
+        owner = stem.new_empty(len(stem_counts)).index_copy(0, stem_pair, take(stem, word))
+        totals = segment_sum(counts, word, len(stem)), segment_sum(stem_counts, owner, len(stem))
+        found[f"totals{side}"] = torch.stack(totals)
+    return Bundle(found)
+
+
+def _read(model: _Model, shard: int, use_hmm: bool) -> tuple[Bundle, list[Ragged]]:
+    """The E step for one shard: its counts, and the best link of each word both ways."""
+    cells = model.grids.cells(shard)
+    table, found, choices, arrays = model.table(cells, shard), {}, [], []
+    for side, (own, text) in enumerate(
+        zip(model.directions, (cells.target, cells.source), strict=True)
+    ):
+        found[f"nulls{side}"], found[f"jumps{side}"] = own.null.double() * 0, own.jumps.double() * 0
+        choices.append(text.with_values(torch.empty_like(text.values)))
+        counts = found[f"nulls{side}"], found[f"jumps{side}"], choices[-1].values
+        arrays.append(tuple(tensor.numpy() for tensor in (own.null, own.jumps, *counts)))
+    knobs = use_hmm, model.settings.null_probability, model.settings.threshold
+    expect(*cells.arrays(), table.numpy(), arrays[0], arrays[1], *knobs)
+    return Bundle(found | {"counts": table[:, 2].clone()}), choices
+
+
+def _count(model: _Model, shard: int, use_hmm: bool) -> Bundle:
+    return _read(model, shard, use_hmm)[0]
+
+
+def _link(model: _Model, shard: int, use_hmm: bool) -> Bundle:
+    forward, backward = _read(model, shard, use_hmm)[1]
+    return Bundle.of(links=symmetrize(forward, backward, model.settings.symmetrization))

@@ -1,8 +1,11 @@
 """Word links as `i-j` text. In memory they are a `Ragged` of (source, target) positions."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchsmt.ops.ragged import Ragged
@@ -11,6 +14,21 @@ from torchsmt.text.reading import PathLike, line_error, read_lines
 Link = tuple[int, int]
 
 _LINK = re.compile(r"([0-9]{1,9})([-p?])([0-9]{1,9})")
+
+
+class Linked(NamedTuple):
+    """Sentence pairs and their links."""
+
+    source: Ragged
+    target: Ragged
+    links: Ragged
+
+    @property
+    def lengths(self) -> Tensor:
+        return torch.maximum(self.source.lengths, self.target.lengths)
+
+    def select(self, rows: Tensor) -> "Linked":
+        return Linked(*(column.select(rows) for column in self))
 
 
 def linked_tokens(source: Ragged, target: Ragged, links: Ragged) -> tuple[Tensor, Tensor]:
@@ -48,15 +66,21 @@ def check_links(links: Iterable[Link], source_length: int, target_length: int) -
 
 def read_links(
     path: PathLike, encoding: str | None = None, first: int = 0
-) -> list[tuple[list[Link], list[Link]]]:
+) -> Iterator[tuple[list[Link], list[Link]]]:
     """`parse_links` of every line."""
-    rows = []
     for number, line in enumerate(read_lines(path, encoding), 1):
         try:
-            rows.append(parse_links(line, first))
+            yield parse_links(line, first)
         except ValueError as error:
             raise line_error(path, number, str(error)) from None
-    return rows
+
+
+def packed_links(rows: Iterable[Sequence[Link]]) -> Ragged:
+    """`Ragged.from_pairs`, a few rows at a time."""
+    rows, parts = iter(rows), [Ragged.from_pairs([])]
+    while block := list(islice(rows, 10_000)):
+        parts.append(Ragged.from_pairs(block))
+    return Ragged.cat(parts)
 
 
 def alignment_error_rate(links: Ragged, gold: Sequence[tuple[list[Link], list[Link]]]) -> float:

@@ -4,13 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsmt.align.cells import Cells
+from torchsmt.align.grids import Grids
 from torchsmt.ops.backend import Array, call, vector_kernel
 from torchsmt.ops.hashing import KeyIndex, pair_key
-from torchsmt.ops.ragged import Ragged, positions
-from torchsmt.ops.segments import segment_sum
+from torchsmt.ops.ragged import Ragged
 from torchsmt.storage.files import Bundle
-from torchsmt.text.vocabulary import BOS
+from torchsmt.storage.scratch import Scratch, Spill, drained
+from torchsmt.text.vocabulary import BOS, with_sentence_ends
 
 NULL = BOS  # the given sentence's empty word
 FLOOR = 1e-7  # the probability of a pair that the table lacks
@@ -39,25 +39,52 @@ class TranslationTable(nn.Module):
 
 
 def train_model1(
-    given: Ragged, other: Ragged, iterations: int = 5, least: float = 1e-3
+    given: Ragged,
+    other: Ragged,
+    iterations: int = 5,
+    least: float = 1e-3,
+    scratch: Scratch | None = None,
 ) -> TranslationTable:
     """p(word of `other` | word of `given`) by EM, without the entries below `least`."""
-    nulls = Ragged.from_lengths(
-        torch.full_like(given.lengths, NULL), torch.ones_like(given.lengths)
+    scratch = scratch or Scratch()
+    shards = (
+        Bundle.of(text=_with_nulls(given.select(rows))) for rows in scratch.shards(given.lengths)
     )
-    rows = torch.stack([positions(given.lengths), positions(given.lengths) + len(given)], dim=1)
-    given = Ragged.cat([nulls, given]).join(Ragged(rows.flatten(), nulls.offsets * 2))
-    cells = Cells.of(given, other, int(other.values.max()) + 1)
-    words = int(given.values.max()) + 1
-    probability = torch.ones(len(cells.pair_source), dtype=torch.float64)
+    given = scratch.join(shards).ragged("text")
+    grids = Grids(scratch, given, other, torch.arange(int(given.values.max()) + 1))
+    tables: list[Spill] = []
     for _ in range(iterations):
-        counts = call(
-            _expected_counts, cells.grid.values, cells.grid.offsets, other.lengths, probability
-        )
-        probability = counts / segment_sum(counts, cells.pair_source, words)[cells.pair_source]
-    keep = probability >= least
-    pairs, slot_to_pair = KeyIndex.build(pair_key(cells.pair_source, cells.pair_target)[keep])
-    return TranslationTable(pairs, probability[keep][slot_to_pair].float())
+        counts = scratch.spill(_expect, ((grids, tables, shard) for shard in grids.parts))
+        outdated = [*tables, *counts]
+        tables = scratch.spill(_maximize, ((grids, counts, block) for block in grids.parts))
+        for spill in outdated:
+            spill.discard()
+    keys, probabilities = [], []
+    for block, table in enumerate(drained(tables)):
+        keep = table["probability"] >= least
+        keys.append(pair_key(*grids.pairs(block))[keep])
+        probabilities.append(table["probability"][keep].float())
+    grids.discard()
+    pairs, slot_to_pair = KeyIndex.build(torch.cat(keys))
+    return TranslationTable(pairs, torch.cat(probabilities)[slot_to_pair])
+
+
+def _with_nulls(text: Ragged) -> Ragged:
+    framed = with_sentence_ends(text)  # which opens each row with NULL
+    return framed.keep(framed.value_to_column <= text.lengths[framed.value_to_row])
+
+
+def _expect(grids: Grids, tables: list[Spill], shard: int) -> Bundle:
+    cells = grids.cells(shard)
+    probability = torch.ones(len(cells.pair_source), dtype=torch.float64)
+    probability = grids.for_shard(tables, "probability", shard) if tables else probability
+    grid = cells.grid.values, cells.grid.offsets, cells.target.lengths
+    return Bundle.of(counts=call(_expected_counts, *grid, probability))
+
+
+def _maximize(grids: Grids, counts: list[Spill], block: int) -> Bundle:
+    total, given = grids.for_block(counts, block), grids.pairs(block)[0]
+    return Bundle.of(probability=total / given.bincount(total)[given])
 
 
 @vector_kernel

@@ -25,18 +25,15 @@ def stem_classes(words: Sequence[str], letters: int) -> Tensor:
     return torch.tensor([classes.setdefault(stem, len(classes)) for stem in stems])
 
 
-def similarity(
-    source_words: Sequence[str], target_words: Sequence[str], source: Tensor, target: Tensor
-) -> Tensor:
-    """For pairs of word ids, the share of the longer word that both spell in the same order.
+def spellings(words: Sequence[str]) -> Ragged:
+    return Ragged.from_lists([ord(c) for c in _plain(word)[:_COMPARED_LETTERS]] for word in words)
+
+
+def similarity(left: Ragged, right: Ragged, source: Tensor, target: Tensor) -> Tensor:
+    """For pairs of word ids, the share of the longer word that both `spellings` have in order.
 
     It is 0 below one half, and for unequal words under four letters.
     """
-    spellings = (
-        Ragged.from_lists([ord(c) for c in _plain(word)[:_COMPARED_LETTERS]] for word in words)
-        for words in (source_words, target_words)
-    )
-    left, right = spellings
     shares: Tensor = call(
         _shared_letters, left.values, left.offsets, right.values, right.offsets, source, target
     )

@@ -31,10 +31,12 @@ from torchsmt.storage.directory import (
 )
 from torchsmt.storage.files import Bundle
 from torchsmt.storage.stages import Stages
+from torchsmt.storage.workers import Workers
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.documents import Document, Segment, tokens_of
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.contract import System
+from torchsmt.systems.corpus import SIDES
 from torchsmt.systems.grammatical.system import IN_COVERAGE
 from torchsmt.systems.phrase.moses_ini import read_moses
 from torchsmt.text.glossary import Glossary
@@ -162,12 +164,16 @@ class Model(nn.Module):
         documents = [Document(name, text, range(1, len(text) + 1)) for name, text in texts.items()]
         choose_tuner(self, system, tuner)
         dev = DevSet.of(documents, self.pipelines)
-        return tune_system(self, system, dev, Stages(), threads).score
+        return tune_system(self, system, dev, Stages(workers=Workers(threads))).score
 
     def save(self, folder: PathLike) -> None:
         """Write a model directory, or replace the model in one. Other files are left alone."""
         if self.checksums is None:
             raise InputError("A model read from a moses.ini cannot be saved as a model directory.")
+        save_directory(Path(folder), *self.stored())
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Bundle]]:
+        """The manifest and the parts that `assemble` makes this model from."""
         parts: dict[str, Bundle] = {}
         systems = {}
         for name in self.systems:
@@ -181,10 +187,8 @@ class Model(nn.Module):
             }
         source, target = (pipeline.to_bundle() for pipeline in self.pipelines)
         settings = dataclasses.asdict(self.settings)
-        manifest = {"systems": systems, "settings": settings, "data": dict(self.checksums)}
-        save_directory(
-            Path(folder), manifest, parts | {"source-text": source, "target-text": target}
-        )
+        manifest = {"systems": systems, "settings": settings, "data": dict(self.checksums or {})}
+        return manifest, parts | {"source-text": source, "target-text": target}
 
 
 def prepare(
@@ -234,19 +238,26 @@ def _load_directory(folder: Path, changes: Mapping[str, Any], given: Mapping[str
     if kind_of(manifest) != "translator":
         raise InputError(f"{folder} holds a {kind_of(manifest)}, not a translation model.")
     with damage_named(folder):
-        parts = load_parts(folder, manifest)
-        settings = override(override(Settings(), manifest["settings"]), changes)
-        source, target = (
-            TextPipeline.from_bundle(parts[f"{side}-text"]) for side in ("source", "target")
-        )
-        model = Model([], (source, target), settings, manifest["data"])
-        for name, entry in manifest["systems"].items():
-            model.systems[name] = SYSTEMS[name](parts, getattr(settings, name), *model.bases(name))
-            scorer = model.system(name).scorer
-            for added in restore_features(folder, entry.get("features", []), parts, given):
-                scorer.add(*added)
-            check_outputs(folder, scorer, entry["weights"])
-            scorer.set_weights({feature: entry["weights"][feature] for feature in scorer.names})
-            if entry["dev_bleu"] is not None:
-                model.dev_scores[name] = float(entry["dev_bleu"])
+        return assemble(manifest, load_parts(folder, manifest), changes, given, folder)
+
+
+def assemble(
+    manifest: Mapping[str, Any],
+    parts: Mapping[str, Bundle],
+    changes: Mapping[str, Any] | None = None,
+    given: Mapping[str, Named] | None = None,
+    folder: Path = Path(),  # for messages
+) -> Model:
+    settings = override(override(Settings(), manifest["settings"]), changes or {})
+    source, target = (TextPipeline.from_bundle(parts[f"{side}-text"]) for side in SIDES)
+    model = Model([], (source, target), settings, manifest["data"])
+    for name, entry in manifest["systems"].items():
+        model.systems[name] = SYSTEMS[name](parts, getattr(settings, name), *model.bases(name))
+        scorer = model.system(name).scorer
+        for added in restore_features(folder, entry.get("features", []), parts, given or {}):
+            scorer.add(*added)
+        check_outputs(folder, scorer, entry["weights"])
+        scorer.set_weights({feature: entry["weights"][feature] for feature in scorer.names})
+        if entry["dev_bleu"] is not None:
+            model.dev_scores[name] = float(entry["dev_bleu"])
     return model

@@ -22,7 +22,7 @@ from torchsmt.syntax.induction import parser_from_bundle
 from torchsmt.syntax.parser.storage import PARSER, TEXT, read_parser
 from torchsmt.syntax.parser.training import ParserSettings, train_parser
 from torchsmt.syntax.projection import project_corpus
-from torchsmt.systems.corpus import CorpusSettings, build_corpus
+from torchsmt.systems.corpus import Corpus, CorpusSettings, build_corpus
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import PathLike
 from torchsmt.text.tokenizer import Tokenizer
@@ -119,7 +119,7 @@ def _project(
     text: Document, parsed: Document, pipeline: TextPipeline, complete: bool
 ) -> list[Tree]:
     folding = dataclasses.replace(pipeline, lowercase=True)
-    corpus = build_corpus((text, parsed), (folding, folding), CorpusSettings())
+    corpus = Corpus.from_bundle(build_corpus((text, parsed), (folding, folding), CorpusSettings()))
     vocabularies = corpus.source_vocabulary, corpus.target_vocabulary
     links = align(corpus.source, corpus.target, *vocabularies, AlignSettings()).tolist()
     rows, trees = corpus.rows.tolist(), parsed.trees

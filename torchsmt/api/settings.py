@@ -22,6 +22,7 @@ from torchsmt.systems.psdig.system import PsdigSystem
 from torchsmt.systems.qpdg.settings import QpdgSettings
 from torchsmt.systems.qpdg.system import QpdgSystem
 from torchsmt.systems.resources import SyntaxSettings
+from torchsmt.systems.rule_counts import PruneSettings
 from torchsmt.tune.contract import TuneSettings
 
 SYSTEMS: dict[str, Any] = {
@@ -54,6 +55,7 @@ class Settings:
     corpus: CorpusSettings = CorpusSettings()
     align: AlignSettings = AlignSettings()
     lm: LanguageModelSettings = LanguageModelSettings()
+    prune: PruneSettings = PruneSettings()
     tune: TuneSettings = TuneSettings()
     syntax: SyntaxSettings = SyntaxSettings()
     phrase: PhraseSettings = PhraseSettings()

@@ -3,26 +3,30 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchsmt.align.links import Link, read_links
+from torchsmt.align.links import packed_links, read_links
 from torchsmt.api.added import Features, named_features, prototypes
 from torchsmt.api.model import Model
 from torchsmt.api.settings import SYSTEMS, Settings
 from torchsmt.api.tuning import DevSet, tune_system
+from torchsmt.console import DEFAULT_MEMORY
 from torchsmt.errors import InputError
 from torchsmt.ops.ragged import Ragged, where
 from torchsmt.progress import log
 from torchsmt.settings import override
 from torchsmt.storage.directory import CACHE, claim
 from torchsmt.storage.files import Bundle
+from torchsmt.storage.scratch import Scratch
 from torchsmt.storage.stages import Artifact, Stages
-from torchsmt.syntax.documents import Document, learn_pipeline, read_document, read_parallel
+from torchsmt.storage.workers import Workers
+from torchsmt.syntax.documents import Text, learn_pipeline, open_text, read_parallel
 from torchsmt.systems.contract import System
-from torchsmt.systems.corpus import build_corpus, encode_document, links_for
+from torchsmt.systems.corpus import build_corpus, encode_text, links_for
 from torchsmt.systems.optional import learn_feature
 from torchsmt.systems.resources import Resources
 from torchsmt.text.pipeline import TextPipeline
@@ -58,6 +62,8 @@ def train(
     threads: int = 1,
     features: Features = (),
     device: torch.device | str = "cpu",
+    memory: str = DEFAULT_MEMORY,
+    scheduler: str | None = None,
 ) -> Model:
     """Train, tune and save a model in `out`. The same call resumes an interrupted run."""
     references = _several(dev_target)
@@ -66,7 +72,8 @@ def train(
     dev = [] if dev_source is None else [dev_source, *references]
     files = Files(source, target, dev, _several(monolingual), links, gold_links, encoding)
     chosen = override(Settings(), settings or {})
-    return Training(files, chosen, Path(out), features, device).run(threads)
+    with Workers(threads, memory, scheduler) as workers:
+        return Training(files, chosen, Path(out), workers, features, device).run()
 
 
 def _several(paths: PathLike | Sequence[PathLike]) -> list[PathLike]:
@@ -81,6 +88,7 @@ class Training:
         files: Files,
         settings: Settings,
         out: Path,
+        workers: Workers,
         features: Features = (),
         device: torch.device | str = "cpu",
     ) -> None:
@@ -94,19 +102,14 @@ class Training:
             name: prototypes(named_features(settings.features_of(name), files.code) | given)
             for name in self.names
         }
-        source, target = read_parallel([files.source, files.target], files.encoding)
-        dev = read_parallel(files.dev, files.encoding) if files.dev else []
-        extra = [read_document(path, files.encoding) for path in files.monolingual]
-        links = read_links(files.links, files.encoding) if files.links else None
-        if files.links and links is not None:
-            require_same_length((source.name, source), (display_name(files.links), links))
-        gold = read_links(files.gold_links, files.encoding, first=1) if files.gold_links else []
-        if len(gold) > len(source):
-            raise InputError(f"{files.gold_links} has more lines than {source.name}.")
-        if files.gold_links and not any(sure for sure, _ in gold):
-            raise InputError(f"{files.gold_links} has no sure link, written i-j.")
+        most, encoding = settings.corpus.max_pairs or None, files.encoding
+        source, target = (open_text(path, encoding, most) for path in (files.source, files.target))
+        require_same_length((source.name, source), (target.name, target))
+        dev = read_parallel(files.dev, encoding) if files.dev else []
+        extra = [open_text(path, encoding) for path in files.monolingual]
+        links, gold = _read_links(files, source, most)
         claim(out)
-        self.stages = Stages(out / CACHE)
+        self.stages = Stages(out / CACHE, workers, settings.corpus.shard_words)
         self.checksums = {"source": source.checksum(), "target": target.checksum()}
 
         hold_out = not dev and settings.tune.tuner != "none"
@@ -122,13 +125,15 @@ class Training:
             settings.lm,
             settings.syntax,
             (settings.source_lang, settings.target_lang),
-            (source.trees, target.trees),
+            settings.prune,
+            settings.corpus.sample_words,
+            threads=workers.threads,
             device=torch.device(device),
         )
         if files.links and links is not None:
-            self.resources.given_links = self._links([every for _, every in links], files.links)
-        if files.gold_links:
-            self.resources.gold_links = self._links([sure for sure, _ in gold], files.gold_links)
+            self.resources.given_links = self._links(links, files.links)
+        if files.gold_links and gold is not None:
+            self.resources.gold_links = self._links(gold, files.gold_links)
         if extra:
             self.resources.monolingual = self._prepare_monolingual(extra)
 
@@ -143,9 +148,8 @@ class Training:
             f"monolingual{i}": document.checksum() for i, document in enumerate(extra)
         }
 
-    def run(self, threads: int, seed: int | None = None, save: bool = True) -> Model:
+    def run(self, seed: int | None = None, save: bool = True) -> Model:
         settings = self.settings if seed is None else replace(self.settings, seed=seed)
-        self.resources.threads = threads
         model = Model([], self.pipelines, settings, self.checksums)
         for name in self.names:
             model.systems[name] = SYSTEMS[name].learn(
@@ -155,7 +159,7 @@ class Training:
             model.to(self.resources.device)
             self.initial_weights[name] = model.system(name).scorer.weights
             if self.dev:
-                self.tuned[name] = tune_system(model, name, self.dev, self.stages, threads)
+                self.tuned[name] = tune_system(model, name, self.dev, self.stages)
             model.cpu()  # where the next system is put together
         if save:
             model.save(self.out)
@@ -169,49 +173,55 @@ class Training:
                 feature = copy.deepcopy(prototype)
             system.add_feature(name, feature)
 
-    def _links(self, links: Sequence[list[Link]], path: PathLike) -> Artifact:
+    def _links(self, links: Ragged, path: PathLike) -> Artifact:
         return Artifact.of(
             Bundle.of(links=links_for(self.resources.corpus, links, display_name(path)))
         )
 
-    def _prepare_text(self, source: Document, target: Document, hold_out: bool) -> Artifact:
-        settings = self.settings
-        languages, casing = (
-            (settings.source_lang, settings.target_lang),
-            (settings.pretokenized, settings.lowercase),
-        )
+    def _prepare_text(self, source: Text, target: Text, hold_out: bool) -> Artifact:
+        settings, texts = self.settings, (source, target)
+        languages = settings.source_lang, settings.target_lang
+        casing = settings.pretokenized, settings.lowercase
 
-        def compute() -> Bundle:
-            left = learn_pipeline(source.segments, languages[0], *casing)
-            right = learn_pipeline(target.segments, languages[1], *casing)
-            corpus = build_corpus((source, target), (left, right), settings.corpus)
-            count = min(settings.corpus.held_out, len(corpus.rows) // 10) if hold_out else 0
-            held = torch.zeros(len(corpus.rows), dtype=torch.bool)
-            held[(2 * torch.arange(count) + 1) * len(held) // max(2 * count, 1)] = (
-                True  # evenly spread
-            )
-            bundle = Bundle.of(
-                source_text=left.to_bundle(),
-                target_text=right.to_bundle(),
-                held_out=corpus.rows[held],
-            )
-            bundle.tensors |= corpus.select(where(~held)).to_bundle().tensors
-            return bundle
+        def compute(scratch: Scratch) -> Bundle:
+            left = learn_pipeline(source, languages[0], *casing, scratch)
+            right = learn_pipeline(target, languages[1], *casing, scratch)
+            bundle = Bundle.of(source_text=left.to_bundle(), target_text=right.to_bundle())
+            corpus = build_corpus(texts, (left, right), settings.corpus, scratch, hold_out)
+            return Bundle(bundle.tensors | corpus.tensors, bundle.values)
 
-        return self.stages.run(
-            "text", [self.checksums, languages, casing, settings.corpus, hold_out], compute
-        )
+        inputs = [self.checksums, languages, casing, settings.corpus, hold_out]
+        return self.stages.sharded("text", inputs, compute)
 
-    def _prepare_monolingual(self, documents: Sequence[Document]) -> Artifact:
-        def compute() -> Bundle:
+    def _prepare_monolingual(self, texts: Sequence[Text]) -> Artifact:
+        def compute(scratch: Scratch) -> Bundle:
             vocabulary = Vocabulary(self.resources.corpus.target_vocabulary)
-            text = Ragged.cat(
-                [encode_document(d, self.pipelines[1], vocabulary) for d in documents]
+            encoded = [encode_text(scratch, own, self.pipelines[1], vocabulary)[0] for own in texts]
+            shards = (
+                text.select(rows) for text in encoded for rows in scratch.shards(text.lengths)
             )
-            return Bundle.of(
-                text=text.select(where(text.lengths > 0)), vocabulary=vocabulary.to_tensor()
-            )
+            joined = scratch.join(Bundle.of(text=s.select(where(s.lengths > 0))) for s in shards)
+            return Bundle(joined.tensors | {"vocabulary": vocabulary.to_tensor()})
 
-        return self.stages.run(
-            "monolingual", [self.resources.text, *map(Document.checksum, documents)], compute
+        inputs = [self.resources.text, *(text.checksum() for text in texts)]
+        return self.stages.sharded("monolingual", inputs, compute)
+
+
+def _read_links(
+    files: Files, source: Text, most: int | None
+) -> tuple[Ragged | None, Ragged | None]:
+    """The user's links for all pairs, and the sure gold links of the first."""
+    links = gold = None
+    if files.links:
+        links = packed_links(
+            every for _, every in islice(read_links(files.links, files.encoding), most)
         )
+        require_same_length((source.name, source), (display_name(files.links), links))
+    if files.gold_links:
+        rows = islice(read_links(files.gold_links, files.encoding, first=1), most)
+        gold = packed_links(sure for sure, _ in rows)
+        if len(gold) > len(source):
+            raise InputError(f"{files.gold_links} has more lines than {source.name}.")
+        if len(gold.values) == 0:
+            raise InputError(f"{files.gold_links} has no sure link, written i-j.")
+    return links, gold

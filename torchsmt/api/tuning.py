@@ -3,11 +3,13 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from torch import Tensor
 
 from torchsmt.api.model import Model, TooLongError, prepare
+from torchsmt.api.remote import remote_for
 from torchsmt.errors import InputError
 from torchsmt.features.contract import MissingColumnError
 from torchsmt.metrics.bleu import Bleu
@@ -49,6 +51,13 @@ class DevSet:
             [source[i] for i in usable], [[r[i].tokens for i in usable] for r in references]
         )
 
+    def sample(self, most: int) -> "DevSet":
+        """Evenly spread sentences, or all for 0."""
+        size = len(self.sentences)
+        rows = [i * size // most for i in range(most)] if 0 < most < size else range(size)
+        references = [[own[row] for row in rows] for own in self.references]
+        return DevSet([self.sentences[row] for row in rows], references)
+
 
 def _sentences(document: Document, pipeline: TextPipeline) -> list[Sentence]:
     try:
@@ -67,15 +76,25 @@ def choose_tuner(model: Model, name: str | None, tuner: str | None) -> None:
     model.settings = override(model.settings, {"tune.tuner": tuner})
 
 
-def tune_system(model: Model, name: str | None, dev: DevSet, stages: Stages, threads: int) -> Tuned:
+def tune_system(model: Model, name: str | None, dev: DevSet, stages: Stages) -> Tuned:
     """Start from the system's weights, and leave it with the best ones found."""
-    system, settings = model.system(name), model.settings
+    system, settings, threads = model.system(name), model.settings, stages.workers.threads
+    dev = dev.sample(settings.tune.sentences)
     scorer, start, metric = system.scorer, system.scorer.weights, Bleu(dev.references)
     sentences = system.analyze(dev.sentences, threads)
     tuning = system.tune_settings(settings.tune)
 
+    @cache
+    def candidates() -> NBest:
+        assert remote is not None
+        return remote.decode(system.name, start, sentences, tuning.nbest).to(system.device)
+
     def decode(weights: Tensor, n: int) -> NBest:
         scorer.weights = weights
+        if remote and system.only_ranks:
+            return system.rank(candidates(), n)
+        if remote:
+            return remote.decode(system.name, weights, sentences, n).to(system.device)
         return system.decode(sentences, n, threads)
 
     def forest(weights: Tensor) -> JudgedForest:
@@ -93,8 +112,17 @@ def tune_system(model: Model, name: str | None, dev: DevSet, stages: Stages, thr
     inputs = _identity(system, model.bases(system.name), dev)
     before = modules.flat() if modules else start
     try:
-        with system.tuning(tuning):
-            tuned = tune(task, tuning, settings.seed, stages if inputs else Stages(), inputs)
+        with system.tuning(tuning), stages.scratch("tuning") as scratch:
+            remote = None if modules else remote_for(model, system.name, scratch)
+            if stages.workers.scheduler and not remote:
+                log.warning("With features of your own, or parameters to train, tuning stays here.")
+            tuned = tune(
+                task,
+                tuning,
+                settings.seed,
+                stages if inputs else Stages(None, stages.workers),
+                inputs,
+            )
     except BaseException:
         scorer.weights = start
         if modules:

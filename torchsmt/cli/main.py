@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from torchsmt import __version__
-from torchsmt.console import add_settings, add_threads, guarded, positive
+from torchsmt.console import add_settings, add_threads, add_workers, guarded, positive
 
 Parser = argparse.ArgumentParser
 
@@ -72,7 +72,7 @@ def _tuning(sub: Parser) -> None:
     )
     sub.add_argument("--seed", type=int, metavar="N")
     sub.add_argument("--distortion-limit", type=int, metavar="N", help="in words (6 in training)")
-    add_threads(sub)
+    add_workers(sub)
 
 
 def _features(sub: Parser, about: str = "the code of your features, if the model has any") -> None:

@@ -12,6 +12,7 @@ from torchsmt.errors import InputError
 from torchsmt.storage.directory import CACHE, claim, locate
 from torchsmt.storage.shipped import shipped
 from torchsmt.storage.stages import Stages
+from torchsmt.storage.workers import Workers
 from torchsmt.syntax.documents import read_parallel
 from torchsmt.systems.contract import System
 from torchsmt.systems.phrase.moses_ini import write_moses
@@ -33,6 +34,8 @@ def train(options: Namespace) -> None:
         | ({"features": features_of(options)} if options.features else {}),
         device=device_of(options),
         threads=options.threads,
+        memory=options.memory,
+        scheduler=options.scheduler,
     )
     _report(model, options.out)
 
@@ -50,7 +53,8 @@ def tune(options: Namespace) -> None:
     claim(out)
     source, target = (p.pretokenized() if options.pretokenized else p for p in model.pipelines)
     dev = DevSet.of(documents, (source, target))
-    tune_system(model, options.system, dev, Stages(out / CACHE), options.threads)
+    with Workers(options.threads, options.memory, options.scheduler) as workers:
+        tune_system(model, options.system, dev, Stages(out / CACHE, workers))
     model.save(out)
     _report(model, out)
 

@@ -13,6 +13,7 @@ from torchsmt.text.reading import line_error
 T = TypeVar("T")
 
 CHUNK = 2000  # sentences held at once
+_FIRST, _GROWTH = 16, 4  # chunks start small, so that the first answer comes soon
 _PATIENCE = 0.02  # seconds to wait for one more line
 
 
@@ -46,7 +47,7 @@ def _as_they_come(items: Iterable[T], most: int) -> Iterator[list[T]]:
             waiting.put(error)
 
     threading.Thread(target=read, daemon=True).start()
-    chunk: list[T] = []
+    chunk, size = list[T](), min(_FIRST, most)
     while True:
         try:
             entry = waiting.get(timeout=_PATIENCE if chunk else None)
@@ -56,9 +57,9 @@ def _as_they_come(items: Iterable[T], most: int) -> Iterator[list[T]]:
             continue
         if isinstance(entry, tuple):
             chunk.append(entry[0])
-        if chunk and (len(chunk) == most or not isinstance(entry, tuple)):
+        if chunk and (len(chunk) == size or not isinstance(entry, tuple)):
             yield chunk
-            chunk = []
+            chunk, size = [], min(size * _GROWTH, most)
         if isinstance(entry, Exception):
             raise entry
         if entry is None:

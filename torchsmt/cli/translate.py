@@ -2,21 +2,36 @@
 
 import dataclasses
 import json
+import math
+import os
 import sys
+import time
 from argparse import Namespace
+from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 from torchsmt.align.links import format_links
 from torchsmt.api.added import named_features
 from torchsmt.api.hypothesis import Hypothesis
-from torchsmt.api.model import Model
+from torchsmt.api.model import Model, TooLongError
+from torchsmt.api.remote import Remote, can_travel
 from torchsmt.api.settings import HYBRID, HYBRID_PARTS
 from torchsmt.cli.options import device_of, features_of, model_of, settings_of
 from torchsmt.cli.streaming import CHUNK, answer_stream
+from torchsmt.console import DEFAULT_MEMORY
 from torchsmt.errors import InputError
 from torchsmt.progress import log
+from torchsmt.storage.scratch import Scratch
+from torchsmt.storage.workers import Workers
 from torchsmt.syntax.documents import Segment
 from torchsmt.text.escapes import escape
 from torchsmt.text.glossary import read_glossary
+
+_LONG_JOB, _WORTH_SENDING = 5.0, 32  # seconds, and sentences at once
+_THREADS_A_CHUNK = 4
 
 
 def run(options: Namespace) -> None:
@@ -36,19 +51,50 @@ def run(options: Namespace) -> None:
     for name in HYBRID_PARTS if options.system == HYBRID else [options.system]:
         model.system(name)  # refuses an unknown one before any input is read
 
+    asked = {"system": options.system, "glossary": glossary, "pretokenized": options.pretokenized}
+
     def answer(segments: list[Segment], done: int) -> None:
-        lists = model.nbest(
-            segments,
-            n,
-            system=options.system,
-            glossary=glossary,
-            pretokenized=options.pretokenized,
-            threads=options.threads,
-        )
+        lists = translator.nbest(segments, n, asked)
         for number, hypotheses in enumerate(lists, done):
             sys.stdout.writelines(f"{_line(style, number, h, model)}\n" for h in hypotheses)
 
-    answer_stream(options.input, options.encoding, answer, max(CHUNK // n, 64))
+    with ExitStack() as stack:
+        translator = _Translator(model, options.threads, stack)
+        most = max(CHUNK // n, 64) * math.ceil(options.threads / _THREADS_A_CHUNK)
+        answer_stream(options.input, options.encoding, answer, most)
+
+
+class _Translator:
+    """Starts on threads. Once a job proves long, it moves to processes, which are slow to start
+    but share no interpreter lock."""
+
+    def __init__(self, model: Model, threads: int, stack: ExitStack) -> None:
+        self.model, self.threads, self.stack, self.seconds = model, threads, stack, 0.0
+        self.may_move = threads > 1 and model.system().device.type == "cpu" and can_travel(model)
+
+    @cached_property
+    def remote(self) -> Remote:
+        folder = Path(self.stack.enter_context(TemporaryDirectory(prefix="torchsmt-")))
+        memory = DEFAULT_MEMORY
+        if hasattr(os, "sysconf"):  # half of the machine's, of which a process counts as a gigabyte
+            memory = f"{max(os.sysconf('SC_PHYS_PAGES') * os.sysconf('SC_PAGE_SIZE') >> 31, 1)}G"
+        return Remote(self.model, Scratch(Workers(self.threads, memory), folder))
+
+    def nbest(
+        self, segments: list[Segment], n: int, asked: dict[str, Any]
+    ) -> list[list[Hypothesis]]:
+        if self.may_move and self.seconds > _LONG_JOB and len(segments) >= _WORTH_SENDING:
+            try:
+                return self.remote.nbest(segments, n, **asked)
+            except TooLongError:
+                raise
+            except InputError as error:  # as when the model's files have been replaced
+                log.warning("Going on in one process. %s", error)
+                self.may_move = False
+        start = time.monotonic()
+        lists = self.model.nbest(segments, n, threads=self.threads, **asked)
+        self.seconds += time.monotonic() - start
+        return lists
 
 
 def _line(style: str, number: int, hypothesis: Hypothesis, model: Model) -> str:

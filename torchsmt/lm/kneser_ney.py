@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsmt.lm.model import NGramModel, NGrams, longest_suffixes
-from torchsmt.ops.ngrams import Trie, number_ngrams
-from torchsmt.ops.ragged import Ragged, offsets_of
-from torchsmt.ops.segments import segment_sum
+from torchsmt.lm.counts import Smoothing, count_events, interpolate
+from torchsmt.lm.model import NGramModel
+from torchsmt.ops.ragged import Ragged, where
 from torchsmt.progress import log
 from torchsmt.settings import bounded
-from torchsmt.text.vocabulary import BOS, with_sentence_ends
+from torchsmt.storage.files import Bundle
+from torchsmt.storage.scratch import Scratch
+from torchsmt.text.vocabulary import with_sentence_ends
 
 _FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)
 
@@ -22,9 +23,9 @@ class LanguageModelSettings:
     min_count: int = bounded(1, 1)  # n-grams of three or more words that are rarer are dropped
 
 
-def discounts(counts: Tensor, what: str) -> Tensor:
-    """What modified Kneser-Ney takes from each count, from how many counts are 1, 2, 3 and 4."""
-    n = counts.clamp(max=5).bincount(minlength=6).tolist()
+def discounts(histogram: Tensor, what: str) -> Tensor:
+    """What is taken from counts of 0, 1, 2, and 3 or more, given how many are 1, 2, 3 and 4."""
+    n = histogram.tolist()
     amounts: tuple[float, ...] = ()
     if all(n[1:4]):
         y = n[1] / (n[1] + 2 * n[2])
@@ -32,54 +33,25 @@ def discounts(counts: Tensor, what: str) -> Tensor:
     if not amounts or min(amounts) <= 0:
         log.warning("Too little data to estimate discounts for %s: using 0.5, 1 and 1.5.", what)
         amounts = _FALLBACK_DISCOUNTS
-    return torch.tensor([0.0, *amounts], dtype=torch.float64)[counts.clamp(max=3)]
+    return torch.tensor([0.0, *amounts], dtype=torch.float64)
 
 
-def estimate(text: Ragged, vocabulary_size: int, settings: LanguageModelSettings) -> NGramModel:
+def estimate(
+    text: Ragged,
+    vocabulary_size: int,
+    settings: LanguageModelSettings,
+    scratch: Scratch | None = None,
+) -> NGramModel:
     """A model over all word ids below `vocabulary_size`; those not in `text` score as unknown."""
-    trie, raw = _count(text, vocabulary_size, settings.order)
-    suffix = longest_suffixes(trie)
-    counts = _adjust(trie, raw, suffix, settings.order)
-    keep = raw >= settings.min_count
-    keep[: trie.levels[min(3, trie.depth + 1)]] = True
-
-    probability = torch.full((len(trie),), 1 / (vocabulary_size - 1), dtype=torch.float64)
-    backoff = torch.ones_like(probability)
-    for length in range(1, trie.depth + 1):
-        level, contexts = trie.level(length), trie.level(length - 1)
-        count, context = counts[level], trie.parent[level] - contexts.start
-        kept = (count - discounts(count, f"{length}-grams")) * keep[level]
-        size = contexts.stop - contexts.start
-        total = segment_sum(count.double(), context, size).clamp(min=1)
-        backoff[contexts] = 1 - segment_sum(kept, context, size) / total
-        lower = backoff[contexts][context] * probability[suffix[level]]
-        probability[level] = kept / total[context] + lower
-    probability[1 + BOS] = 1  # never predicted
-
-    renumber = offsets_of(keep)
-    pruned = Trie(renumber[trie.parent[keep]], trie.word[keep], renumber[trie.levels].tolist())
-    ngrams = NGrams(pruned, probability[keep].log(), backoff[keep].log(), settings.order)
-    return NGramModel.from_ngrams(ngrams)
+    scratch, order = scratch or Scratch(), settings.order
+    shards = scratch.shards(text.lengths, 100 + 40 * order)
+    spills = scratch.spill(_count, ((text.select(rows), max(order, 2)) for rows in shards))
+    smoothing = Smoothing(discounts, settings.min_count, of_text=True)
+    return interpolate(scratch, spills, vocabulary_size, order, smoothing)
 
 
-def _count(text: Ragged, vocabulary_size: int, order: int) -> tuple[Trie, Tensor]:
-    words = torch.arange(vocabulary_size)  # each once on its own, so that all have a unigram
-    rows = Ragged.cat(
-        [with_sentence_ends(text), Ragged.from_lengths(words, torch.ones_like(words))]
-    )
-    trie, nodes = number_ngrams(rows, order)
-    counts = nodes.flatten().bincount(minlength=len(trie))
-    counts[trie.level(1)] -= 1
-    return trie, counts
-
-
-def _adjust(trie: Trie, raw: Tensor, suffix: Tensor, order: int) -> Tensor:
-    """Below the top order, count distinct preceding words, unless the n-gram opens a sentence."""
-    first_word = trie.word.clone()
-    for length in range(2, trie.depth + 1):
-        first_word[trie.level(length)] = first_word[trie.parent[trie.level(length)]]
-    counts = torch.where(first_word == BOS, raw, suffix.bincount(minlength=len(trie)))
-    if trie.depth == order:
-        counts[trie.level(order)] = raw[trie.level(order)]
-    counts[1 + BOS] = 0
-    return counts
+def _count(text: Ragged, width: int) -> Bundle:
+    framed = with_sentence_ends(text)
+    words, place = framed.values.int(), framed.value_to_column
+    columns = [words.roll(back).masked_fill(place < back, -1) for back in reversed(range(width))]
+    return count_events(torch.stack(columns, dim=1)[where(place > 0)])

@@ -1,6 +1,6 @@
 """Exact look-up and grouping of integer keys."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -125,6 +125,22 @@ def distinct_rows(keys: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     first = best_of_equals(keys, torch.zeros_like(keys[0], dtype=torch.float32))
     is_first = first == positions(first)
     return where(is_first), (is_first.cumsum(0) - 1).index_select(0, first)
+
+
+def summed_counts(parts: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """From some (keys, counts): the distinct keys, sorted, and their totals."""
+    held: list[tuple[Tensor, Tensor]] = []
+
+    def total() -> tuple[Tensor, Tensor]:
+        keys, counts = map(torch.cat, zip(*held, strict=True))
+        keys, which = keys.unique(return_inverse=True)
+        return keys, segment_sum(counts, which, len(keys))
+
+    for part in parts:
+        held.append(part)
+        if sum(len(keys) for keys, _ in held[1:]) > len(held[0][0]):  # so the work stays linear
+            held = [total()]
+    return total()
 
 
 def row_digests(rows: Ragged) -> Tensor:

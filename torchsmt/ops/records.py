@@ -10,10 +10,32 @@ from torch import Tensor
 from torchsmt.ops.ragged import Ragged, offsets_of
 from torchsmt.ops.segments import segment_sum
 
+Columns = dict[str, Any]  # tensors and `Ragged`s with as many rows each
+
 
 def take(column: Any, rows: Tensor) -> Any:
     """Rows of a tensor or of a `Ragged`."""
     return column.select(rows) if isinstance(column, Ragged) else column.index_select(0, rows)
+
+
+def stretch(column: Any, rows: slice) -> Any:
+    """`take` for neighbouring rows, without a copy of the values."""
+    if not isinstance(column, Ragged):
+        return column[rows]
+    offsets = column.offsets[rows.start : rows.stop + 1]
+    return Ragged(column.values[offsets[0] : offsets[-1]], offsets - offsets[0])
+
+
+def select_columns(columns: Columns, rows: Tensor) -> Columns:
+    return {name: take(column, rows) for name, column in columns.items()}
+
+
+def cat_columns(parts: Sequence[Columns]) -> Columns:
+    columns = {}
+    for name, first in parts[0].items():
+        join: Any = Ragged.cat if isinstance(first, Ragged) else torch.cat
+        columns[name] = join([part[name] for part in parts])
+    return columns
 
 
 class Records:
@@ -23,15 +45,11 @@ class Records:
         return len(next(iter(vars(self).values())))
 
     def select(self, rows: Tensor) -> Self:
-        return type(self)(**{name: take(column, rows) for name, column in vars(self).items()})
+        return type(self)(**select_columns(vars(self), rows))
 
     @classmethod
     def cat(cls, parts: Sequence[Self]) -> Self:
-        columns = {}
-        for name, first in vars(parts[0]).items():
-            join: Any = Ragged.cat if isinstance(first, Ragged) else torch.cat
-            columns[name] = join([getattr(part, name) for part in parts])
-        return cls(**columns)
+        return cls(**cat_columns(list(map(vars, parts))))
 
 
 R = TypeVar("R", bound=Records)

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchsmt.console import add_settings, add_threads, guarded, positive
+from torchsmt.console import add_settings, add_workers, guarded, positive
 from torchsmt.recipes.recipe import ParserRecipe, read_recipe, shipped_recipes
 from torchsmt.settings import parse_assignments
 
@@ -22,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument(
         "--seeds", type=positive, metavar="N", help="tune N times and report the mean"
     )
-    add_threads(parser)
+    add_workers(parser)
     add_settings(parser)
     options = parser.parse_args(arguments)
     return guarded(lambda: _run(options) if options.recipe else _list())
@@ -46,8 +46,10 @@ def _run(options: argparse.Namespace) -> None:
         print(run_parser_recipe(recipe, options.data, out, changes, options.threads))
     else:
         from torchsmt.recipes.run import run_recipe
+        from torchsmt.storage.workers import Workers
 
-        print(run_recipe(recipe, options.data, out, changes, options.seeds, options.threads))
+        with Workers(options.threads, options.memory, options.scheduler) as workers:
+            print(run_recipe(recipe, options.data, out, changes, options.seeds, workers))
 
 
 if __name__ == "__main__":

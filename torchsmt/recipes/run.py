@@ -6,6 +6,7 @@ import statistics
 import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from torch import Tensor
 from torchsmt import __version__
 from torchsmt.api.model import Model, TooLongError, prepare
 from torchsmt.api.oracles import JudgedLists, oracle_bleu
+from torchsmt.api.remote import Remote, remote_for
 from torchsmt.api.settings import Settings
 from torchsmt.api.training import Files, Training
 from torchsmt.api.tuning import DevSet
@@ -32,6 +34,7 @@ from torchsmt.recipes.results import check_free, format_table, write_results
 from torchsmt.recipes.shares import shares
 from torchsmt.settings import flatten, listed, override
 from torchsmt.storage.files import make_folder, write_lines
+from torchsmt.storage.workers import Workers
 from torchsmt.syntax.documents import read_parallel, text_of
 from torchsmt.systems.combined.system import CombinedSystem
 from torchsmt.systems.grammatical.system import IN_COVERAGE
@@ -49,7 +52,7 @@ def run_recipe(
     out: Path,
     changes: Mapping[str, Any],
     seeds: int | None,
-    threads: int,
+    workers: Workers,
 ) -> str:
     """`out` becomes the model directory of the first run and seed. Returns the results tables."""
     base = override(Settings(), recipe.settings)
@@ -58,7 +61,7 @@ def run_recipe(
         for name, own in (recipe.runs or {"": {}}).items()
     }
     check_free(out)
-    experiment = _Experiment(recipe, data, out, threads)
+    experiment = _Experiment(recipe, data, out, workers)
     for name, settings in runs.items():
         experiment.run(name, settings, seeds or recipe.seeds)
     tables = [experiment.table(wanted) for wanted in recipe.tables or [{}]]
@@ -70,7 +73,7 @@ def run_recipe(
         "runs": [row for rows in experiment.measured.values() for row in rows],
         "signatures": experiment.signatures,
         "stage_cpu_seconds": experiment.stage_seconds,
-        "cpu_seconds": time.process_time(),
+        "cpu_seconds": time.process_time() + workers.cpu_seconds,
         "settings": {name: dict(flatten(dataclasses.asdict(own))) for name, own in runs.items()},
     }
     write_results(out, results)
@@ -79,8 +82,8 @@ def run_recipe(
 
 
 class _Experiment:
-    def __init__(self, recipe: Recipe, data: Path | None, out: Path, threads: int) -> None:
-        self.recipe, self.out, self.threads = recipe, out, threads
+    def __init__(self, recipe: Recipe, data: Path | None, out: Path, workers: Workers) -> None:
+        self.recipe, self.out, self.workers, self.threads = recipe, out, workers, workers.threads
         paths = {
             split: [find_file(recipe.path, recipe.folder, name, data) for name in names]
             for split, names in recipe.splits.items()
@@ -101,9 +104,9 @@ class _Experiment:
         self.stage_seconds: Counter[str] = Counter()
 
     def run(self, name: str, settings: Settings, seeds: int) -> None:
-        training = Training(self.files, settings, self.out)
+        training = Training(self.files, settings, self.out, self.workers)
         for seed in range(settings.seed, settings.seed + seeds):
-            model = training.run(self.threads, seed, save=not self.measured)
+            model = training.run(seed, save=not self.measured)
             systems = listed(settings.systems)
             for system in systems:
                 row = f"{name} {system}".strip() if len(systems) > 1 else name or system
@@ -119,7 +122,10 @@ class _Experiment:
                         measured = self._evaluate(model, system, row)
                         self.analyses["shares", row] = self._shares(training, model, system)
                 else:
-                    measured = self._evaluate(model, system, row)
+                    with training.stages.scratch("test") as scratch:
+                        measured = self._evaluate(
+                            model, system, row, remote_for(model, system, scratch)
+                        )
                 if tuned := training.tuned.get(system):
                     measured |= {"tuning CPU seconds": tuned.seconds, "curve": tuned.curve}
                 if self.recipe.oracle and system in model.systems and row not in self.lists:
@@ -136,13 +142,11 @@ class _Experiment:
         wanted = any(table.get(key) == row for table in self.recipe.tables)
         return wanted and (key, row) not in self.analyses
 
-    def _evaluate(self, model: Model, system: str, name: str) -> Row:
+    def _evaluate(self, model: Model, system: str, name: str, remote: Remote | None = None) -> Row:
         source, start = self.test[0], time.perf_counter()
         try:
-            best = [
-                own[0]
-                for own in model.nbest(source.segments, 1, system=system, threads=self.threads)
-            ]
+            ask = remote.nbest if remote else partial(model.nbest, threads=self.threads)
+            best = [own[0] for own in ask(source.segments, 1, system=system)]
         except TooLongError as error:
             raise line_error(source.name, source.lines[error.place], error.cause) from None
         seconds = time.perf_counter() - start

@@ -85,6 +85,9 @@ class NBest:
     def select(self, rows: Tensor) -> "NBest":
         return NBest(self.hypotheses.select(rows), self.vocabulary)
 
+    def to(self, device: torch.device) -> "NBest":
+        return self.changed(**{name: own.to(device) for name, own in vars(self.hypotheses).items()})
+
     def changed(self, **columns: Any) -> "NBest":
         return NBest(replace(self.hypotheses, **columns), self.vocabulary)
 

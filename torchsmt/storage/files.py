@@ -14,24 +14,41 @@ from pathlib import Path
 from typing import Any
 
 import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor
 
 from torchsmt.errors import InputError
 from torchsmt.ops.ragged import Ragged
 
+_TYPES = {  # as the safetensors format names them
+    torch.bool: "BOOL",
+    torch.uint8: "U8",
+    torch.int8: "I8",
+    torch.int16: "I16",
+    torch.int32: "I32",
+    torch.int64: "I64",
+    torch.float16: "F16",
+    torch.bfloat16: "BF16",
+    torch.float32: "F32",
+    torch.float64: "F64",
+    torch.complex64: "C64",
+}
+
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path, which takes the place of `path` if the block ends without an error."""
+def replacing(path: Path, durable: bool = True) -> Iterator[Path]:
+    """Yield a scratch path, which takes the place of `path` if the block ends without an error.
+
+    What is `durable` survives a loss of power too.
+    """
     scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         yield scratch
-        with open(scratch, "rb+") as written:
-            os.fsync(written.fileno())
+        if durable:
+            with open(scratch, "rb+") as written:
+                os.fsync(written.fileno())
         scratch.replace(path)
-    except (OSError, safetensors.SafetensorError) as error:
+    except OSError as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot write {path}: {cause}.") from None
     finally:
@@ -69,6 +86,11 @@ def json_from_tensor(packed: Tensor) -> Any:
     return json.loads(zlib.decompress(packed.cpu().numpy().tobytes()))
 
 
+def raw_bytes(tensor: Tensor) -> memoryview:
+    flat = tensor.detach().cpu().contiguous().flatten()
+    return flat.as_strided(flat.shape, (1,)).view(torch.uint8).numpy().data
+
+
 def checksum(path: Path) -> str:
     with open(path, "rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
@@ -83,6 +105,7 @@ class Bundle:
 
     tensors: dict[str, Tensor] = field(default_factory=dict)
     values: dict[str, Any] = field(default_factory=dict)
+    path: Path | None = field(default=None, compare=False)  # of the file that it was read from
 
     @staticmethod
     def of(**parts: Any) -> "Bundle":
@@ -109,30 +132,46 @@ class Bundle:
     def ragged(self, name: str) -> Ragged:
         return Ragged(self[f"{name}.values"], self[f"{name}.offsets"])
 
+    def columns(self) -> dict[str, Any]:
+        """The tensors and `Ragged`s."""
+        names = dict.fromkeys(name.partition(".")[0] for name in self.tensors)
+        return {name: self[name] if name in self.tensors else self.ragged(name) for name in names}
+
     def digest(self) -> str:
         """A hash of the content."""
         digest = hashlib.sha256(json.dumps(self.values, sort_keys=True).encode())
         for name, tensor in sorted(self.tensors.items()):
             digest.update(f"{name} {tensor.dtype} {tuple(tensor.shape)}".encode())
-            digest.update(tensor.detach().cpu().contiguous().flatten().numpy().data)
+            digest.update(raw_bytes(tensor))
         return digest.hexdigest()
 
-    def save(self, path: Path) -> None:
-        # Copies, since safetensors refuses views and tensors that share memory.
-        tensors = {name: t.detach().cpu().contiguous().clone() for name, t in self.tensors.items()}
-        with replacing(path) as scratch:
-            scratch.touch()
-            mode = scratch.stat().st_mode  # safetensors ignores the umask
-            safetensors.torch.save_file(tensors, scratch, {"values": json.dumps(self.values)})
-            scratch.chmod(mode)
+    def save(self, path: Path, durable: bool = True) -> None:
+        """Tensor by tensor, since the safetensors library would hold a copy of them all."""
+        header: dict[str, Any] = {"__metadata__": {"values": json.dumps(self.values)}}
+        widest_first, end = sorted(self.tensors.items(), key=lambda item: -item[1].itemsize), 0
+        for name, tensor in widest_first:
+            place = [end, end := end + tensor.nbytes]
+            header[name] = {
+                "dtype": _TYPES[tensor.dtype],
+                "shape": tensor.shape,
+                "data_offsets": place,
+            }
+        header["__metadata__"]["names"] = json.dumps(list(self.tensors))
+        text = json.dumps(header).encode()
+        text += b" " * (-len(text) % 8)
+        with replacing(path, durable) as scratch, open(scratch, "wb") as stream:
+            stream.write(len(text).to_bytes(8, "little") + text)
+            for _, tensor in widest_first:
+                stream.write(raw_bytes(tensor))
 
     @staticmethod
     def load(path: Path) -> "Bundle":
         try:
             with safetensors.safe_open(path, framework="pt") as stored:
-                names = stored.keys()
+                notes = stored.metadata()
+                names = json.loads(notes["names"]) if "names" in notes else stored.keys()
                 tensors = {name: stored.get_tensor(name) for name in names}
-                return Bundle(tensors, json.loads(stored.metadata()["values"]))
+                return Bundle(tensors, json.loads(notes["values"]), path.resolve())
         except FileNotFoundError:
             raise InputError(f"{path} is missing.") from None
         except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:

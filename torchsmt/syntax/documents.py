@@ -2,10 +2,15 @@
 
 import hashlib
 import os
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, islice
+from typing import Any
 
+from torchsmt.errors import InputError
+from torchsmt.storage.files import Bundle
+from torchsmt.storage.scratch import Scratch
 from torchsmt.syntax.conllu import Tree, is_first_word, is_metadata, parse_conllu
 from torchsmt.text.casing import Truecaser
 from torchsmt.text.contractions import Contractions
@@ -23,8 +28,54 @@ _CONLLU_NAMES = tuple(
 )
 
 
+_BYTES_PER_WORD = 1000  # in a task that holds a shard of text or trees
+
+
+class Text:
+    """Segments that can be read again and again."""
+
+    name: str
+
+    def __len__(self) -> int:
+        raise NotImplementedError
+
+    def numbered(self) -> Iterator[tuple[int, Segment]]:
+        """With the line where each starts."""
+        raise NotImplementedError
+
+    def __iter__(self) -> Iterator[Segment]:
+        return (segment for _, segment in self.numbered())
+
+    @property
+    def has_trees(self) -> bool:
+        return isinstance(next(iter(self), None), Tree)
+
+    def checksum(self) -> str:
+        """Of the decoded content, so that saving a file in another encoding changes nothing."""
+        return _survey(self)[1]
+
+    def line_of(self, row: int) -> int:
+        return next(islice(self.numbered(), row, None))[0]
+
+    def select(self, rows: Iterable[int]) -> "Document":
+        """In the order of the text."""
+        wanted = set(rows)
+        found = [entry for row, entry in enumerate(self.numbered()) if row in wanted]
+        return Document(self.name, [s for _, s in found], [n for n, _ in found])
+
+
+def _survey(segments: Iterable[Segment]) -> tuple[int, str]:
+    digest, count = hashlib.sha256(), 0
+    for segment in segments:
+        digest.update(f"{segment}\n".encode())
+        count += 1
+    return count, digest.hexdigest()
+
+
 @dataclass(frozen=True)
-class Document:
+class Document(Text):
+    """A text in memory."""
+
     name: str
     segments: Sequence[Segment]
     lines: Sequence[int]  # where each segment starts in the file
@@ -32,20 +83,60 @@ class Document:
     def __len__(self) -> int:
         return len(self.segments)
 
+    def __iter__(self) -> Iterator[Segment]:
+        return iter(self.segments)
+
+    def numbered(self) -> Iterator[tuple[int, Segment]]:
+        return zip(self.lines, self.segments, strict=True)
+
     @property
     def trees(self) -> list[Tree]:
         """Empty for plain text."""
         return [segment for segment in self.segments if isinstance(segment, Tree)]
 
-    def checksum(self) -> str:
-        """Of the decoded content, so that saving a file in another encoding changes nothing."""
-        digest = hashlib.sha256()
-        for segment in self.segments:
-            digest.update(f"{segment}\n".encode())
-        return digest.hexdigest()
 
-    def select(self, rows: Sequence[int]) -> "Document":
-        return Document(self.name, [self.segments[i] for i in rows], [self.lines[i] for i in rows])
+class Streamed(Text):
+    """A file that stays on disk. Making one reads it through, so that any fault shows at once."""
+
+    def __init__(self, path: PathLike, encoding: str | None, most: int | None) -> None:
+        self.name, self.path, self.encoding, self.most = display_name(path), path, encoding, most
+        self._stamp = self._modified()
+        self._length, self._checksum = _survey(self)
+
+    def __len__(self) -> int:
+        return self._length
+
+    def checksum(self) -> str:
+        return self._checksum
+
+    def numbered(self) -> Iterator[tuple[int, Segment]]:
+        yield from islice(stream_segments(self.path, self.encoding), self.most)
+        if self._modified() != self._stamp:
+            raise InputError(f"{self.name} changed while it was being read. Start again.")
+
+    def _modified(self) -> tuple[int, int]:
+        status = os.stat(self.path)
+        return status.st_size, status.st_mtime_ns
+
+
+def open_text(path: PathLike, encoding: str | None = None, most: int | None = None) -> Text:
+    """Of the first `most` segments. What can be read only once, such as a pipe, is held whole."""
+    if path != STDIN and os.path.isfile(path):
+        return Streamed(path, encoding, most)
+    document = read_document(path, encoding)
+    return Document(document.name, document.segments[:most], document.lines[:most])
+
+
+def shards_of(text: Text, scratch: Scratch) -> Iterator[list[Segment]]:
+    """At least one. A line counts as one word for every four characters."""
+    shard, room = list[Segment](), (most := scratch.words_at_once(_BYTES_PER_WORD))
+    for segment in text:
+        if room <= 0:
+            yield shard
+            shard, room = [], most
+        shard.append(segment)
+        room -= 1 + len(segment) // (1 if isinstance(segment, Tree) else 4)
+    yield shard
 
 
 def stream_segments(path: PathLike, encoding: str | None = None) -> Iterator[tuple[int, Segment]]:
@@ -86,14 +177,29 @@ def text_of(segment: Segment, pipeline: TextPipeline) -> str:
 
 
 def learn_pipeline(
-    segments: Sequence[Segment], language: str, pretokenized: bool, lowercase: bool = False
+    text: Text,
+    language: str,
+    pretokenized: bool,
+    lowercase: bool = False,
+    scratch: Scratch | None = None,
 ) -> TextPipeline:
     if pretokenized:
         return TextPipeline(lowercase=lowercase)
-    plain = TextPipeline(tokenizer := Tokenizer.for_language(language))
-    spacing = Detokenizer.learn(tokenizer.chunks(s) for s in segments if isinstance(s, str))
-    casing = Truecaser() if lowercase else Truecaser.learn(tokens_of(s, plain) for s in segments)
+    scratch, tokenizer = scratch or Scratch(), Tokenizer.for_language(language)
+    stored, totals = TextPipeline(tokenizer).to_bundle(), [Counter[Any]() for _ in range(3)]
+    for counts in scratch.map(_count, ((shard, stored) for shard in shards_of(text, scratch))):
+        for total, more in zip(totals, counts, strict=True):
+            total.update(more)
+    casing = Truecaser() if lowercase else Truecaser.learn(*totals[1:])
+    trees = text if text.has_trees else ()
     contractions = Contractions.learn(
-        (s.forms, s.contractions) for s in segments if isinstance(s, Tree)
+        lambda: ((s.forms, s.contractions) for s in trees if isinstance(s, Tree))
     )
-    return TextPipeline(tokenizer, casing, spacing, lowercase, contractions)
+    return TextPipeline(tokenizer, casing, Detokenizer.learn(totals[0]), lowercase, contractions)
+
+
+def _count(segments: Sequence[Segment], stored: Bundle) -> list[Counter[Any]]:
+    plain = TextPipeline.from_bundle(stored)
+    assert plain.tokenizer is not None
+    gaps = Detokenizer.count(plain.tokenizer.chunks(s) for s in segments if isinstance(s, str))
+    return [gaps, *Truecaser.count(tokens_of(segment, plain) for segment in segments)]

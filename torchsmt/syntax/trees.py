@@ -1,7 +1,7 @@
 """A batch of dependency trees as flat tensors, and lists of trees in their stored form."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsmt.ops.backend import Array, call, kernel
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.storage.files import Bundle
+from torchsmt.storage.scratch import Scratch
 from torchsmt.syntax.conllu import Tree
 from torchsmt.text.vocabulary import Vocabulary
 
@@ -47,6 +48,19 @@ class Trees:
         heads = Ragged.from_lists(tree.heads for tree in trees)
         tag = Ragged.from_lists(list(map(name_id, tree.tags)) for tree in trees).values
         label = Ragged.from_lists(list(map(name_id, tree.labels)) for tree in trees).values
+        return Trees._shaped(words, heads, tag, label, max_side)
+
+    @staticmethod
+    def stored(bundle: Bundle, words: Ragged, max_side: int = 1 << 30) -> "Trees":
+        """`of`, for trees in their stored form."""
+        strings, columns = Vocabulary.from_tensor(bundle["strings"]).words, []
+        for name in "tags", "labels":
+            used, which = bundle[name].unique(return_inverse=True)
+            columns.append(torch.tensor([name_id(strings[i]) for i in used.tolist()])[which])
+        return Trees._shaped(words, bundle.ragged("heads"), columns[0], columns[1], max_side)
+
+    @staticmethod
+    def _shaped(words: Ragged, heads: Ragged, tag: Tensor, label: Tensor, max_side: int) -> "Trees":
         head, *shape = call(_shape, heads.values, heads.offsets, max_side)
         return Trees(
             words, *(column.to(words.values.device) for column in (head, tag, label, *shape))
@@ -142,6 +156,24 @@ def trees_to_bundle(trees: Sequence[Tree]) -> Bundle:
     encoded = {name: strings.encode(column).values.int() for name, column in columns.items()}
     heads = Ragged.from_lists(tree.heads for tree in trees)
     return Bundle.of(strings=strings.to_tensor(), heads=heads, **encoded)
+
+
+def select_trees(bundle: Bundle, rows: Tensor) -> Bundle:
+    heads = bundle.ragged("heads")
+    columns = {name: heads.with_values(bundle[name]).select(rows).values for name in _TEXT_COLUMNS}
+    return Bundle.of(strings=bundle["strings"], heads=heads.select(rows), **columns)
+
+
+def join_trees(scratch: Scratch, bundles: Iterable[Bundle]) -> Bundle:
+    strings = Vocabulary()
+
+    def renumbered(bundle: Bundle) -> Bundle:
+        ids = strings.extend(Vocabulary.from_tensor(bundle["strings"])).int()
+        columns = {name: ids[bundle[name]] for name in _TEXT_COLUMNS}
+        return Bundle.of(heads=bundle.ragged("heads"), **columns)
+
+    joined = scratch.join(map(renumbered, bundles))
+    return Bundle(joined.tensors | {"strings": strings.to_tensor()})
 
 
 def trees_from_bundle(bundle: Bundle) -> list[Tree]:

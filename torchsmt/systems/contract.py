@@ -43,6 +43,8 @@ class System(nn.Module):
     name: ClassVar[str]
     builds_on: ClassVar[tuple[str, ...]] = ()  # systems that come, tuned, after the settings
     batch_words = 1000
+    only_ranks = False  # whether its weights have no say in which hypotheses it finds
+    works_in_python = False  # then only processes, not threads, put more cores to use
     scorer: LogLinear
 
     def __init__(self, parts: Mapping[str, Bundle], settings: Any, used: Iterable[str]) -> None:

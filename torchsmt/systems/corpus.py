@@ -1,21 +1,26 @@
 """A parallel corpus as word ids, without the pairs that are unfit to train on."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
-from torchsmt.align.links import Link, check_links
+from torchsmt.align.links import check_links
 from torchsmt.errors import InputError
-from torchsmt.ops.ragged import Ragged
+from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.progress import log, progress
 from torchsmt.settings import bounded
 from torchsmt.storage.files import Bundle
-from torchsmt.syntax.documents import Document, tokens_of
+from torchsmt.storage.scratch import SHARD_WORDS, Scratch, drained
+from torchsmt.syntax.conllu import Tree
+from torchsmt.syntax.documents import Segment, Text, shards_of, tokens_of
+from torchsmt.syntax.trees import join_trees, select_trees, trees_to_bundle
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import MAX_TOKENS, line_error
 from torchsmt.text.vocabulary import Vocabulary
+
+SIDES = "source", "target"
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,9 @@ class CorpusSettings:
     max_length: int = bounded(100, 1, MAX_TOKENS)  # tokens on either side of a training pair
     max_ratio: float = bounded(9.0, 1)  # of the longer side's length to the shorter's
     held_out: int = bounded(1000, 1)  # pairs taken as the dev set if there is none; a tenth at most
+    max_pairs: int = bounded(0, 0)  # only so many of the first pairs are read; 0 reads all
+    shard_words: int = bounded(SHARD_WORDS, 1)  # in a task, at most
+    sample_words: int = bounded(600_000, 1)  # that the classifiers and small tables learn from
 
 
 @dataclass(frozen=True)
@@ -31,20 +39,7 @@ class Corpus:
     target: Ragged
     source_vocabulary: Vocabulary
     target_vocabulary: Vocabulary
-    rows: torch.Tensor  # of each pair in the documents, to keep trees and links in step
-
-    def select(self, pairs: torch.Tensor) -> "Corpus":
-        source, target = self.source.select(pairs), self.target.select(pairs)
-        return replace(self, source=source, target=target, rows=self.rows[pairs])
-
-    def to_bundle(self) -> Bundle:
-        return Bundle.of(
-            source=self.source,
-            target=self.target,
-            source_vocabulary=self.source_vocabulary.to_tensor(),
-            target_vocabulary=self.target_vocabulary.to_tensor(),
-            rows=self.rows,
-        )
+    rows: Tensor  # of each pair in the documents, to keep trees and links in step
 
     @staticmethod
     def from_bundle(bundle: Bundle) -> "Corpus":
@@ -57,58 +52,112 @@ class Corpus:
         )
 
 
-def encode_document(document: Document, pipeline: TextPipeline, vocabulary: Vocabulary) -> Ragged:
-    """The word ids of every segment. New words join `vocabulary`."""
-    segments = progress(document.segments, f"reading {document.name}")
-    folded = (pipeline.fold_case(tokens_of(segment, pipeline)) for segment in segments)
-    return Ragged.from_lists([vocabulary.add(token) for token in tokens] for tokens in folded)
+def encode_text(
+    scratch: Scratch, text: Text, pipeline: TextPipeline, vocabulary: Vocabulary
+) -> tuple[Ragged, Bundle | None]:
+    """The word ids of every segment, and the trees if it has some. New words join `vocabulary`."""
+    stored = pipeline.to_bundle()
+    shards = progress(shards_of(text, scratch), f"reading {text.name}")
+    spills = scratch.spill(_encode, ((segments, stored) for segments in shards))
+
+    def renumbered(shard: Bundle) -> Bundle:
+        ids, words = vocabulary.extend(Vocabulary.from_tensor(shard["words"])), shard.ragged("text")
+        return Bundle.of(text=words.with_values(ids[words.values]))
+
+    words = scratch.join(renumbered(spill.open()) for spill in spills).ragged("text")
+    trees = (shard.part("trees") for shard in drained(spills))
+    return words, join_trees(scratch, trees) if text.has_trees else None
+
+
+def _encode(segments: Sequence[Segment], stored: Bundle) -> Bundle:
+    pipeline, vocabulary = TextPipeline.from_bundle(stored), Vocabulary()
+    folded = [pipeline.fold_case(tokens_of(segment, pipeline)) for segment in segments]
+    text = Ragged.from_lists(list(map(vocabulary.add, tokens)) for tokens in folded)
+    given = zip(segments, folded, strict=True)
+    trees = [replace(s, forms=tuple(tokens)) for s, tokens in given if isinstance(s, Tree)]
+    return Bundle.of(text=text, words=vocabulary.to_tensor(), trees=trees_to_bundle(trees))
 
 
 def build_corpus(
-    documents: tuple[Document, Document],
+    texts: tuple[Text, Text],
     pipelines: tuple[TextPipeline, TextPipeline],
     settings: CorpusSettings,
-) -> Corpus:
-    vocabularies = Vocabulary(), Vocabulary()
-    source, target = map(encode_document, documents, pipelines, vocabularies)
-    lengths = zip(source.lengths.tolist(), target.lengths.tolist(), strict=True)
-    faults = [_fault(min(pair), max(pair), settings) for pair in lengths]
-    for fault, count in Counter(filter(None, faults)).items():
-        first = documents[0].lines[faults.index(fault)]
-        log.warning(
-            "Left out %s %s (the first at line %d).",
-            f"{count:,} pair{'s' * (count > 1)}",
-            fault,
-            first,
-        )
-    rows = torch.tensor([row for row, fault in enumerate(faults) if not fault], dtype=torch.int64)
-    if len(rows) == 0:
-        raise InputError(
-            f"{documents[0].name} and {documents[1].name} have no usable sentence pair."
-        )
-    return Corpus(source.select(rows), target.select(rows), *vocabularies, rows)
+    scratch: Scratch | None = None,
+    hold_out: bool = False,
+) -> Bundle:
+    """A `Corpus`; `source_trees` and `target_trees` where given; and the rows `held_out`."""
+    scratch, vocabularies = scratch or Scratch(), (Vocabulary(), Vocabulary())
+    encoded = [
+        encode_text(scratch, *own) for own in zip(texts, pipelines, vocabularies, strict=True)
+    ]
+    rows = _fit_rows(texts, encoded[0][0].lengths, encoded[1][0].lengths, settings)
+    count = min(settings.held_out, len(rows) // 10) if hold_out else 0
+    held = torch.zeros(len(rows), dtype=torch.bool)
+    held[(2 * torch.arange(count) + 1) * len(rows) // max(2 * count, 1)] = True  # evenly spread
+    parts, rows = {"held_out": rows[held], "rows": rows[~held]}, rows[~held]
+    whole = Bundle(parts)
+    for side, (words, trees), vocabulary in zip(SIDES, encoded, vocabularies, strict=True):
+        shards = [rows[own] for own in scratch.shards(words.lengths[rows])]
+        more = {
+            side: selected(scratch, words, shards),
+            f"{side}_vocabulary": vocabulary.to_tensor(),
+        }
+        if trees:
+            more[f"{side}_trees"] = join_trees(
+                scratch, (select_trees(trees, own) for own in shards)
+            )
+        whole.tensors |= Bundle.of(**more).tensors
+    return whole
 
 
-def _fault(shorter: int, longer: int, settings: CorpusSettings) -> str:
-    if shorter == 0:
-        return "with an empty side"
-    if longer > settings.max_length:
-        return f"longer than corpus.max_length={settings.max_length} tokens"
-    if longer > settings.max_ratio * shorter:
-        return f"with a length ratio above corpus.max_ratio={settings.max_ratio:g}"
-    return ""
+def selected(scratch: Scratch, text: Ragged, shards: Iterable[Tensor]) -> Ragged:
+    """`text.select`, on disk."""
+    return scratch.join(Bundle.of(text=text.select(rows)) for rows in shards).ragged("text")
 
 
-def links_for(corpus: Corpus, links: Sequence[list[Link]], name: str) -> Ragged:
+def _fit_rows(
+    texts: tuple[Text, Text], left: Tensor, right: Tensor, settings: CorpusSettings
+) -> Tensor:
+    shorter, longer = torch.minimum(left, right), torch.maximum(left, right)
+    faults = {
+        "with an empty side": shorter == 0,
+        f"longer than corpus.max_length={settings.max_length} tokens": longer > settings.max_length,
+        f"with a length ratio above corpus.max_ratio={settings.max_ratio:g}": longer
+        > settings.max_ratio * shorter.double(),
+    }
+    fit = torch.ones_like(shorter, dtype=torch.bool)
+    for fault, holds in faults.items():
+        if count := len(rows := where(fit & holds)):
+            pairs, first = f"{count:,} pair{'s' * (count > 1)}", texts[0].line_of(int(rows[0]))
+            log.warning("Left out %s %s (the first at line %d).", pairs, fault, first)
+        fit &= ~holds
+    if not fit.any():
+        raise InputError(f"{texts[0].name} and {texts[1].name} have no usable sentence pair.")
+    return where(fit)
+
+
+def links_for(corpus: Corpus, links: Ragged, name: str) -> Ragged:
     """The user's links, which cover the first pairs read, for those that are in `corpus`."""
-    rows = [row for row in corpus.rows.tolist() if row < len(links)]
-    if not rows:
+    rows = corpus.rows[corpus.rows < len(links)]
+    if len(rows) == 0:
         raise InputError(f"{name} links none of the pairs that are used in training.")
-    lengths = corpus.source.lengths.tolist(), corpus.target.lengths.tolist()
-    for row, source_length, target_length in zip(rows, *lengths, strict=False):
+    links, lengths = (
+        links.select(rows),
+        torch.stack([corpus.source.lengths, corpus.target.lengths], 1),
+    )
+    for link in where((links.values >= lengths[links.value_to_row]).any(1))[:1]:
+        pair = links.value_to_row[link]
         try:
-            check_links(links[row], source_length, target_length)
+            check_links(
+                [(int(links.values[link, 0]), int(links.values[link, 1]))], *lengths[pair].tolist()
+            )
         except ValueError as error:
             advice = "Links count tokens, so tokenise the text and give --pretokenized."
-            raise line_error(name, row + 1, f"{error} {advice}") from None
-    return Ragged.from_pairs(links[row] for row in rows)
+            raise line_error(name, int(rows[pair]) + 1, f"{error} {advice}") from None
+    return links
+
+
+def sample_of(lengths: Tensor, words: int) -> Tensor:
+    """Evenly spread rows with about so many words in all, or all rows if they have no more."""
+    count = max(int(len(lengths) * min(words / int(lengths.sum()), 1)), 1)
+    return positions(lengths[:count]) * len(lengths) // count

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchsmt.ops.ragged import Ragged, expand_ranges
+from torchsmt.ops.records import Columns
 from torchsmt.search.nbest import Origin
 from torchsmt.syntax.sentence import Sentence
-from torchsmt.systems.rule_table import Columns
 from torchsmt.text.vocabulary import OpenVocabulary
 
 

@@ -28,7 +28,7 @@ class FeatureSettings:
 def learn_feature(name: str, resources: Resources, settings: FeatureSettings) -> Feature:
     """A fresh instance, so that tuning one system leaves the others' as they are."""
     corpus, kind = resources.corpus, BUILT_IN[name]
-    pairs = (corpus.source, corpus.target), (corpus.source_vocabulary, corpus.target_vocabulary)
+    words = corpus.source_vocabulary, corpus.target_vocabulary
     machine = resources.device, resources.threads
 
     def staged(inputs: list[Any], learn: Callable[[], Feature]) -> Feature:
@@ -37,15 +37,17 @@ def learn_feature(name: str, resources: Resources, settings: FeatureSettings) ->
 
     if kind is ClassLM:
         classes = resources.word_classes(settings.class_lm.classes)
-        text = resources.target_text, resources.target_vocabulary, classes.bundle["classes"]
+        text = resources.target_sample, resources.target_vocabulary, classes.bundle["classes"]
         return staged([classes, settings.class_lm], lambda: ClassLM.learn(*text, settings.class_lm))
+    own = settings.joint if kind is JointModel else settings.encoder_decoder
+    rows = resources.sample(
+        None if kind is SparseLexical else max(own.max_words, resources.sample_words)
+    )
+    texts = corpus.source.select(rows), corpus.target.select(rows)
     if kind is EncoderDecoder:
-        own = settings.encoder_decoder
-        return staged([own], lambda: EncoderDecoder.learn(*pairs, own, *machine))
-    linked = resources.links
-    links = linked.bundle.ragged("links")
+        return staged([own], lambda: EncoderDecoder.learn(texts, words, own, *machine))
+    inputs, links = [resources.links], resources.linked.links.select(rows)
     if kind is JointModel:
-        own = settings.joint
-        return staged([linked, own], lambda: JointModel.learn(*pairs, links, own, *machine))
+        return staged([*inputs, own], lambda: JointModel.learn(texts, words, links, own, *machine))
     sparse = settings.sparse
-    return staged([linked, sparse], lambda: SparseLexical.learn(*pairs, links, sparse))
+    return staged([*inputs, sparse], lambda: SparseLexical.learn(texts, words, links, sparse))

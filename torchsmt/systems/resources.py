@@ -1,11 +1,14 @@
 """What systems learn from. Each resource is a stage, made once and shared by all that ask."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
+from torch import Tensor
 
 from torchsmt.align.aligner import AlignSettings, align
+from torchsmt.align.links import Linked
 from torchsmt.align.model1 import train_model1
 from torchsmt.generate.generator import Generator
 from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
@@ -13,20 +16,24 @@ from torchsmt.ops.ragged import Ragged
 from torchsmt.progress import log
 from torchsmt.storage.directory import shipped_models
 from torchsmt.storage.files import Bundle
+from torchsmt.storage.scratch import Scratch, drained
 from torchsmt.storage.stages import Artifact, Stages
 from torchsmt.syntax.clusters import brown_classes
-from torchsmt.syntax.conllu import Tree
-from torchsmt.syntax.graphs import analyze
+from torchsmt.syntax.graphs import Analysis, analyze
 from torchsmt.syntax.induction import InducedParser, parser_from_bundle
 from torchsmt.syntax.parser.storage import read_parser
 from torchsmt.syntax.parser.training import ParserSettings, train_parser
 from torchsmt.syntax.projection import project_corpus
-from torchsmt.syntax.trees import trees_from_bundle, trees_to_bundle
-from torchsmt.systems.corpus import Corpus
+from torchsmt.syntax.trees import join_trees, select_trees, trees_from_bundle, trees_to_bundle
+from torchsmt.systems.corpus import SIDES, Corpus, sample_of
+from torchsmt.systems.rule_counts import PruneSettings
 from torchsmt.text.tokenizer import base_language
 from torchsmt.text.vocabulary import Vocabulary
 
+Analyzed = Sequence[tuple[Sequence[str], Analysis]]
+
 SOURCE, TARGET = 0, 1
+_CLASS_SAMPLES = 10
 _ON_TAGS, _ON_CLASSES = _UNSUPERVISED = "unsupervised", "unsupervised-classes"
 
 
@@ -45,7 +52,8 @@ class Resources:
     lm_settings: LanguageModelSettings
     syntax_settings: SyntaxSettings
     languages: tuple[str, str]
-    given_trees: tuple[list[Tree], list[Tree]]  # of every pair read; empty for a side that is text
+    prune: PruneSettings
+    sample_words: int
     given_links: Artifact | None = None
     gold_links: Artifact | None = None  # of the first pairs
     monolingual: Artifact | None = None  # `text`, and a `vocabulary` that extends the target's
@@ -63,10 +71,26 @@ class Resources:
             return self.corpus.target_vocabulary
         return Vocabulary.from_tensor(self.monolingual.bundle["vocabulary"])
 
-    @property
-    def target_text(self) -> Ragged:
+    @cached_property
+    def linked(self) -> Linked:
+        return Linked(self.corpus.source, self.corpus.target, self.links.bundle.ragged("links"))
+
+    def sample(self, words: int | None = None) -> Tensor:
+        """The rows that a model learns from if it has to hold its examples."""
+        lengths = torch.maximum(self.corpus.source.lengths, self.corpus.target.lengths)
+        return sample_of(lengths, words or self.sample_words)
+
+    @cached_property
+    def target_sample(self) -> Ragged:
+        """Of all target text, for word classes, which need more of it than classifiers do."""
+        most = _CLASS_SAMPLES * self.sample_words
+        return Ragged.cat(
+            [t.select(sample_of(t.lengths, most)) for t in self._target_texts() if len(t)]
+        )
+
+    def _target_texts(self) -> list[Ragged]:
         more = [self.monolingual.bundle.ragged("text")] if self.monolingual else []
-        return Ragged.cat([self.corpus.target, *more])
+        return [self.corpus.target, *more]
 
     def shared_parts(self) -> dict[str, Bundle]:
         source, target = self.corpus.source_vocabulary, self.target_vocabulary
@@ -77,44 +101,46 @@ class Resources:
     def links(self) -> Artifact:
         """`links`, a `Ragged` of (source, target) positions."""
 
-        def compute() -> Bundle:
+        def compute(scratch: Scratch) -> Bundle:
             corpus = self.corpus
             vocabularies = corpus.source_vocabulary, corpus.target_vocabulary
-            return Bundle.of(
-                links=align(corpus.source, corpus.target, *vocabularies, self.align_settings)
-            )
+            texts = corpus.source, corpus.target
+            return Bundle.of(links=align(*texts, *vocabularies, self.align_settings, scratch))
 
-        return self.given_links or self.stages.run(
-            "align", [self.text, self.align_settings], compute
-        )
+        inputs = self.text, self.align_settings
+        return self.given_links or self.stages.sharded("align", inputs, compute)
 
     @cached_property
     def model1(self) -> Artifact:
         """`TranslationTable`s: `forward` gives target words, and `backward` source words."""
 
-        def compute() -> Bundle:
+        def compute(scratch: Scratch) -> Bundle:
             source, target = self.corpus.source, self.corpus.target
-            forward, backward = train_model1(source, target), train_model1(target, source)
-            return Bundle.of(forward=forward.to_bundle(), backward=backward.to_bundle())
+            return Bundle.of(
+                forward=train_model1(source, target, scratch=scratch).to_bundle(),
+                backward=train_model1(target, source, scratch=scratch).to_bundle(),
+            )
 
-        return self.stages.run("model1", [self.text], compute)
+        return self.stages.sharded("model1", [self.text], compute)
 
     @cached_property
     def language_model(self) -> Artifact:
         """An `NGramModel` over `target_vocabulary`."""
 
-        def compute() -> Bundle:
-            size = len(self.target_vocabulary)
-            return estimate(self.target_text, size, self.lm_settings).to_bundle()
+        def compute(scratch: Scratch) -> Bundle:
+            text = scratch.join(Bundle.of(text=own) for own in self._target_texts()).ragged("text")
+            return estimate(
+                text, len(self.target_vocabulary), self.lm_settings, scratch
+            ).to_bundle()
 
-        return self.stages.run("lm", [self.text, self.monolingual, self.lm_settings], compute)
+        return self.stages.sharded("lm", [self.text, self.monolingual, self.lm_settings], compute)
 
     def word_classes(self, count: int) -> Artifact:
         """`classes`, for each word of `target_vocabulary`."""
 
         def compute() -> Bundle:
             size = len(self.target_vocabulary)
-            return Bundle.of(classes=brown_classes(self.target_text, size, count))
+            return Bundle.of(classes=brown_classes(self.target_sample, size, count))
 
         return self.stages.run("classes", [self.text, self.monolingual, count], compute)
 
@@ -133,54 +159,46 @@ class Resources:
     @cached_property
     def generator(self) -> Artifact:
         """A `Generator` for the target language."""
+        return self.from_target_graphs("generator", Generator.learn)
+
+    def from_target_graphs(self, name: str, learn: Callable[[Analyzed], Bundle]) -> Artifact:
+        """A stage that learns from the words and analyses of a sample."""
         parsed = self.target_trees
 
         def compute() -> Bundle:
-            return Generator.learn(
-                [(tree.forms, analyze(tree)) for tree in trees_from_bundle(parsed.bundle)]
-            )
+            trees = trees_from_bundle(select_trees(parsed.bundle, self.sample()))
+            return learn([(tree.forms, analyze(tree)) for tree in trees])
 
-        return self.stages.run("generator", [parsed], compute)
+        return self.stages.run(name, [parsed], compute)
 
-    def k_best_trees(self, side: int, k: int) -> list[list[Tree]]:
-        """Up to k trees for each sentence. Given trees and those of an unsupervised parser come
-        alone."""
-        if k > 1 and not self.given_trees[side]:
-            parser = parser_from_bundle(self._parser(side).bundle)
-            if not isinstance(parser, InducedParser):
-                return [trees for trees, _ in parser.k_best(self._tokens(side), k, self.threads)]
-        return [
-            [tree]
-            for tree in trees_from_bundle((self.target_trees if side else self.source_trees).bundle)
-        ]
+    def rival_parser(self, side: int) -> Bundle | None:
+        """What could give further trees. Given ones, and an unsupervised parser's, come alone."""
+        parser = None if self._given(side) else self._parser(side).bundle
+        return parser if parser and "induced" not in parser.values else None
 
-    def _tokens(self, side: int) -> list[list[str]]:
+    def _tokens(self, side: int, rows: Tensor) -> list[list[str]]:
         corpus = self.corpus
         if side == SOURCE:
-            return corpus.source_vocabulary.decode(corpus.source)
-        return corpus.target_vocabulary.decode(corpus.target)
+            return corpus.source_vocabulary.decode(corpus.source.select(rows))
+        return corpus.target_vocabulary.decode(corpus.target.select(rows))
 
-    def _given(self, side: int) -> Artifact:
-        rows, given = (
-            zip(self.corpus.rows.tolist(), self._tokens(side), strict=True),
-            self.given_trees[side],
-        )
-        return Artifact.of(
-            trees_to_bundle([replace(given[row], forms=tuple(tokens)) for row, tokens in rows])
-        )
+    def _given(self, side: int) -> Artifact | None:
+        trees = self.text.bundle.part(f"{SIDES[side]}_trees")
+        return Artifact(f"{self.text.key} {side}", trees) if trees.tensors else None
 
     def _trees(self, side: int) -> Artifact:
         """The trees of the corpus, over its tokens: the user's own, or else parsed."""
-        if self.given_trees[side] and self._named(side) not in _UNSUPERVISED:
-            return self._given(side)
+        if (given := self._given(side)) and self._named(side) not in _UNSUPERVISED:
+            return given
         parser = self.source_parser if side == SOURCE else self._parser(side)
 
-        def compute() -> Bundle:
-            return trees_to_bundle(
-                parser_from_bundle(parser.bundle).parse(self._tokens(side), self.threads)
-            )
+        def compute(scratch: Scratch) -> Bundle:
+            shards = scratch.shards(self.text.bundle.ragged(SIDES[side]).lengths)
+            threads = self.threads if len(shards) == 1 else 1
+            tasks = ((parser.bundle, self._tokens(side, rows), threads) for rows in shards)
+            return join_trees(scratch, drained(scratch.spill(_parse, tasks)))
 
-        return self.stages.run("parse", [self.text, side, parser], compute)
+        return self.stages.sharded("parse", [self.text, side, parser], compute)
 
     def _named(self, side: int) -> str:
         return (self.syntax_settings.source_parser, self.syntax_settings.target_parser)[side]
@@ -192,14 +210,14 @@ class Resources:
     def _has_syntax(self, side: int) -> bool:
         named = self._named(side)
         return named not in _UNSUPERVISED and bool(
-            named or self.given_trees[side] or self._shipped(side)
+            named or self._given(side) or self._shipped(side)
         )
 
     def _parser(self, side: int) -> Artifact:
         """The first that can be had of: the one named, one learned from the side's own trees, the
         one shipped for its language, one learned from the other side's trees, and an unsupervised
         one."""
-        name, own = self._named(side), bool(self.given_trees[side])
+        name, own = self._named(side), bool(self._given(side))
         if name in _UNSUPERVISED:
             return self._induced(side, name)
         if name or (self._shipped(side) and not own):
@@ -219,35 +237,39 @@ class Resources:
         tagger = None
         if name == _ON_TAGS and self._shipped(side):
             tagger = Artifact.of(read_parser(self._shipped(side))[0])
-        elif name == _ON_TAGS and self.given_trees[side]:
+        elif name == _ON_TAGS and self._given(side):
             tagger = self._learned(side, own=True)
 
         def compute() -> Bundle:
             return InducedParser.learn(
-                self._tokens(side), tagger.bundle if tagger else None, self.threads
+                self._tokens(side, self.sample()), tagger.bundle if tagger else None, self.threads
             )
 
         return self.stages.run("induce", [self.text, side, tagger], compute)
 
     def _learned(self, side: int, own: bool) -> Artifact:
-        teacher = (
-            self._given(side) if own else self.target_trees if side == SOURCE else self.source_trees
-        )
+        given = self._given(side) if own else None
+        teacher = given or (self.target_trees if side == SOURCE else self.source_trees)
         settings, language = self.syntax_settings.parser, self.languages[side]
 
         def compute() -> Bundle:
-            trees = trees_from_bundle(teacher.bundle)
+            rows = self.sample(max(self.sample_words, settings.max_words))
+            trees = trees_from_bundle(select_trees(teacher.bundle, rows))
             if own:
                 return train_parser(trees, [], language, settings).to_bundle()
             log.warning(
                 "No parser for the %s: learning one by projection.", ("source", "target")[side]
             )
-            links = self.links.bundle.ragged("links")
+            links = self.linked.links.select(rows)
             links = links if side == SOURCE else links.with_values(links.values.flip(1))
             projected = project_corpus(
-                zip(self._tokens(side), trees, links.tolist(), strict=True), complete=True
+                zip(self._tokens(side, rows), trees, links.tolist(), strict=True), complete=True
             )
             return train_parser([], projected, language, settings).to_bundle()
 
         inputs = [self.text, side, teacher, None if own else self.links, language, settings]
         return self.stages.run("parser", inputs, compute)
+
+
+def _parse(parser: Bundle, sentences: Sequence[Sequence[str]], threads: int) -> Bundle:
+    return trees_to_bundle(parser_from_bundle(parser).parse(sentences, threads))

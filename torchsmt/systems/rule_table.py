@@ -1,6 +1,6 @@
 """Rule tables: a trie of source sides over flat columns that describe their translations."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import torch
@@ -12,19 +12,20 @@ from torchsmt.features.loglinear import LogLinear
 from torchsmt.ops.hashing import KeyIndex, pair_key, split_key
 from torchsmt.ops.ngrams import number_sequences, spell_out
 from torchsmt.ops.ragged import Ragged, expand_ranges, positions
-from torchsmt.ops.records import take
+from torchsmt.ops.records import Columns, select_columns, take
 from torchsmt.ops.segments import segment_top_k
 from torchsmt.search.nbest import Origin
 from torchsmt.storage.files import Bundle
 from torchsmt.text.vocabulary import OpenVocabulary
 
-Columns = dict[str, Any]  # tensors and `Ragged`s with one row a rule; `target` holds its words
-
 _CONTEXT_FREE = StoredScores, WordPenalty, RulePenalty
 
 
 class RuleTable(nn.Module):
-    """The rules of trie node n are the rows `node_offsets[n]` to `node_offsets[n + 1]`."""
+    """The rules of trie node n are the rows `node_offsets[n]` to `node_offsets[n + 1]`.
+
+    The column `target` holds their words.
+    """
 
     child: Tensor
     node_offsets: Tensor
@@ -39,21 +40,17 @@ class RuleTable(nn.Module):
                 self.register_buffer(name, tensor)
 
     @staticmethod
-    def build(source: Ragged, columns: Mapping[str, Any]) -> "RuleTable":
-        trie, node = number_sequences(source.values, source.offsets[:-1], source.lengths)
-        node, order = node.sort(stable=True)
-        branches, slot_to_branch = KeyIndex.build(pair_key(trie.parent, trie.word)[1:])
-        tensors = {
-            "branches.scrambled": branches.scrambled,
-            "child": (slot_to_branch + 1).int(),
-            "node_offsets": Ragged.from_rows(node, node, len(trie)).offsets.int(),
-        }
-        for name, column in columns.items():
+    def build(source: Ragged, columns: Iterable[tuple[str, Any]]) -> "RuleTable":
+        """From the rules' source sides, and their named columns."""
+        tensors, order, depth = _index(source)
+        names = []
+        for name, column in columns:
+            names.append(name)
             column = take(column, order)
             if isinstance(column, Ragged):
-                tensors[f"{name}_offsets"], column = column.offsets.int(), column.values
+                tensors[f"{name}_offsets"], column = _offsets(column), column.values
             tensors[f"{name}_values"] = _narrowed(column)
-        return RuleTable(Bundle(tensors, {"depth": trie.depth, "names": list(columns)}))
+        return RuleTable(Bundle(tensors, {"depth": depth, "names": names}))
 
     def __len__(self) -> int:
         return len(self.get_buffer("target_offsets")) - 1
@@ -106,7 +103,7 @@ class RuleTable(nn.Module):
                 merit = merit + scorer.score(name, feature.estimate(edges))
         kept = segment_top_k(merit, owner, len(distinct), limit or len(self) + 1)
         rows = Ragged.from_rows(positions(kept), owner[kept], len(distinct)).select(which)
-        return {name: take(column, kept) for name, column in columns.items()}, rows
+        return select_columns(columns, kept), rows
 
     def entries(self) -> tuple[Ragged, Columns]:
         """The whole table, as `build` takes it."""
@@ -129,11 +126,29 @@ def with_forced_rules(columns: Columns, forced: Columns) -> Columns:
     return joined
 
 
+def _index(source: Ragged) -> tuple[dict[str, Tensor], Tensor, int]:
+    """The trie's tensors, the order of the rules in it, and its depth."""
+    trie, node = number_sequences(source.values, source.offsets[:-1], source.lengths)
+    node, order = node.sort(stable=True)
+    branches, slot_to_branch = KeyIndex.build(pair_key(trie.parent, trie.word)[1:])
+    tensors = {
+        "branches.scrambled": branches.scrambled,
+        "child": (slot_to_branch + 1).int(),
+        "node_offsets": Ragged.from_rows(node, node, len(trie)).offsets.int(),
+    }
+    return tensors, order, trie.depth
+
+
+def _offsets(column: Ragged) -> Tensor:
+    return column.offsets.int() if len(column.values) < 2**31 else column.offsets
+
+
 def _narrowed(values: Tensor) -> Tensor:
     if values.is_floating_point():
         return values.float()
+    least, most = map(int, values.aminmax()) if values.numel() else (0, 0)
     for kind in (torch.uint8, torch.int32):
-        if torch.equal(values.to(kind).long(), values.long()):
+        if torch.iinfo(kind).min <= least and most <= torch.iinfo(kind).max:
             return values.to(kind)
     return values
 

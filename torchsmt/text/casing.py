@@ -25,12 +25,17 @@ class Truecaser:
         self.capitalizes = capitalizes
 
     @staticmethod
-    def learn(sentences: Iterable[Sequence[str]]) -> "Truecaser":
+    def count(sentences: Iterable[Sequence[str]]) -> tuple[Counter[str], Counter[str]]:
+        """All words, and those that open a sentence."""
         everywhere: Counter[str] = Counter()
         first: Counter[str] = Counter()
         for tokens in sentences:
             everywhere.update(tokens)
             first.update(tokens[position] for position in sentence_starts(tokens))
+        return everywhere, first
+
+    @staticmethod
+    def learn(everywhere: Counter[str], first: Counter[str]) -> "Truecaser":
         inside = everywhere - first
         capitalized = {_capitalize(word): word for word in sorted(everywhere) if word[0].islower()}
         lowered = (form for form, word in capitalized.items() if inside[word] >= inside[form])

@@ -1,7 +1,7 @@
 """Contractions, such as "im" for "in dem", which treebanks split and running text does not."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 Spans = Sequence[tuple[int, int, str]]  # (start, end, the token as written)
@@ -15,18 +15,23 @@ class Contractions:
     joins: Mapping[str, str] = field(default_factory=dict)
 
     @staticmethod
-    def learn(sentences: Iterable[tuple[Sequence[str], Spans]]) -> "Contractions":
-        """A token is split, and words are joined, if that is so in most of their occurrences."""
-        texts = [([word.lower() for word in words], spans) for words, spans in sentences]
+    def learn(sentences: Callable[[], Iterable[tuple[Sequence[str], Spans]]]) -> "Contractions":
+        """A token is split, and words are joined, if that is so in most of their occurrences.
+
+        `sentences` starts a pass over the text.
+        """
         seen = Counter(
-            (form.lower(), " ".join(w[a:b])) for w, spans in texts for a, b, form in spans
+            (form.lower(), " ".join(words[a:b]).lower())
+            for words, spans in sentences()
+            for a, b, form in spans
         )
+        texts = ([word.lower() for word in words] for words, _ in sentences())
         sizes, wanted = (
             {1} | {parts.count(" ") + 1 for _, parts in seen},
             {text for pair in seen for text in pair},
         )
         ngrams = (
-            " ".join(w[i : i + n]) for w, _ in texts for n in sizes for i in range(len(w) - n + 1)
+            " ".join(w[i : i + n]) for w in texts for n in sizes for i in range(len(w) - n + 1)
         )
         plain = Counter(ngram for ngram in ngrams if ngram in wanted) if seen else Counter()
         rarest_first = seen.most_common()[::-1]

@@ -20,13 +20,17 @@ class Detokenizer:
         self.glue = dict(glue or {})
 
     @staticmethod
-    def learn(sentences: Iterable[Sequence[Sequence[str]]]) -> "Detokenizer":
+    def count(sentences: Iterable[Sequence[Sequence[str]]]) -> Counter[tuple[str, str, bool]]:
         """From sentences whose tokens are grouped as `Tokenizer.chunks` groups them."""
         gaps: Counter[tuple[str, str, bool]] = Counter()
         for chunks in sentences:
             joined = [i > 0 for chunk in chunks for i in range(len(chunk))]
             roles = _roles([token for chunk in chunks for token in chunk])
             gaps.update((*pair, j) for pair, j in zip(pairwise(roles), joined[1:], strict=True))
+        return gaps
+
+    @staticmethod
+    def learn(gaps: Counter[tuple[str, str, bool]]) -> "Detokenizer":
         # A gap between two signs is evidence only for a sign never seen beside a word.
         beside_word: Counter[str] = Counter()
         beside_sign: Counter[str] = Counter()

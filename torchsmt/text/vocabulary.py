@@ -42,6 +42,10 @@ class Vocabulary:
             self.words.append(word)
         return self._ids[word]
 
+    def extend(self, other: "Vocabulary") -> Tensor:
+        """Add the words of another vocabulary. Returns our id for each of its ids."""
+        return torch.from_numpy(np.array([UNKNOWN, BOS, EOS, *map(self.add, other)]))
+
     def encode(
         self, sentences: Iterable[Sequence[str]], device: torch.device | str = "cpu"
     ) -> Ragged:

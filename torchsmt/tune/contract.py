@@ -20,6 +20,7 @@ from torchsmt.settings import bounded
 class TuneSettings:
     tuner: str = "mert"  # or "none", which keeps the initial weights
     rounds: int = bounded(8, 1)  # of decoding and optimising, at most
+    sentences: int = bounded(0, 0)  # of the dev set, evenly spread; 0 takes all
     nbest: int = bounded(100, 2)
     restarts: int = bounded(4, 0)  # random starting points, besides the current weights
     directions: int = bounded(4, 0)  # random directions in each sweep, besides the axes

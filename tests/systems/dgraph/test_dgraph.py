@@ -7,13 +7,15 @@ import torch
 
 import torchsmt
 from tests.toy import write
+from torchsmt.lm.conditional import estimate_conditional
+from torchsmt.ops.ragged import Ragged
 from torchsmt.syntax.graphs import Concept, Graph
 from torchsmt.systems.dgraph.heuristic import choose_heuristically
 from torchsmt.systems.dgraph.mappings import target_nodes
 from torchsmt.systems.dgraph.matching import Values
 from torchsmt.systems.transfer.alignment import log_likelihood_ratio
 from torchsmt.systems.transfer.decoder import GraphDecoder
-from torchsmt.systems.transfer.graph_model import LEAF, events, learn_graph_model
+from torchsmt.systems.transfer.graph_model import LEAF, events
 from torchsmt.systems.transfer.options import Option, Piece
 from torchsmt.systems.transfer.raising import learn_raising
 from torchsmt.systems.transfer.tables import Aligned
@@ -96,7 +98,8 @@ def random_options(rng, source):
 @pytest.mark.parametrize("seed", range(10))
 def test_the_decoder_equals_brute_force_with_overlaps(seed):
     rng, symbols = random.Random(seed), Vocabulary()
-    model = learn_graph_model([random_graph(rng, 5) for _ in range(30)], symbols, 5, 1)
+    paths = [path for _ in range(30) for path in events(random_graph(rng, 5), symbols, 5)]
+    model = estimate_conditional([Ragged.from_lists(paths)], len(symbols), 5)
     source = random_graph(rng, 4)
     options = list(random_options(rng, source))
     local = [rng.gauss(0, 2) + 2 * bool(option.context) for option in options]

@@ -44,7 +44,7 @@ def random_system(seed, **search):
         standard_features(["p", "q"], LanguageModel(model, torch.arange(len(target))))
     )
     scorer.set_weights({name: rng.uniform(-0.3, 1) for name in scorer.names[:-1]})
-    table = RuleTable.build(source.encode(phrases), vars(pairs))
+    table = RuleTable.build(source.encode(phrases), vars(pairs).items())
     return PhraseSystem.assembled(
         table, (source, target), scorer, PhraseSettings(search=SearchSettings(**search))
     ), rules

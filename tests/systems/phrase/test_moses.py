@@ -7,7 +7,7 @@ import torch
 
 import torchsmt
 from tests.toy import write
-from torchsmt.align.links import read_links
+from torchsmt.align.links import Linked, read_links
 from torchsmt.align.phrases import extract
 from torchsmt.ops.ragged import Ragged
 from torchsmt.systems.phrase.moses_ini import write_moses
@@ -119,7 +119,9 @@ def test_tables_are_those_of_moses(shared):
         row for row, _ in read_links(shared / "moses-reference/train.de-en.align.gz")
     )
     corpus = words[0].encode(texts[0]), words[1].encode(texts[1]), links
-    source, pairs = build_table(*corpus, TableSettings(smoothing="none", max_options=0)).entries()
+    source, pairs = build_table(
+        Linked(*corpus), TableSettings(smoothing="none", max_options=0)
+    ).entries()
     assert len(source) == 795_555
     keys = zip(
         *(

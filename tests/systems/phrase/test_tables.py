@@ -1,14 +1,17 @@
 import itertools
+import math
 import random
 from collections import Counter, defaultdict
 
 import pytest
 import torch
 
+from torchsmt.align.links import Linked
 from torchsmt.align.phrases import extract
 from torchsmt.ops.ragged import Ragged
 from torchsmt.systems.phrase.scoring import build_table
 from torchsmt.systems.phrase.settings import TableSettings
+from torchsmt.systems.rule_counts import PruneSettings, significance
 
 
 def random_pair(rng):
@@ -45,7 +48,7 @@ def test_smoothing_moves_mass_from_rare_pairs_and_pruning_caps_options():
     totals = {}
     for smoothing in ("none", "kneser-ney"):
         source, pairs = build_table(
-            *corpus, TableSettings(smoothing=smoothing, max_options=0)
+            Linked(*corpus), TableSettings(smoothing=smoothing, max_options=0)
         ).entries()
         totals[smoothing] = defaultdict(float)
         for phrase, score in zip(
@@ -54,5 +57,44 @@ def test_smoothing_moves_mass_from_rare_pairs_and_pruning_caps_options():
             totals[smoothing][tuple(phrase)] += score
     assert list(totals["none"].values()) == pytest.approx([1] * len(totals["none"]))
     assert all(0 < total < 1 for total in totals["kneser-ney"].values())
-    source, _ = build_table(*corpus, TableSettings(max_options=2)).entries()
+    source, _ = build_table(Linked(*corpus), TableSettings(max_options=2)).entries()
     assert max(Counter(map(tuple, source.tolist())).values()) == 2
+
+
+@pytest.mark.parametrize("counts", [(1, 1, 1), (1, 1, 9), (3, 5, 4), (2, 30, 40), (12, 30, 20)])
+def test_significance_is_fishers_exact_test(counts):
+    (both, first, second), total = counts, 100
+    ways = (
+        math.comb(first, k) * math.comb(total - first, second - k) for k in range(both, second + 1)
+    )
+    expected = -math.log(sum(ways) / math.comb(total, second))
+    assert float(significance(*torch.tensor(counts)[:, None], total)) == pytest.approx(
+        expected, abs=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("prune", "phrases"),
+    [
+        (PruneSettings(), {(3, 4), (5, 6), (7, 8)}),
+        (PruneSettings(min_count=2), {(3, 4), (7, 8)}),
+        (PruneSettings(significance=True), {(3, 4)}),
+    ],
+)
+def test_pruning_drops_rare_or_insignificant_phrases_and_changes_no_score(prune, phrases):
+    # "7 8" has six translations, twice each, and all of them translate "9" more often.
+    pairs = [([3, 4], [3, 4])] * 3 + [([5, 6], [5, 6])]
+    pairs += [(source, [word]) for word in range(7, 13) for source in [[7, 8]] * 2 + [[9]] * 3]
+    links = Ragged.from_pairs([(i, min(i, len(t) - 1)) for i in range(len(s))] for s, t in pairs)
+    corpus = Linked(*map(Ragged.from_lists, zip(*pairs, strict=True)), links)
+
+    def rules(prune):
+        source, columns = build_table(corpus, TableSettings(), prune).entries()
+        rows = zip(
+            source.tolist(), columns["target"].tolist(), columns["scores"].tolist(), strict=True
+        )
+        return {tuple(map(tuple, row)) for row in rows}
+
+    kept, every = rules(prune), rules(PruneSettings())
+    assert {row[0] for row in kept if len(row[0]) > 1} == phrases
+    assert {row for row in every if len(row[0]) == 1} <= kept <= every

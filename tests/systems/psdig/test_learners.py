@@ -11,7 +11,13 @@ from torchsmt.align.model1 import train_model1
 from torchsmt.ops.ragged import Ragged
 from torchsmt.syntax.trees import Trees
 from torchsmt.systems.psdig import learners
-from torchsmt.systems.psdig.pairs import Heuristics, PairModel, WordPairs, permitted_pairs
+from torchsmt.systems.psdig.pairs import (
+    Heuristics,
+    PairModel,
+    WordPairs,
+    fit_pairs,
+    permitted_pairs,
+)
 from torchsmt.systems.psdig.settings import RuleSettings
 from torchsmt.text.vocabulary import Vocabulary
 
@@ -69,7 +75,8 @@ def test_figure_4_inside_outside_and_penalty():
 
 
 def test_gold_links_teach_the_pair_model():
-    pairs = permitted_pairs(figure_4_heuristics(), FIGURE_4_LINKS)
+    heuristics = figure_4_heuristics()
+    pairs = permitted_pairs(heuristics, fit_pairs(heuristics, FIGURE_4_LINKS))
     assert (
         sorted(torch.stack([pairs.source, pairs.target], 1).tolist()) == FIGURE_4_LINKS.tolist()[0]
     )

@@ -4,10 +4,11 @@ import pytest
 import torch
 
 from tests.toy import tree_of
+from torchsmt.align.links import Linked
 from torchsmt.ops.hashing import row_digests
 from torchsmt.ops.ragged import Ragged
+from torchsmt.storage.scratch import Scratch
 from torchsmt.syntax.trees import Trees
-from torchsmt.systems.qpdg import dependencies
 from torchsmt.systems.qpdg.dependencies import (
     DependencyTable,
     count_dependencies,
@@ -89,21 +90,20 @@ def test_the_longest_lexical_dependency_decides_the_direction():
 
 
 @pytest.mark.parametrize("shard", [1, 100])
-def test_counts_and_the_tie_between_lexical_dependencies(monkeypatch, shard):
-    monkeypatch.setattr(dependencies, "_SHARD", shard)
-    monkeypatch.setattr(dependencies, "_MERGED", 2)
+def test_counts_and_the_tie_between_lexical_dependencies(shard):
     # The phrase "4 5" hangs from "3" once by each of its words. Elsewhere, 3 heads 5 twice more.
     text = Ragged.from_lists([[3, 4, 5], [3, 4, 5], [3, 5], [3, 5]])
-    head = torch.tensor([-1, 0, 1, -1, 5, 3, -1, 6, -1, 8])
-    spans = torch.tensor(
-        [[0, 1], [1, 2], [3, 1], [4, 2], [6, 1], [7, 1], [8, 1], [9, 1]]
-    ).T.contiguous()
-    table = DependencyTable(count_dependencies(text, head, *spans))
+    heads = Ragged.from_lists([[-1, 0, 1], [-1, 2, 0], [-1, 0], [-1, 0]])
+    # Each is translated from two words, so its phrases are its first word, the rest, and the whole.
+    links = Ragged.from_pairs([[(0, 0), (1, 1), (1, 2)]] * 2 + [[(0, 0), (1, 1)]] * 2)
+    corpus = Linked(Ragged.from_lists([[3, 4]] * 4), text, links)
+    table = DependencyTable(
+        count_dependencies(corpus, heads, torch.arange(6), 1, Scratch(shard_words=shard))
+    )
     parent, child = row_digests(Ragged.from_lists([[3], [4, 5]]))[:, None]
-    lowest = (
-        math.log(1 / 2),
-        math.log(3 / 4),
-    )  # both are the lowest in their columns, so they score one
+    lowest = math.log(1 / 4), math.log(3 / 4)  # of the roots "3 4 5" and "3 5", and of 3 heading 5
     assert table.step.tolist() == pytest.approx([(1 - value) / 255 for value in lowest])
-    assert table(parent, child, torch.tensor([True])).tolist() == [pytest.approx([1, 1], abs=0.01)]
+    assert table(parent, child, torch.tensor([True])).tolist() == [
+        pytest.approx([1 + math.log(2), 1], abs=0.01)
+    ]
     assert table(parent, child, torch.tensor([False])).tolist() == [[0, 0]]

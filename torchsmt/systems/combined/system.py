@@ -23,6 +23,7 @@ from torchsmt.tune.contract import TuneSettings
 
 class CombinedSystem(System):
     name = "combined"
+    only_ranks = True
     settings: CombinedSettings
 
     def __init__(
@@ -37,6 +38,7 @@ class CombinedSystem(System):
             features | {"LM0": self.language_model(), "WordPenalty0": WordPenalty()}
         )
         self.scorer.set_weights({"LM0": 0.05, "WordPenalty0": -0.8})
+        self.works_in_python = any(member.works_in_python for member in members)
         self._remembered: dict[tuple[Sentence, ...], NBest] | None = None
         self._learning: dict[str, Feature] = {}
 

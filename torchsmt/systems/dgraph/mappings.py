@@ -7,19 +7,35 @@ from typing import NamedTuple
 import torch
 
 from torchsmt.ops.ragged import Ragged
-from torchsmt.syntax.graphs import Concept, Graph
+from torchsmt.ops.records import Columns
+from torchsmt.storage.files import Bundle
+from torchsmt.syntax.graphs import Graph
 from torchsmt.systems.dgraph.settings import MappingSettings
-from torchsmt.systems.rule_scores import best_channels
+from torchsmt.systems.rule_counts import (
+    PruneSettings,
+    Selection,
+    score_rules,
+    spill_rules,
+    table_of,
+)
 from torchsmt.systems.rule_table import RuleTable
 from torchsmt.systems.transfer.fragments import Fragment, fragments, table_key
 from torchsmt.systems.transfer.graph_model import relation_symbol
+from torchsmt.systems.transfer.learning import (
+    Aligner,
+    GraphCorpus,
+    Symbols,
+    TreePairs,
+    digests,
+    keyed,
+)
 from torchsmt.systems.transfer.tables import Aligned
-from torchsmt.text.vocabulary import Vocabulary
 
 BARE, RELATED, IN_CONTEXT = range(
     3
 )  # what a mapping holds above its root: nothing, the relation, also the parent
 _EXTRA_TARGET_NODES = 3  # that a mapping may have beyond `max_size`
+_ROW = "target", "relation", "parent", "member", "tag", "features", "source_features", "context"
 
 
 class TargetSide(NamedTuple):
@@ -97,48 +113,53 @@ def _mappings(
 
 
 def learn_mappings(
-    pairs: Sequence[Aligned], symbols: Vocabulary, settings: MappingSettings
+    corpus: GraphCorpus, settings: MappingSettings, prune: PruneSettings
 ) -> RuleTable:
     """Columns with a value for each target node: `target` (the lemma), `relation` (0 if the mapping
     leaves it open), `parent`, `member` (both plus one), `tag` and `features`. The features are the
     commonest."""
-    counts: Counter[tuple[str, TargetSide]] = Counter()
-    examples: dict[tuple[str, TargetSide], tuple[tuple[Concept, ...], tuple[Concept, ...]]] = {}
-    lead: Counter[tuple[str, TargetSide]] = Counter()
-    for pair in pairs:
-        for text, side, fragment, nodes in _mappings(pair, settings.max_size):
-            counts[key := (text, side)] += 1
+    found = corpus.resolved(corpus.extract(_extract, settings.max_size))
+    spills = corpus.scratch.spill(spill_rules, ((columns,) for columns, _ in found))
+    selection = Selection("kneser-ney", settings.max_options, prune, len(corpus.pairs.links))
+    return table_of(score_rules(corpus.scratch, spills, selection, _finish))
+
+
+def _extract(pairs: TreePairs, aligner: Aligner, max_size: int) -> Bundle:
+    counts: Counter[tuple[str, TargetSide, tuple[tuple[str, ...], ...]]] = Counter()
+    for pair, *_ in aligner(pairs):
+        for text, side, fragment, nodes in _mappings(pair, max_size):
             example = (
-                tuple(pair.source.nodes[n] for n in fragment.members),
-                tuple(pair.target.nodes[n] for n in nodes),
+                tuple(pair.target.nodes[n].tag for n in nodes),
+                tuple(pair.target.nodes[n].features for n in nodes),
+                tuple(pair.source.nodes[n].features for n in fragment.members),
             )
-            if lead[key] == 0:  # a majority vote in one pass
-                examples[key] = example
-            lead[key] += 1 if examples[key] == example else -1
-    keys = list(counts)
-    shapes = ((side.context, tuple(node[:3] for node in side.nodes)) for _, side in keys)
-    frequency = torch.tensor(list(counts.values()))
-    kept, channel = best_channels(
-        (text for text, _ in keys), shapes, frequency, settings.max_options
-    )
-    keys = [keys[row] for row in kept.tolist()]
-    sides, add = [side for _, side in keys], symbols.add
-    columns = {
-        "target": Ragged.from_lists([add(node[0]) for node in side.nodes] for side in sides),
-        "relation": Ragged.from_lists(
-            [add(relation_symbol(n[1])) if n[1] else 0 for n in side.nodes] for side in sides
-        ),
-        "parent": Ragged.from_lists([node[2] + 1 for node in side.nodes] for side in sides),
-        "member": Ragged.from_lists([node[3] + 1 for node in side.nodes] for side in sides),
-        "tag": Ragged.from_lists([add(node.tag) for node in examples[key][1]] for key in keys),
-        "features": Ragged.from_lists(
-            [add(node.features) for node in examples[key][1]] for key in keys
-        ),
-        "source_features": Ragged.from_lists(
-            [add(node.features) for node in examples[key][0]] for key in keys
-        ),
-        "context": torch.tensor([add(side.context) if side.context else 0 for side in sides]),
-        "Channel": channel,
-        "count": frequency[kept],
+            counts[text, side, example] += 1
+    add = Symbols()
+    rows = [
+        (
+            [add(node[0]) for node in side.nodes],
+            [add(relation_symbol(n[1])) if n[1] else 0 for n in side.nodes],
+            [node[2] + 1 for node in side.nodes],
+            [node[3] + 1 for node in side.nodes],
+            list(map(add, tags)),
+            list(map(add, features)),
+            list(map(add, source_features)),
+            [add(side.context) if side.context else 0],
+        )
+        for _, side, (tags, features, source_features) in counts
+    ]
+    path = Ragged.from_lists(table_key(text) for text, _, _ in counts)
+    keys = {
+        "key": digests((text, *side) for text, side, _ in counts),
+        "target_key": digests((side[0], [n[:3] for n in side.nodes]) for _, side, _ in counts),
+        "variant": digests(example for _, _, example in counts),
+        "size": torch.tensor([len(example[2]) for _, _, example in counts]).byte(),
     }
-    return RuleTable.build(Ragged.from_lists(table_key(text) for text, _ in keys), columns)
+    return add.packed(_ROW, rows, keys | keyed(path, counts.values()))
+
+
+def _finish(rules: Columns) -> Columns:
+    return {name: rules[name] for name in ("path", *_ROW, "count")} | {
+        "context": rules["context"].values,
+        "Channel": rules["channel"],
+    }

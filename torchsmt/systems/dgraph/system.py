@@ -8,20 +8,18 @@ from torchsmt.features.loglinear import LogLinear
 from torchsmt.generate.generator import Weights
 from torchsmt.lm.model import NGramModel
 from torchsmt.storage.files import Bundle
+from torchsmt.storage.scratch import Scratch
 from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.syntax.sentence import Sentence
-from torchsmt.syntax.trees import trees_from_bundle
 from torchsmt.systems.contract import System
 from torchsmt.systems.dgraph.heuristic import choose_heuristically
 from torchsmt.systems.dgraph.mappings import learn_mappings
 from torchsmt.systems.dgraph.matching import find_mappings
 from torchsmt.systems.dgraph.settings import DgraphSettings
 from torchsmt.systems.resources import Resources
-from torchsmt.systems.transfer.graph_model import learn_graph_model
+from torchsmt.systems.transfer.learning import GraphCorpus, TreePairs
 from torchsmt.systems.transfer.options import Input, Option
 from torchsmt.systems.transfer.system import GRAPH_MODEL, GraphModel, TransferSystem
-from torchsmt.systems.transfer.tables import Corpus
-from torchsmt.text.vocabulary import Vocabulary
 
 
 class DgraphSystem(TransferSystem):
@@ -65,31 +63,17 @@ class DgraphSystem(TransferSystem):
 
     @classmethod
     def learn(cls, resources: Resources, settings: DgraphSettings, *bases: System) -> Self:
-        trees, links, wanted = (
-            (resources.source_trees, resources.target_trees),
-            resources.links,
-            settings.mappings,
-        )
+        trees, wanted = (resources.source_trees, resources.target_trees), settings.mappings
 
-        def compute() -> Bundle:
-            source, target = (trees_from_bundle(side.bundle) for side in trees)
-            corpus, symbols = (
-                Corpus(source, target, links.bundle.ragged("links").tolist(), wanted.defaults),
-                Vocabulary(),
-            )
-            model = learn_graph_model(
-                (pair.target for pair in corpus.pairs), symbols, wanted.order, wanted.min_count
-            )
-            known, table = len(symbols), learn_mappings(corpus.pairs, symbols, wanted)
-            stored = {
-                "table": table.to_bundle(),
-                "graph_model": model.to_bundle(),
-                "tables": corpus.tables,
-            }
-            return Bundle.of(symbols=symbols.to_tensor(), known=known, **stored)
+        def compute(scratch: Scratch) -> Bundle:
+            pairs = TreePairs(trees[0].bundle, trees[1].bundle, resources.linked.links)
+            model = wanted.order, wanted.min_count, True
+            corpus = GraphCorpus(scratch, pairs, resources.sample_words, wanted.defaults, model)
+            return corpus.to_bundle(learn_mappings(corpus, wanted, resources.prune))
 
+        inputs = *trees, resources.links, wanted, resources.prune
         parts = {
-            "mappings": resources.stages.run("mappings", [*trees, links, wanted], compute).bundle,
+            "mappings": resources.stages.sharded("mappings", inputs, compute).bundle,
             "generator": resources.generator.bundle,
             PARSER: resources.source_parser.bundle,
         }

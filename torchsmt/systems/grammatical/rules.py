@@ -7,82 +7,123 @@ from typing import Any
 
 import torch
 
+from torchsmt.align.links import Linked
 from torchsmt.ops.ragged import Ragged
-from torchsmt.ops.records import take
+from torchsmt.ops.records import Columns, select_columns
+from torchsmt.ops.segments import segment_sum
+from torchsmt.storage.files import Bundle
 from torchsmt.syntax.graphs import Graph
 from torchsmt.systems.grammatical.extraction import Link, Occurrence, extract
 from torchsmt.systems.grammatical.notation import Predicate, Rule, Slot
 from torchsmt.systems.grammatical.settings import TransferRuleSettings
-from torchsmt.systems.rule_scores import best_channels, lexical_weights
+from torchsmt.systems.lexical import Lexicon
+from torchsmt.systems.rule_counts import (
+    PruneSettings,
+    Selection,
+    score_rules,
+    spill_rules,
+    table_of,
+)
 from torchsmt.systems.rule_table import RuleTable
 from torchsmt.systems.transfer.fragments import table_key, table_rows
 from torchsmt.systems.transfer.graph_model import relation_symbol
+from torchsmt.systems.transfer.learning import (
+    Aligner,
+    GraphCorpus,
+    Symbols,
+    TreePairs,
+    digests,
+    keyed,
+    numbered,
+    renumbered,
+)
 from torchsmt.text.vocabulary import Vocabulary
 
-Pair = tuple[Graph, Graph, Sequence[Link]]
+_ROW = "target", "relation", "parent", "member", "tag", "features", "source", "slots"
 
 
 def learn_rules(
-    pairs: Sequence[Pair], symbols: Vocabulary, settings: TransferRuleSettings
+    corpus: GraphCorpus, settings: TransferRuleSettings, prune: PruneSettings
 ) -> RuleTable:
     """The columns of `stored_pieces`; `source` and `slots`, which `stored_rule` reads; and the
     scores."""
+    scratch, found, lemmas = corpus.scratch, corpus.extract(_extract, settings), Vocabulary()
+
+    def linked(shard: Bundle) -> Linked:
+        source, target = (renumbered(shard, side, lemmas) for side in ("source", "target"))
+        return Linked(source, target, shard.ragged("links"))
+
+    lexicon = Lexicon.learn(scratch, (linked(spill.open()) for spill in found))
+    tasks = ((columns, linked(shard), lexicon) for columns, shard in corpus.resolved(found))
+    selection = Selection("kneser-ney", settings.max_options, prune, len(corpus.pairs.links))
+    return table_of(score_rules(scratch, scratch.spill(_weigh, tasks), selection, _finish))
+
+
+def _extract(pairs: TreePairs, aligner: Aligner, settings: TransferRuleSettings) -> Bundle:
     counts: Counter[Rule] = Counter()
-    examples: dict[Rule, tuple[int, Occurrence]] = {}
-    for number, pair in enumerate(pairs):
-        for found in extract(*pair, settings):
+    texts: tuple[list[list[str]], list[list[str]]] = [], []
+    rows: list[tuple[list[int], ...]] = []
+    add, keys, linked, read, written = Symbols(), [], [], [], []
+    before = 0, 0  # the nodes of the pairs so far
+    for (source, target, partner), left, right, own in aligner(pairs):
+        content = {
+            (left.owners[i], right.owners[j])
+            for i, j in own
+            if not (left.roles[i] or right.roles[j])
+        }
+        linked.append(links := sorted(content | partner.items()))
+        for found in extract(source, target, links, settings):
             counts[found.rule] += 1
-            examples.setdefault(found.rule, (number, found))
-    rules, add = list(counts), symbols.add
-    if not rules:  # a table cannot be empty, and no word has this lemma
-        rules = [Rule((Predicate("\t", "", -1),), (Predicate("\t", "", -1),))]
-        counts[rules[0]], examples[rules[0]] = 1, (0, Occurrence(rules[0], "\t", (0,), [0]))
-    sources = (examples[rule][1].key for rule in rules)
-    shapes = ((rule.target, tuple(slot[2:] for slot in rule.slots)) for rule in rules)
-    frequency = torch.tensor(list(counts.values()))
-    kept, channel = best_channels(sources, shapes, frequency, settings.max_options)
+            if len(counts) > len(rows):
+                rows.append(_row(found, target, links, add))
+                keys.append(table_key(found.key))
+                read.append([before[0] + member for member in found.members])
+                written.append([before[1] + node for node in found.nodes])
+        for text, graph in zip(texts, (source, target), strict=True):
+            text.append([node.lemma for node in graph.nodes])
+        before = before[0] + len(source), before[1] + len(target)
+    columns = keyed(Ragged.from_lists(keys), counts.values()) | {
+        "key": digests(counts),
+        "target_key": digests((rule.target, [slot[2:] for slot in rule.slots]) for rule in counts),
+        "variant": torch.zeros(len(rows), dtype=torch.uint8),
+        "size": Ragged.from_lists(read).lengths.byte(),
+        "read": Ragged.from_lists(read),
+        "written": Ragged.from_lists(written),
+    }
+    sides = numbered("source", texts[0]) | numbered("target", texts[1])
+    return add.packed(_ROW, rows, columns, links=Ragged.from_pairs(linked), **sides)
 
-    sides = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
-    texts = [
-        Ragged.from_lists([add(node.lemma) for node in graph.nodes] for graph in side)
-        for side in sides
-    ]
-    weights = lexical_weights(texts[0], texts[1], Ragged.from_pairs(pair[2] for pair in pairs))
-    left, right = (text.with_values(own).tolist() for text, own in zip(texts, weights, strict=True))
 
+def _row(
+    found: Occurrence, target: Graph, links: Sequence[Link], add: Symbols
+) -> tuple[list[int], ...]:
     def relation(name: str) -> int:
         return add(relation_symbol(name)) if name else 0
 
-    rows, lexical, keys = [], [], []
-    for rule in (rules[row] for row in kept.tolist()):
-        number, (_, key, members, nodes) = examples[rule]
-        _, target, links = pairs[number]
-        member = {j: members.index(i) + 1 for i, j in reversed(links) if i in members}
-        keys.append(table_key(key))
-        lexical.append(
-            (sum(left[number][m] for m in members), sum(right[number][n] for n in nodes))
-        )
-        rows.append(
-            {
-                "target": [add(p.lemma) for p in rule.target],
-                "relation": [relation(p.relation) for p in rule.target],
-                "parent": [p.parent + 1 for p in rule.target],
-                "member": [member.get(node, 0) for node in nodes],
-                "tag": [add(target.nodes[node].tag) for node in nodes],
-                "features": [add(target.nodes[node].features) for node in nodes],
-                "source": [
-                    n
-                    for p in rule.source
-                    for n in (add(p.lemma), relation(p.relation), p.parent + 1)
-                ],
-                "slots": [
-                    n for s in rule.slots for n in (s[0], relation(s[1]), s[2], relation(s[3]))
-                ],
-            }
-        )
-    columns = {name: Ragged.from_lists(row[name] for row in rows) for name in rows[0]}
-    scores = {"Channel": channel, "lexical": torch.tensor(lexical), "count": frequency[kept]}
-    return RuleTable.build(Ragged.from_lists(keys), {**columns, **scores})
+    rule, _, members, nodes = found
+    member = {j: members.index(i) + 1 for i, j in reversed(links) if i in members}
+    return (
+        [add(p.lemma) for p in rule.target],
+        [relation(p.relation) for p in rule.target],
+        [p.parent + 1 for p in rule.target],
+        [member.get(node, 0) for node in nodes],
+        [add(target.nodes[node].tag) for node in nodes],
+        [add(target.nodes[node].features) for node in nodes],
+        [n for p in rule.source for n in (add(p.lemma), relation(p.relation), p.parent + 1)],
+        [n for s in rule.slots for n in (s[0], relation(s[1]), s[2], relation(s[3]))],
+    )
+
+
+def _weigh(rules: Columns, pairs: Linked, lexicon: Lexicon) -> Bundle:
+    sides = zip(lexicon.weights(pairs), (rules.pop("read"), rules.pop("written")), strict=True)
+    sums = [segment_sum(own[nodes.values], nodes.value_to_row, len(nodes)) for own, nodes in sides]
+    return spill_rules(rules | {"lexical": torch.stack(sums, dim=1).float()})
+
+
+def _finish(rules: Columns) -> Columns:
+    return {name: rules[name] for name in ("path", *_ROW, "lexical", "count")} | {
+        "Channel": rules["channel"]
+    }
 
 
 def stored_slots(row: dict[str, Any], symbols: Vocabulary) -> list[Slot]:
@@ -110,7 +151,7 @@ def listed_rules(
         triples = zip(lemmas, relations, parents, strict=True)
         return tuple(Predicate(names[w], names[r][1:] if r else "", p - 1) for w, r, p in triples)
 
-    for row in table_rows({name: take(column, wanted) for name, column in columns.items()}):
+    for row in table_rows(select_columns(columns, wanted)):
         sides = (
             predicates(*(row["source"][i::3] for i in range(3))),
             predicates(row["target"], row["relation"], row["parent"]),

@@ -10,28 +10,20 @@ from torchsmt.generate.generator import Weights
 from torchsmt.generate.grammar import Grammar
 from torchsmt.lm.model import NGramModel
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.stages import Artifact
 from torchsmt.syntax.fstructures import chunked
-from torchsmt.syntax.graphs import analyze
 from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.syntax.sentence import Sentence
-from torchsmt.syntax.trees import trees_from_bundle, trees_to_bundle
 from torchsmt.systems.contract import System
 from torchsmt.systems.grammatical.chart import find_rules
-from torchsmt.systems.grammatical.extraction import most_similar
 from torchsmt.systems.grammatical.notation import parse_rule
-from torchsmt.systems.grammatical.rules import learn_rules
-from torchsmt.systems.grammatical.settings import GrammaticalSettings, TransferRuleSettings
-from torchsmt.systems.resources import SOURCE, TARGET, Resources
-from torchsmt.systems.transfer.graph_model import learn_graph_model
+from torchsmt.systems.grammatical.settings import GrammaticalSettings
+from torchsmt.systems.grammatical.training import learn_transfer
+from torchsmt.systems.resources import Resources
 from torchsmt.systems.transfer.options import Input, Option
 from torchsmt.systems.transfer.system import GRAPH_MODEL, GraphModel, TransferSystem
-from torchsmt.systems.transfer.tables import Corpus
-from torchsmt.text.vocabulary import Vocabulary
 
 IN_COVERAGE, OUT_OF_COVERAGE = "in coverage", "out of coverage"
 _RULES, _GRAMMAR, _USERS = "transfer-rules", "grammar", "user-rules"
-_DICTIONARY_ENTRIES = 2
 
 
 class GrammaticalSystem(TransferSystem):
@@ -73,16 +65,9 @@ class GrammaticalSystem(TransferSystem):
 
     @classmethod
     def learn(cls, resources: Resources, settings: GrammaticalSettings, *bases: System) -> Self:
-        parsed = resources.target_trees
-
-        def induce() -> Bundle:
-            return Grammar.learn(
-                [(tree.forms, analyze(tree)) for tree in trees_from_bundle(parsed.bundle)]
-            )
-
         parts = {
-            _RULES: _learn_transfer(resources, settings.rules).bundle,
-            _GRAMMAR: resources.stages.run("grammar", [parsed], induce).bundle,
+            _RULES: learn_transfer(resources, settings.rules).bundle,
+            _GRAMMAR: resources.from_target_graphs("grammar", Grammar.learn).bundle,
             _USERS: Bundle.of(rules=[]),
             "generator": resources.generator.bundle,
             PARSER: resources.source_parser.bundle,
@@ -115,47 +100,3 @@ class GrammaticalSystem(TransferSystem):
     def notes(self, source: Input, repairs: list[str], cut: bool) -> list[str]:
         faults = [f"FRAGMENT parse of {source.chunks} chunks"] * (source.chunks > 1) + repairs
         return [OUT_OF_COVERAGE if faults else IN_COVERAGE, *faults]
-
-
-def _learn_transfer(resources: Resources, settings: TransferRuleSettings) -> Artifact:
-    linked = resources.links
-
-    def choose() -> Bundle:
-        lists = (resources.k_best_trees(side, settings.parses) for side in (SOURCE, TARGET))
-        source, target = zip(
-            *map(most_similar, *lists, linked.bundle.ragged("links").tolist()), strict=True
-        )
-        return Bundle.of(source=trees_to_bundle(source), target=trees_to_bundle(target))
-
-    chosen = resources.stages.run(
-        "parse-pairs",
-        [resources.source_trees, resources.target_trees, linked, settings.parses],
-        choose,
-    )
-
-    def compute() -> Bundle:
-        source, target = (
-            list(map(chunked, trees_from_bundle(chosen.bundle.part(side))))
-            for side in ("source", "target")
-        )
-        links, symbols = linked.bundle.ragged("links").tolist(), Vocabulary()
-        corpus, pairs = Corpus(source, target, links, _DICTIONARY_ENTRIES), []
-        for left, right, own, aligned in zip(
-            corpus.source, corpus.target, links, corpus.pairs, strict=True
-        ):
-            content = {
-                (left.owners[i], right.owners[j])
-                for i, j in own
-                if not (left.roles[i] or right.roles[j])
-            }
-            pairs.append((left.graph, right.graph, sorted(content | aligned.partner.items())))
-        model = learn_graph_model((pair[1] for pair in pairs), symbols, 3, 1, relations=False)
-        known, table = len(symbols), learn_rules(pairs, symbols, settings)
-        stored = {
-            "table": table.to_bundle(),
-            "graph_model": model.to_bundle(),
-            "tables": corpus.tables,
-        }
-        return Bundle.of(symbols=symbols.to_tensor(), known=known, **stored)
-
-    return resources.stages.run("transfer-rules", [chosen, linked, settings], compute)

@@ -59,7 +59,7 @@ def read_tables(
     pairs = PhrasePairs(
         target, Ragged.from_pairs(links), logs[:, :score_count], logs[:, score_count:]
     )
-    return RuleTable.build(Ragged.from_lists(sides[0]), vars(pairs))
+    return RuleTable.build(Ragged.from_lists(sides[0]), vars(pairs).items())
 
 
 def _rows(path: Path, count: int) -> Iterator[tuple[int, list[str], list[float]]]:

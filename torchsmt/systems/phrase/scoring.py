@@ -1,97 +1,115 @@
 """From occurrences of phrase pairs to a scored table."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmt.align.links import linked_tokens
-from torchsmt.align.phrases import ORIENTATIONS, Occurrences, extract
-from torchsmt.ops.hashing import pair_key, split_key
-from torchsmt.ops.ngrams import number_ngrams
-from torchsmt.ops.ragged import Ragged, expand_ranges, positions
-from torchsmt.ops.segments import segment_top_k
+from torchsmt.align.links import Linked, linked_tokens
+from torchsmt.align.phrases import ORIENTATIONS, extract
+from torchsmt.ops.backend import Array, call, kernel
+from torchsmt.ops.hashing import SCRAMBLE, mix
+from torchsmt.ops.ragged import Ragged, expand_ranges
+from torchsmt.ops.records import Columns
+from torchsmt.storage.files import Bundle
+from torchsmt.storage.scratch import Scratch
+from torchsmt.systems.lexical import Lexicon
 from torchsmt.systems.phrase.settings import TableSettings
 from torchsmt.systems.phrase.table import PhrasePairs
-from torchsmt.systems.rule_scores import commonest_linking, lexical_weights, relative_frequencies
+from torchsmt.systems.rule_counts import (
+    PruneSettings,
+    Selection,
+    merged_occurrences,
+    score_rules,
+    spill_rules,
+    table_of,
+)
 from torchsmt.systems.rule_table import RuleTable
 
 SCORE_NAMES = ("source_given_target", "lexical_source", "target_given_source", "lexical_target")
 
 _ORIENTATION_PRIOR = 0.5
+_SIDE_WEIGHT = 0.2  # of the other scores, against p(target | source), in choosing what to store
+_BYTES_PER_WORD = 300  # for each word of the longest phrase
 
 
 def build_table(
-    source: Ragged, target: Ragged, links: Ragged, settings: TableSettings
+    corpus: Linked,
+    settings: TableSettings,
+    prune: PruneSettings | None = None,
+    scratch: Scratch | None = None,
 ) -> RuleTable:
-    found = extract(source, target, links, settings.max_length)
-    source_id = number_ngrams(source, settings.max_length)[1][
-        found.source_length, found.source_start
-    ]
-    target_id = number_ngrams(target, settings.max_length)[1][
-        found.target_length, found.target_start
-    ]
-    keys, pair, counts = pair_key(source_id, target_id).unique(
-        return_inverse=True, return_counts=True
+    scratch = scratch or Scratch()
+    shards = scratch.shards(corpus.lengths, _BYTES_PER_WORD * settings.max_length)
+    lexicon = Lexicon.learn(scratch, map(corpus.select, shards))
+    tasks = ((corpus.select(rows), lexicon, settings.max_length) for rows in shards)
+    limits = settings.smoothing, settings.max_options, prune or PruneSettings(), len(corpus.source)
+    selection = Selection(*limits, _SIDE_WEIGHT, settings.max_singleton_length)
+    return table_of(score_rules(scratch, scratch.spill(_extract, tasks), selection, _finish))
+
+
+def _extract(pairs: Linked, lexicon: Lexicon, max_length: int) -> Bundle:
+    found, (source, target, _) = extract(*pairs, max_length), pairs
+    source_key = call(_digests, source.values, found.source_start, found.source_length)
+    target_key = call(_digests, target.values, found.target_start, found.target_length)
+    kinds = torch.arange(ORIENTATIONS)
+    turns = [side[:, None] == kinds for side in (found.to_previous, found.to_next)]
+    first, columns = merged_occurrences(
+        {
+            "key": mix(source_key, 0, target_key),
+            "source_key": source_key,
+            "target_key": target_key,
+            "variant": found.pattern,
+            "count": torch.ones_like(found.pattern),
+            "tallies": torch.cat(turns, dim=1).int(),
+        }
     )
-    source_id, target_id = split_key(keys)
-
-    backward, forward = relative_frequencies(counts, source_id, target_id, settings.smoothing)
-    reordering = [
-        _orientations(pair, side, len(counts)) for side in (found.to_previous, found.to_next)
-    ]
-
-    found = found.select(commonest_linking(pair, found.pattern, len(counts)))
-    source_token, target_token = linked_tokens(source, target, links)
-    source_weight, target_weight = lexical_weights(source, target, links)
-    scores = [
-        backward,
-        _stretch_sums(source_weight, found.source_start, found.source_length),
-        forward,
-        _stretch_sums(target_weight, found.target_start, found.target_length),
-    ]
-
-    kept = _worth_keeping(
-        counts, source_id, found, forward + 0.2 * (backward + scores[3]), settings
-    )
-    found = found.select(kept)
+    found = found.select(first)
+    spans = (found.source_start, found.source_length), (found.target_start, found.target_length)
+    weights = zip(lexicon.weights(pairs), spans, strict=True)
+    lexical = torch.stack([call(_sums, own, *span) for own, span in weights], dim=1)
     owner, link = expand_ranges(found.first_link, found.link_count)
-    inner = (
-        source_token[link] - found.source_start[owner],
-        target_token[link] - found.target_start[owner],
-    )
+    ends = zip(linked_tokens(*pairs), spans, strict=True)
+    inner = torch.stack([(token[link] - span[0][owner]).byte() for token, span in ends], dim=1)
+    columns |= {
+        "size": found.source_length.byte(),
+        "bonus": _SIDE_WEIGHT * lexical[:, 1],
+        "path": _stretches(source.values, *spans[0]),
+        "target": _stretches(target.values, *spans[1]),
+        "links": Ragged.from_lengths(inner, found.link_count),
+        "lexical": lexical,
+    }
+    return spill_rules(columns)
+
+
+def _finish(rules: Columns) -> Columns:
+    turns = rules["tallies"].view(-1, 2, ORIENTATIONS) + _ORIENTATION_PRIOR
     pairs = PhrasePairs(
-        target=_stretches(target.values, found.target_start, found.target_length),
-        links=Ragged.from_lengths(torch.stack(inner, dim=1), found.link_count),
-        scores=torch.stack(scores, dim=1)[kept],
-        reordering=torch.cat(reordering, dim=1)[kept],
+        target=rules["target"],
+        links=rules["links"],
+        scores=torch.stack([rules["channel"], rules["lexical"]], dim=2).flatten(1),
+        reordering=(turns / turns.sum(2, keepdim=True)).double().log().float().flatten(1),
     )
-    return RuleTable.build(
-        _stretches(source.values, found.source_start, found.source_length), vars(pairs)
-    )
-
-
-def _orientations(pair: Tensor, orientation: Tensor, pairs: int) -> Tensor:
-    counts = (pair * ORIENTATIONS + orientation).bincount(minlength=pairs * ORIENTATIONS)
-    counts = counts.view(pairs, ORIENTATIONS) + _ORIENTATION_PRIOR
-    return (counts / counts.sum(1, keepdim=True)).log()
+    return {"path": rules["path"], **vars(pairs)}
 
 
 def _stretches(values: Tensor, start: Tensor, length: Tensor) -> Ragged:
-    return Ragged.from_lengths(values[expand_ranges(start, length)[1]], length)
+    return Ragged.from_lengths(values.int()[expand_ranges(start, length)[1]], length)
 
 
-def _stretch_sums(values: Tensor, start: Tensor, length: Tensor) -> Tensor:
-    running = torch.cat([values.new_zeros(1), values.cumsum(0)])
-    return (running[start + length] - running[start]).float()
+@kernel
+def _digests(words: Array, start: Array, length: Array) -> Array:
+    digests = np.empty(len(start), np.int64)
+    for row in range(len(start)):
+        digest = SCRAMBLE
+        for word in words[start[row] : start[row] + length[row]]:
+            digest = ((digest >> 29) ^ (digest + word)) * SCRAMBLE
+        digests[row] = digest
+    return digests
 
 
-def _worth_keeping(
-    counts: Tensor, source_id: Tensor, found: Occurrences, merit: Tensor, settings: TableSettings
-) -> Tensor:
-    rare = counts == 1
-    merit = merit.masked_fill(
-        rare & (found.source_length > settings.max_singleton_length), -torch.inf
-    )
-    if len(counts) == 0:
-        return positions(counts)
-    limit = settings.max_options or len(counts)
-    return segment_top_k(merit, source_id, int(source_id[-1]) + 1, limit)
+@kernel
+def _sums(values: Array, start: Array, length: Array) -> Array:
+    sums = np.empty(len(start), np.float32)
+    for row in range(len(start)):
+        sums[row] = values[start[row] : start[row] + length[row]].sum()
+    return sums

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from torchsmt.settings import bounded
-from torchsmt.systems.rule_scores import Smoothing
+from torchsmt.systems.rule_counts import Smoothing
 
 MAX_DISTORTION = 62  # the coverage window is one 64-bit word
 

@@ -9,6 +9,7 @@ from torchsmt.features.contract import Feature, GlobalFeature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
+from torchsmt.storage.scratch import Scratch
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.contract import SpelledForest, System
 from torchsmt.systems.phrase.decoder import StackDecoder
@@ -48,13 +49,13 @@ class PhraseSystem(System):
 
     @classmethod
     def learn(cls, resources: Resources, settings: PhraseSettings, *bases: System) -> Self:
-        corpus, links = resources.corpus, resources.links
+        def score(scratch: Scratch) -> Bundle:
+            return build_table(
+                resources.linked, settings.table, resources.prune, scratch
+            ).to_bundle()
 
-        def score() -> Bundle:
-            pairs = corpus.source, corpus.target, links.bundle.ragged("links")
-            return build_table(*pairs, settings.table).to_bundle()
-
-        table = resources.stages.run("phrases", [resources.text, links, settings.table], score)
+        inputs = resources.text, resources.links, settings.table, resources.prune
+        table = resources.stages.sharded("phrases", inputs, score)
         return cls(resources.shared_parts() | {"phrases": table.bundle}, settings)
 
     def searches_with(self, name: str, feature: Feature) -> bool:

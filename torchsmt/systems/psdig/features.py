@@ -12,7 +12,6 @@ from torchsmt.features.builtin import (
     WordPenalty,
 )
 from torchsmt.features.contract import Edges, Feature, LocalFeature
-from torchsmt.lm.conditional import estimate_conditional
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ragged import Ragged
 from torchsmt.syntax.trees import Trees
@@ -50,10 +49,10 @@ class TreeModel(LocalFeature):
         return score[:, None]
 
 
-def learn_tree_model(trees: Trees, words: int) -> NGramModel:
+def tree_events(trees: Trees) -> Ragged:
+    """What the tree model counts."""
     parent = torch.where(trees.head >= 0, trees.words.values[trees.head], ROOT)
-    events = Ragged.from_padded(torch.stack([parent, trees.words.values], dim=1))
-    return estimate_conditional(events, words)
+    return Ragged.from_padded(torch.stack([parent, trees.words.values], dim=1))
 
 
 def _both_ways(column: str, weight: float) -> StoredScores:

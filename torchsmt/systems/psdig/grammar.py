@@ -1,4 +1,4 @@
-"""Counts the occurrences that the learners found, and scores them as a rule table.
+"""Describes the occurrences that the learners found as the columns of a rule table.
 
 A source treelet is spelled in preorder, one symbol a word: the word, the place of its parent in the
 treelet, and its side. A rootless treelet starts with a wildcard for the head that its tops share.
@@ -10,23 +10,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmt.align.links import linked_tokens
+from torchsmt.align.links import Linked, linked_tokens
 from torchsmt.align.model1 import NULL, TranslationTable
 from torchsmt.ops.backend import Array, call, kernel
-from torchsmt.ops.hashing import SCRAMBLE, best_of_equals
-from torchsmt.ops.ragged import Ragged, positions, where
-from torchsmt.ops.segments import segment_sum, segment_top_k
+from torchsmt.ops.hashing import SCRAMBLE, distinct_rows
+from torchsmt.ops.ragged import Ragged
+from torchsmt.ops.records import Columns, cat_columns, select_columns
+from torchsmt.ops.segments import segment_sum
 from torchsmt.syntax.trees import Trees
+from torchsmt.systems.lexical import Lexicon
 from torchsmt.systems.psdig.learners import Learner, Treelets
-from torchsmt.systems.psdig.settings import RuleSettings
-from torchsmt.systems.rule_scores import commonest_linking, lexical_weights, relative_frequencies
-from torchsmt.systems.rule_table import Columns, RuleTable
+from torchsmt.systems.rule_counts import merged_occurrences
 from torchsmt.text.vocabulary import BOS
 
 WILDCARD = BOS
 SHAPES = 32  # symbols for each word: two sides for each place of the parent, and the root
 ROOT_SHAPE = SHAPES - 1
 _SLICE = 200_000  # rules described at once, which bounds the memory
+_ROOTED = Learner.EXHAUSTIVE | Learner.NGRAM | Learner.HIERARCHICAL
+_STORED = "path", "target", "links", "anchors", "head", "lexical", "model1", "key", "channel"
 
 
 @dataclass(frozen=True)
@@ -38,67 +40,43 @@ class Parallel:
     source_given_target: TranslationTable
 
 
-@dataclass(frozen=True)
-class Grammar:
-    table: RuleTable
-    occurrences: Treelets  # of the rules that are small or were seen twice
-    keys: Tensor  # the `key` of each one's rule
-
-
-def build_grammar(data: Parallel, found: Treelets, settings: RuleSettings) -> Grammar:
+def count_treelets(
+    data: Parallel, found: Treelets, lexicon: Lexicon
+) -> tuple[Columns, Treelets, Tensor]:
+    """A shard's rules, for `spill_rules`; and the occurrences that count, each with its row."""
     source, target = data.source, data.target
     left, right = linked_tokens(source.words, target.words, data.links)
     linked = Ragged.from_rows(right, left, len(source.head))
+    sentence, order = source.node_to_sentence[found.source[:, 0]].sort(stable=True)
+    found = found.select(order)
     texts = source.words.values, source.head, target.words.values, linked.values, linked.offsets
     source_key, target_key, pattern = call(_digests, found.source, found.target, *texts)
     key = source_key * SCRAMBLE + target_key
-    _, rule = key.unique(return_inverse=True)
-    rules, sentence = int(rule.max()) + 1, source.node_to_sentence[found.source[:, 0]]
-    once = where(best_of_equals([rule, sentence], torch.zeros(len(rule))) == positions(rule))
-    counts = rule[once].bincount(minlength=rules)  # a rule counts once in a sentence
-    by_learner = {
-        kind: rule[found.learner == kind].bincount(minlength=rules) > 0 for kind in Learner
+    once, which = distinct_rows([key, sentence])  # a rule counts once in a sentence
+    kinds = torch.stack([found.learner & _ROOTED, found.learner & Learner.ROOTLESS], dim=1) > 0
+    keys = {"key": key, "source_key": source_key, "target_key": target_key, "variant": pattern}
+    counted = {
+        "count": torch.ones_like(once).int(),
+        "tallies": segment_sum(kinds.int(), which, len(once)),
     }
-    rooted = (
-        by_learner[Learner.EXHAUSTIVE]
-        | by_learner[Learner.NGRAM]
-        | by_learner[Learner.HIERARCHICAL]
-    )
-    flags = (
-        counts == 1,
-        by_learner[Learner.ROOTLESS] & ~rooted,
-        ~(rooted | by_learner[Learner.ROOTLESS]),
-    )
+    first, columns = merged_occurrences(select_columns(keys, once) | counted)
 
-    example = once[commonest_linking(rule[once], pattern[once], rules)]
-    source_id, target_id = (
-        keys[example].unique(return_inverse=True)[1] for keys in (source_key, target_key)
-    )
-    channel = torch.stack(
-        relative_frequencies(counts, source_id, target_id, settings.smoothing), dim=1
-    )
-    prior = (segment_sum(counts, source_id, rules)[source_id] / counts.sum()).log()  # equation 12
-    kept = segment_top_k(
-        channel[:, 1] + 0.3 * channel[:, 0], source_id, rules, settings.max_options
-    )
+    weights = lexicon.weights(Linked(source.words, target.words, data.links))
+    slices = once[first].split(_SLICE)
+    columns |= cat_columns([_describe(data, found.select(r), linked, weights) for r in slices])
+    row = distinct_rows([key[once], pattern[once]])[1]
+    return columns | {"order": columns["key"]}, found.select(once), row
 
-    weights = lexical_weights(source.words, target.words, data.links)
-    parts = [
-        _describe(data, found.select(rows), linked, weights) for rows in example[kept].split(_SLICE)
-    ]
-    columns: Columns = {
-        name: (Ragged.cat if isinstance(first, Ragged) else torch.cat)(
-            [part[name] for part in parts]
-        )
-        for name, first in parts[0].items()
-    }
-    deleted = columns["target"].lengths == 0
-    columns |= {"key": key[example[kept]], "channel": channel[kept], "prior": prior[kept, None]}
-    columns["kinds"] = torch.stack([*(flag[kept] for flag in flags), deleted], dim=1).long()
-    telling = once[(counts[rule[once]] > 1) | ((found.source[once] >= 0).sum(1) <= 3)]
-    return Grammar(
-        RuleTable.build(columns.pop("symbols"), columns), found.select(telling), key[telling]
-    )
+
+def finish_rules(rules: Columns) -> Columns:
+    """The table's columns, and `gaps`: those of the rules that are small or were seen twice."""
+    rooted, rootless = (rules["tallies"] > 0).unbind(1)
+    once, deleted = rules["count"] == 1, rules["target"].lengths == 0
+    kinds = torch.stack([once, rootless & ~rooted, ~(rooted | rootless), deleted], dim=1)
+    prior = (rules["source_count"].double() / rules["rule_total"]).log().float()  # equation 12
+    gaps = rules["bags"].keep((~once | (rules["size"] <= 3))[rules["bags"].value_to_row])
+    own = {"prior": prior[:, None], "kinds": kinds.byte(), "gaps": gaps}
+    return {name: rules[name] for name in _STORED} | own
 
 
 def _describe(
@@ -131,11 +109,12 @@ def _describe(
         _model1(data.target_given_source, left, right),
     )
     return {
-        "symbols": Ragged.from_padded(symbols),
-        "target": right,
-        "links": Ragged.from_rows(torch.stack([member, word], dim=1), rule, len(found)),
-        "anchors": Ragged.from_padded(anchors),
-        "head": head,
+        "size": members.lengths.byte(),
+        "path": Ragged.from_padded(symbols.int()),
+        "target": right.with_values(right.values.int()),
+        "links": Ragged.from_rows(torch.stack([member, word], dim=1).byte(), rule, len(found)),
+        "anchors": Ragged.from_padded(anchors.to(torch.int8)),
+        "head": head.byte(),
         "lexical": torch.stack(lexical, dim=1).float(),
         "model1": torch.stack(model1, dim=1),
     }
@@ -148,7 +127,7 @@ def _model1(table: TranslationTable, given: Ragged, words: Ragged) -> Tensor:
     word = causes.value_to_row
     total = segment_sum(table(causes.values, words.values[word]), word, len(row))
     total = total + table(torch.full_like(row, NULL), words.values)
-    return segment_sum((total / (causes.lengths + 1)).log(), row, len(words))
+    return segment_sum((total / (causes.lengths + 1)).double().log().float(), row, len(words))
 
 
 @kernel

@@ -1,16 +1,19 @@
 """What training says about where a child's translation goes."""
 
+from itertools import chain
+
 import torch
 from torch import Tensor, nn
 
 from torchsmt.align.links import linked_tokens
 from torchsmt.features.hashed import HashedLogistic, Templates
 from torchsmt.features.word_order import WordOrder, learn_word_order, target_places
-from torchsmt.ops.hashing import KeyIndex, best_of_equals, mix, pair_key
+from torchsmt.ops.hashing import KeyIndex, best_of_equals, mix, pair_key, summed_counts
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.trees import Trees
-from torchsmt.systems.psdig.grammar import Grammar, Parallel
+from torchsmt.systems.psdig.grammar import Parallel
+from torchsmt.systems.psdig.learners import Treelets
 
 _SLICE = 500_000
 
@@ -68,7 +71,23 @@ class OrderModels(nn.Module):
         return torch.where(slot >= 0, self.gap_counts[slot], 0).float()
 
 
-def learn_order(data: Parallel, grammar: Grammar) -> Bundle:
+def seen_gaps(data: Parallel, found: Treelets, row: Tensor, keys: Tensor) -> Ragged:
+    """For each rule of `keys`, the `gap_keys` of its occurrences, whose rows are `row`."""
+    trees, place = data.source, target_places(data.source, data.target.words, data.links)
+    owners, gaps = [], []
+    for rows in positions(row).split(_SLICE):
+        own = found.select(rows)
+        at, member, hanging = frontier(trees, Ragged.from_padded(own.source.long()))
+        gap = ((own.target[at] >= 0) & (own.target[at] < place[hanging, None])).sum(1)
+        known, rule = ~place[hanging].isnan(), row[rows][at]
+        gaps.append(gap_keys(keys[rule], member, trees, hanging, gap)[:, known].flatten())
+        owners.append(rule[known].repeat(2))
+    owner, order = torch.cat(owners).sort(stable=True)
+    return Ragged.from_rows(torch.cat(gaps)[order], owner, len(keys))
+
+
+def learn_order(data: Parallel, seen: Tensor) -> Bundle:
+    """From a sample of the corpus, and the gaps seen in all of it."""
     trees, place = data.source, target_places(data.source, data.target.words, data.links)
     child = where((trees.head >= 0) & ((place - place[trees.head]).abs() > 0))
     templates = [_attachment_templates(trees, child)]
@@ -79,18 +98,10 @@ def learn_order(data: Parallel, grammar: Grammar) -> Bundle:
     )
     mirrored = left[kept].bincount(minlength=len(place)) > 0
 
-    keys = [torch.zeros(1, dtype=torch.int64)]  # never empty
-    for rows in positions(grammar.keys).split(_SLICE):
-        found = grammar.occurrences.select(rows)
-        row, member, hanging = frontier(trees, Ragged.from_padded(found.source.long()))
-        written = found.target[row]
-        gap = ((written >= 0) & (written < place[hanging, None])).sum(1)
-        keys.append(
-            gap_keys(grammar.keys[rows][row], member, trees, hanging, gap)[
-                :, ~place[hanging].isnan()
-            ].flatten()
-        )
-    distinct, counts = torch.cat(keys).unique(return_counts=True)
+    parts = (part.unique(return_counts=True) for part in seen.split(20 * _SLICE))
+    distinct, counts = summed_counts(
+        chain([(seen.new_zeros(1), seen.new_ones(1))], parts)
+    )  # never empty
     gaps, slot_to_key = KeyIndex.build(distinct)
     tensors = {
         "order.weight": learn_word_order(trees, place),

@@ -33,7 +33,12 @@ class Heuristics:
     """`source_given_target` is Model 1's P(f | e), with English as the target."""
 
     def __init__(
-        self, source: Trees, target: Trees, links: Ragged, source_given_target: TranslationTable
+        self,
+        source: Trees,
+        target: Trees,
+        links: Ragged,
+        source_given_target: TranslationTable,
+        templates: Tensor | None = None,  # by default those of these trees
     ) -> None:
         self.source, self.target, self.links, self.table = (
             source,
@@ -47,9 +52,8 @@ class Heuristics:
         left, right = linked_tokens(source.words, target.words, links)
         tags, counts = pair_key(source.tag[left], target.tag[right]).unique(return_counts=True)
         source_tag = split_key(tags)[0].unique(return_inverse=True)[1]
-        self.templates = tags[
-            counts >= _LIKELY_TAGS * segment_sum(counts, source_tag, len(tags))[source_tag]
-        ]
+        likely = counts >= _LIKELY_TAGS * segment_sum(counts, source_tag, len(tags))[source_tag]
+        self.templates = tags[likely] if templates is None else templates
 
     def __call__(self, sentences: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For all pairs of words in these sentence pairs: both nodes, and [pair, heuristic]."""
@@ -101,7 +105,8 @@ class PairModel(nn.Module):
         self.threshold = 0.5
 
     def forward(self, heuristics: Tensor) -> Tensor:
-        return (heuristics @ self.weight + self.bias).sigmoid()
+        """Rounded from double precision, so that it does not vary with the batch."""
+        return (heuristics.double() @ self.weight.double() + self.bias).sigmoid().float()
 
     @torch.enable_grad()
     def fit(self, heuristics: Tensor, mapped: Tensor) -> float:
@@ -138,9 +143,8 @@ def confident_links(source: Trees, target: Trees, links: Ragged) -> Tensor:
     return pair_key(left, right)[from_left[torch.isin(from_left, from_right)]]
 
 
-def permitted_pairs(heuristics: Heuristics, gold: Ragged | None) -> WordPairs:
-    """The pairs above the threshold, by sentence and best first. `gold` links the first
-    sentences."""
+def fit_pairs(heuristics: Heuristics, gold: Ragged | None) -> PairModel:
+    """`gold` links the first sentences."""
     source, target = heuristics.source, heuristics.target
     every = positions(source.words.lengths)
     if gold is None:
@@ -156,7 +160,13 @@ def permitted_pairs(heuristics: Heuristics, gold: Ragged | None) -> WordPairs:
     f_measure = model.fit(values, torch.isin(pair_key(left, right), truth))
     about = "word pairs: F-measure %.1f at threshold %.2f, fitted to %d sentences"
     log.info(about, 100 * f_measure, model.threshold, len(sample))
-    found = []
+    return model
+
+
+def permitted_pairs(heuristics: Heuristics, model: PairModel) -> WordPairs:
+    """The pairs above the threshold, by sentence and best first."""
+    source, found = heuristics.source, []
+    every = positions(source.words.lengths)
     for left, right, values in heuristics.batches(every):
         probability = model(values).detach()
         found.append(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from torchsmt.settings import bounded
-from torchsmt.systems.rule_scores import Smoothing
+from torchsmt.systems.rule_counts import Smoothing
 
 MAX_SIDE = 6  # children on one side of a source word; farther ones hang from their neighbours
 

@@ -1,64 +1,93 @@
-"""The stages of training PSDIG."""
+"""The stage that trains PSDIG."""
 
+import torch
+from torch import Tensor
+
+from torchsmt.align.links import Linked
 from torchsmt.align.model1 import TranslationTable
+from torchsmt.lm.conditional import estimate_conditional
 from torchsmt.storage.files import Bundle
-from torchsmt.syntax.trees import Trees, trees_from_bundle
+from torchsmt.storage.scratch import Scratch
+from torchsmt.syntax.trees import Trees, select_trees
+from torchsmt.systems.lexical import Lexicon
 from torchsmt.systems.psdig import learners
-from torchsmt.systems.psdig.features import learn_tree_model
-from torchsmt.systems.psdig.grammar import Parallel, build_grammar
-from torchsmt.systems.psdig.order_models import learn_order
-from torchsmt.systems.psdig.pairs import Heuristics, WordPairs, permitted_pairs
+from torchsmt.systems.psdig.features import tree_events
+from torchsmt.systems.psdig.grammar import Parallel, count_treelets, finish_rules
+from torchsmt.systems.psdig.order_models import learn_order, seen_gaps
+from torchsmt.systems.psdig.pairs import Heuristics, PairModel, fit_pairs, permitted_pairs
 from torchsmt.systems.psdig.settings import MAX_SIDE, RuleSettings
 from torchsmt.systems.resources import Resources
+from torchsmt.systems.rule_counts import Selection, score_rules, spill_rules, table_of
+
+_BYTES_PER_WORD = 6000
+
+Shard = tuple[Linked, Bundle, Bundle, Bundle]  # with both sides' trees, and Model 1
 
 
 def learn_parts(resources: Resources, settings: RuleSettings) -> Bundle:
     """`table`, `order` and `tree_model`."""
-    corpus, gold = resources.corpus, resources.gold_links
+    corpus, gold, model1 = resources.linked, resources.gold_links, resources.model1
     left, right = resources.source_trees, resources.target_trees
-    inputs = [resources.text, left, right, resources.links, resources.model1, gold]
 
-    def parallel() -> Parallel:
-        source = Trees.of(trees_from_bundle(left.bundle), corpus.source, MAX_SIDE)
-        target = Trees.of(trees_from_bundle(right.bundle), corpus.target, MAX_SIDE)
-        tables = (
-            TranslationTable.from_bundle(resources.model1.bundle.part(name))
-            for name in ("forward", "backward")
-        )
-        return Parallel(
-            source, target, resources.links.bundle.ragged("links"), next(tables), next(tables)
-        )
+    def shard(rows: Tensor) -> Shard:
+        trees = select_trees(left.bundle, rows), select_trees(right.bundle, rows)
+        return corpus.select(rows), *trees, model1.bundle
 
-    def compute() -> Bundle:
-        data = parallel()
-        trees = data.source, data.target
-
-        def pairs() -> Bundle:
-            heuristics = Heuristics(*trees, data.links, data.source_given_target)
-            return Bundle(
-                vars(permitted_pairs(heuristics, gold.bundle.ragged("links") if gold else None))
+    def compute(scratch: Scratch) -> Bundle:
+        sample, cutter = _parallel(shard(resources.sample())), None
+        if settings.exhaustive or settings.hierarchical:
+            heuristics = _heuristics(sample)
+            templates, links = heuristics.templates, gold.bundle.ragged("links") if gold else None
+            if links is not None:
+                heuristics = _heuristics(_parallel(shard(torch.arange(len(links)))), templates)
+            cutter = fit_pairs(heuristics, links), templates
+        shards = scratch.shards(corpus.lengths, _BYTES_PER_WORD)
+        lexicon = Lexicon.learn(scratch, map(corpus.select, shards))
+        spills = scratch.spill(_extract, ((shard(r), lexicon, cutter, settings) for r in shards))
+        limits = settings.smoothing, settings.max_options, resources.prune, len(corpus.source)
+        columns = score_rules(scratch, spills, Selection(*limits), finish_rules)
+        order = learn_order(sample, columns.pop("gaps").values)
+        events = (
+            tree_events(
+                Trees.stored(select_trees(right.bundle, r), corpus.target.select(r), MAX_SIDE)
             )
-
-        found = [
-            learners.words(*trees, data.links, settings),
-            learners.ngrams(*trees, data.links, settings),
-        ]
-        for wanted, learner in (
-            (settings.exhaustive, learners.exhaustive),
-            (settings.hierarchical, learners.hierarchical),
-        ):
-            if wanted:
-                permitted = WordPairs(
-                    **resources.stages.run("word-pairs", inputs, pairs).bundle.tensors
-                )
-                found.append(learner(*trees, permitted, settings))
-        grammar = build_grammar(data, learners.Treelets.cat(found), settings)
+            for r in shards
+        )
+        heads = estimate_conditional(events, len(resources.target_vocabulary), 2, scratch=scratch)
         return Bundle.of(
-            table=grammar.table.to_bundle(),
-            order=learn_order(data, grammar),
-            tree_model=learn_tree_model(data.target, len(resources.target_vocabulary)).to_bundle(),
+            table=table_of(columns).to_bundle(), order=order, tree_model=heads.to_bundle()
         )
 
-    return resources.stages.run(
-        "treelets", [*inputs, resources.monolingual, settings], compute
+    inputs = [resources.text, left, right, resources.links, model1, gold, resources.monolingual]
+    return resources.stages.sharded(
+        "treelets", [*inputs, settings, resources.prune], compute
     ).bundle
+
+
+def _parallel(shard: Shard) -> Parallel:
+    pairs, left, right, model1 = shard
+    trees = Trees.stored(left, pairs.source, MAX_SIDE), Trees.stored(right, pairs.target, MAX_SIDE)
+    forward, backward = (
+        TranslationTable.from_bundle(model1.part(n)) for n in ("forward", "backward")
+    )
+    return Parallel(*trees, pairs.links, forward, backward)
+
+
+def _heuristics(data: Parallel, templates: Tensor | None = None) -> Heuristics:
+    return Heuristics(data.source, data.target, data.links, data.source_given_target, templates)
+
+
+def _extract(
+    shard: Shard, lexicon: Lexicon, cutter: tuple[PairModel, Tensor] | None, settings: RuleSettings
+) -> Bundle:
+    data = _parallel(shard)
+    trees = data.source, data.target
+    found = [learner(*trees, data.links, settings) for learner in (learners.words, learners.ngrams)]
+    if cutter:
+        permitted = permitted_pairs(_heuristics(data, cutter[1]), cutter[0])
+        if settings.exhaustive:
+            found.append(learners.exhaustive(*trees, permitted, settings))
+        if settings.hierarchical:
+            found.append(learners.hierarchical(*trees, permitted, settings))
+    columns, counted, row = count_treelets(data, learners.Treelets.cat(found), lexicon)
+    return spill_rules(columns | {"bags": seen_gaps(data, counted, row, columns["key"])})

@@ -1,24 +1,36 @@
 """Phrase dependencies (section 4.1): extraction from parsed text, and the table that scores
 them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchsmt.align.links import Linked
 from torchsmt.align.phrases import extract
 from torchsmt.ops.backend import Array, call, kernel
-from torchsmt.ops.hashing import KeyIndex, mix, pair_key, row_digests, split_key
-from torchsmt.ops.ragged import Ragged, expand_ranges, positions
+from torchsmt.ops.hashing import (
+    SCRAMBLE,
+    KeyIndex,
+    distinct_rows,
+    mix,
+    pair_key,
+    row_digests,
+    split_key,
+    summed_counts,
+)
+from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
 from torchsmt.ops.records import Records
 from torchsmt.ops.segments import segment_sum, segment_top_k
 from torchsmt.storage.files import Bundle
+from torchsmt.storage.scratch import Scratch, Spill, bucketed, drained, gather
 
 ROOT_DIGEST = 0  # stands for "$", the parent of the root phrase
 MAX_LENGTH = 7
-_SHARD = 2000  # sentences counted at once
-_MERGED = 32  # shards held before their counts are added up
+_USUAL_LENGTH, _BYTES_PER_WORD = 20, 8000
 _LEVELS = 255  # of a stored score, which takes one byte
 
 
@@ -87,60 +99,89 @@ class _Counts(Records):
     count: Tensor
 
     def summed(self) -> "_Counts":
-        first, which = _groups(mix(self.key, self.lexical.long()))
-        return _Counts(
-            self.key[first],
-            self.given[first],
-            self.lexical[first],
-            segment_sum(self.count, which, len(first)),
-        )
-
-
-def _groups(keys: Tensor) -> tuple[Tensor, Tensor]:
-    """One item of each distinct key, and each item's group."""
-    distinct, which = keys.unique(return_inverse=True)
-    return torch.empty_like(distinct).scatter_(0, which, positions(which)), which
+        first, which = distinct_rows([self.key, self.lexical.long()])
+        return replace(self.select(first), count=segment_sum(self.count, which, len(first)))
 
 
 def _log_share(counts: Tensor, given: Tensor) -> Tensor:
-    _, which = given.unique(return_inverse=True)
-    return torch.log(counts / which.bincount(counts.float())[which])
+    which = distinct_rows([given])[1]
+    return torch.log(counts.double() / which.bincount(counts.double())[which]).float()
 
 
-def count_dependencies(text: Ragged, head: Tensor, start: Tensor, length: Tensor) -> Bundle:
-    """The table for a text of words or of classes. `start` and `length` are its `target_spans`."""
-    words, is_right = text.values, (positions(head) > head).long()
-    given = torch.where(head >= 0, 2 * words[head] + 2 + is_right, 0)
-    pairs, lexical, counts = pair_key(given, words).unique(return_inverse=True, return_counts=True)
-    lexical_score = _log_share(counts, split_key(pairs)[0])
+def _flat_heads(heads: Ragged) -> Tensor:
+    return (heads.values + heads.offsets[heads.value_to_row]).masked_fill(heads.values < 0, -1)
+
+
+def _lexical_keys(words: Tensor, head: Tensor) -> Tensor:
+    return pair_key(
+        torch.where(head >= 0, 2 * words[head] + 2 + (positions(head) > head), 0), words
+    )
+
+
+def count_dependencies(
+    corpus: Linked,
+    heads: Ragged,
+    symbol: Tensor,
+    min_count: int = 1,
+    scratch: Scratch | None = None,
+) -> Bundle:
+    """The table for target words, or their classes, as `symbol` maps them."""
+    scratch = scratch or Scratch()
+    # A sentence's dependencies grow with the square of its length.
+    shards = scratch.shards(corpus.target.lengths**2 // _USUAL_LENGTH + 1, _BYTES_PER_WORD)
+    texts = ((symbol[corpus.target.select(r).values], _flat_heads(heads.select(r))) for r in shards)
+    pairs, counts = summed_counts(_lexical_keys(*own).unique(return_counts=True) for own in texts)
+    lexical = _log_share(counts, split_key(pairs)[0])
+    spills = scratch.spill(
+        _count, ((corpus.select(r), heads.select(r), symbol, pairs) for r in shards)
+    )
+    scored = scratch.spill(
+        _score, ((spills, b, lexical, min_count) for b in scratch.ranges(spills, 6))
+    )
+    for spill in spills:
+        spill.discard()
+    shift = 1 - torch.tensor([spill.open()["least"] for spill in scored]).amin(0)  # C in equation 1
+    parts = scratch.spill(_quantize, ((scored, b, shift) for b in scratch.ranges(scored, 5)))
+    unseen = Bundle.of(keys=pairs[:0], levels=torch.zeros((1, 2), dtype=torch.uint8))
+    return Bundle(scratch.join(chain(drained(parts), [unseen])).tensors | {"step": shift / _LEVELS})
+
+
+def _count(pairs: Linked, heads: Ragged, symbol: Tensor, known: Tensor) -> Bundle:
+    words, head, (start, length) = (
+        symbol[pairs.target.values],
+        _flat_heads(heads),
+        target_spans(*pairs),
+    )
+    lexical = torch.searchsorted(known, _lexical_keys(words, head)).int()
     phrase = row_digests(Ragged.from_lengths(words[expand_ranges(start, length)[1]], length))
     phrase = torch.cat([phrase, phrase.new_full((1,), ROOT_DIGEST)])
+    found = find_dependencies(start, length, head, heads.offsets)
+    parent, side = phrase[found.parent], (positions(head) > head).long()[found.word]
+    key, once = dependency_keys(parent, phrase[found.child], side), torch.ones_like(side).int()
+    rows = _Counts(key, mix(parent, side), lexical[found.word], once).summed()
+    return bucketed(vars(rows), rows.given)
 
-    shards: list[_Counts] = []
-    for first in range(0, len(text), _SHARD):
-        found = find_dependencies(start, length, head, text.offsets[first : first + _SHARD + 1])
-        parent, side = phrase[found.parent], is_right[found.word]
-        key, once = (
-            dependency_keys(parent, phrase[found.child], side),
-            torch.ones_like(side, dtype=torch.int32),
-        )
-        shards.append(_Counts(key, mix(parent, side), lexical[found.word].int(), once).summed())
-        if len(shards) == _MERGED:
-            shards = [_Counts.cat(shards).summed()]
-    rows = _Counts.cat(shards).summed()
-    first_row, which = _groups(rows.key)
-    phrase_score = _log_share(segment_sum(rows.count, which, len(first_row)), rows.given[first_row])
+
+def _score(spills: Sequence[Spill], buckets: slice, lexical: Tensor, min_count: int) -> Bundle:
+    rows = _Counts(**gather(spills, buckets)).summed()
+    first, which = distinct_rows([rows.key])
+    counts, own = segment_sum(rows.count, which, len(first)), lexical[rows.lexical]
     # The most frequent lexical dependency; of those, the most probable.
-    own = lexical_score[rows.lexical]
-    commonest = segment_top_k(
-        rows.count.double() + own.exp().double() / 2, which, len(first_row), 1
+    commonest = segment_top_k(rows.count.double() + own.double().exp() / 2, which, len(first), 1)
+    scores = torch.stack([_log_share(counts, rows.given[first]), own[commonest]], dim=1)
+    least, kept = torch.cat([scores, scores.new_zeros((1, 2))]).amin(0), where(counts >= min_count)
+    keys = rows.key[first[kept]]
+    return bucketed(
+        {"keys": keys, "scores": scores[kept]}, keys, ordered=True, least=least.tolist()
     )
-    scores = torch.stack([phrase_score, own[commonest]], dim=1)
-    shift = 1 - scores.amin(0) if len(scores) else torch.ones(2)  # the C of equation 1
-    step = shift / _LEVELS
-    index, slot_to_key = KeyIndex.build(rows.key[first_row])
-    levels = torch.cat([((scores + shift) / step).round()[slot_to_key], scores.new_zeros((1, 2))])
-    return Bundle.of(keys=index.scrambled, levels=levels.to(torch.uint8), step=step)
+
+
+def _quantize(scored: Sequence[Spill], buckets: slice, shift: Tensor) -> Bundle:
+    """A stretch of the table's `KeyIndex`."""
+    rows = gather(scored, buckets)
+    keys, order = (rows["keys"] * SCRAMBLE).sort()
+    levels = ((rows["scores"][order] + shift) / (shift / _LEVELS)).round()
+    return Bundle.of(keys=keys, levels=levels.to(torch.uint8))
 
 
 class DependencyTable(nn.Module):

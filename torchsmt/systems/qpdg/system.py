@@ -9,17 +9,19 @@ from typing import Self
 from torchsmt.features.contract import Feature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.features.word_order import WordOrder, learn_word_order, target_places
+from torchsmt.ops.ragged import positions
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
+from torchsmt.storage.scratch import Scratch
 from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.syntax.sentence import Sentence, trees_of
-from torchsmt.syntax.trees import Trees, trees_from_bundle
+from torchsmt.syntax.trees import Trees, select_trees
 from torchsmt.systems.contract import System
 from torchsmt.systems.phrase.lattice import SearchGraph
 from torchsmt.systems.phrase.system import PhraseSystem
 from torchsmt.systems.qpdg.context import SourceContext, learn_context
 from torchsmt.systems.qpdg.decoder import LatticeDecoder
-from torchsmt.systems.qpdg.dependencies import count_dependencies, target_spans
+from torchsmt.systems.qpdg.dependencies import count_dependencies
 from torchsmt.systems.qpdg.features import StringToTree, TargetTree, TreeToTree
 from torchsmt.systems.qpdg.order import SourceOrder
 from torchsmt.systems.qpdg.settings import QpdgSettings
@@ -128,35 +130,29 @@ class QpdgSystem(System):
 
 
 def _learn_tables(resources: Resources, classes: int) -> Bundle:
-    corpus, trees, links = resources.corpus, resources.target_trees, resources.links
-    clusters = resources.word_classes(classes)
+    trees, clusters = resources.target_trees, resources.word_classes(classes)
+    corpus, least = resources.linked, resources.prune.min_count
 
-    def count() -> Bundle:
-        text, heads, word_class = (
-            corpus.target,
-            trees.bundle.ragged("heads"),
-            clusters.bundle["classes"],
-        )
-        head = (heads.values + heads.offsets[heads.value_to_row]).masked_fill(heads.values < 0, -1)
-        spans = target_spans(corpus.source, text, links.bundle.ragged("links"))
+    def count(scratch: Scratch) -> Bundle:
+        heads, word_class = trees.bundle.ragged("heads"), clusters.bundle["classes"]
         return Bundle.of(
-            words=count_dependencies(text, head, *spans),
-            classes=count_dependencies(text.with_values(word_class[text.values]), head, *spans),
+            words=count_dependencies(corpus, heads, positions(word_class), least, scratch),
+            classes=count_dependencies(corpus, heads, word_class, least, scratch),
             word_class=word_class,
         )
 
-    return resources.stages.run(
-        "phrase-dependencies", [resources.text, trees, links, clusters], count
-    ).bundle
+    inputs = resources.text, trees, resources.links, clusters, least
+    return resources.stages.sharded("phrase-dependencies", inputs, count).bundle
 
 
 def _learn_source_models(resources: Resources) -> Bundle:
-    corpus, parsed, linked = resources.corpus, resources.source_trees, resources.links
+    parsed = resources.source_trees
 
     def compute() -> Bundle:
-        trees = Trees.of(trees_from_bundle(parsed.bundle), corpus.source)
-        translation = corpus.target, linked.bundle.ragged("links")
+        source, *translation = resources.linked.select(rows := resources.sample())
+        trees = Trees.stored(select_trees(parsed.bundle, rows), source)
         order = learn_word_order(trees, target_places(trees, *translation))
         return Bundle.of(order=order, context=learn_context(trees, *translation))
 
-    return resources.stages.run("source-models", [resources.text, parsed, linked], compute).bundle
+    inputs = resources.text, parsed, resources.links
+    return resources.stages.run("source-models", inputs, compute).bundle

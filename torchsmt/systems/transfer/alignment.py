@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsmt.align.cells import Cells
-from torchsmt.align.model1 import train_model1
+from torchsmt.align.grids import Grids
+from torchsmt.align.model1 import TranslationTable, train_model1
+from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.segments import segment_top_k
-from torchsmt.syntax.graphs import Analysis, Graph
+from torchsmt.storage.files import Bundle
+from torchsmt.storage.scratch import Scratch, Spill
+from torchsmt.syntax.graphs import Analysis
 from torchsmt.text.vocabulary import Vocabulary
 
 _RELIABLE = 0.1  # the Model 1 probability, both ways, at which the dictionary adds a link
@@ -34,33 +38,50 @@ class Entry:
     target_given_source: float
 
 
-def learn_dictionary(pairs: Sequence[tuple[Graph, Graph]], most: int) -> dict[str, list[Entry]]:
-    """For each source lemma, its most associated target lemmas, with Model 1's probabilities."""
-    texts = [
-        [list(dict.fromkeys(node.lemma for node in pair[side].nodes)) for pair in pairs]
-        for side in (0, 1)
+def learn_dictionary(
+    scratch: Scratch, source: Ragged, target: Ragged, words: Sequence[Vocabulary], most: int
+) -> dict[str, list[Entry]]:
+    """For each source lemma, its most associated target lemmas, with Model 1's probabilities.
+
+    A row holds a sentence's distinct lemmas.
+    """
+    tables = [
+        train_model1(*own, scratch=scratch).to_bundle()
+        for own in ((target, source), (source, target))
     ]
-    words = [Vocabulary.of(text) for text in texts]
-    source, target = (own.encode(text) for own, text in zip(words, texts, strict=True))
-    cells = Cells.of(source, target, len(words[1]))
-    left, right = cells.pair_source, cells.pair_target
-    counts = (
-        cells.grid.values.bincount(),
-        source.values.bincount()[left],
-        target.values.bincount()[right],
-    )
-    backward, forward = (
-        train_model1(target, source)(right, left),
-        train_model1(source, target)(left, right),
-    )
-    merit = log_likelihood_ratio(*counts, len(pairs)) + 1e-3 * forward
-    best = segment_top_k(merit, left, len(words[0]), most)
+    grids = Grids(scratch, source, target, torch.arange(len(words[0])))
+    together = scratch.spill(_together, ((grids, shard) for shard in grids.parts))
+    alone = source.values.bincount(), target.values.bincount()
+    tasks = ((grids, together, alone, len(source), tables, most, block) for block in grids.parts)
     dictionary: dict[str, list[Entry]] = {}
-    for s, t, b, f in zip(
-        *(column[best].tolist() for column in (left, right, backward, forward)), strict=True
-    ):
-        dictionary.setdefault(words[0].words[s], []).append(Entry(words[1].words[t], b, f))
+    for rows in scratch.map(_best_entries, tasks):
+        for s, t, b, f in rows:
+            dictionary.setdefault(words[0].words[s], []).append(Entry(words[1].words[t], b, f))
     return dictionary
+
+
+def _together(grids: Grids, shard: int) -> Bundle:
+    return Bundle.of(counts=grids.cells(shard).grid.values.bincount())
+
+
+def _best_entries(
+    grids: Grids,
+    together: Sequence[Spill],
+    alone: tuple[Tensor, Tensor],
+    sentences: int,
+    tables: Sequence[Bundle],
+    most: int,
+    block: int,
+) -> list[tuple[Any, ...]]:
+    left, right = grids.pairs(block)
+    counts = grids.for_block(together, block), alone[0][left], alone[1][right]
+    backward = TranslationTable.from_bundle(tables[0])(right, left)
+    forward = TranslationTable.from_bundle(tables[1])(left, right)
+    merit = log_likelihood_ratio(*counts, sentences) + 1e-3 * forward
+    best = segment_top_k(merit, left, len(alone[0]), most)
+    return list(
+        zip(*(column[best].tolist() for column in (left, right, backward, forward)), strict=True)
+    )
 
 
 def align_graphs(

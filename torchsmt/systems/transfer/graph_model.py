@@ -1,10 +1,7 @@
 """The vertical n-gram model over graphs (section 3.1 of the dgraph paper)."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
-from torchsmt.lm.conditional import estimate_conditional
-from torchsmt.lm.model import NGramModel
-from torchsmt.ops.ragged import Ragged
 from torchsmt.syntax.graphs import Graph
 from torchsmt.text.vocabulary import BOS, EOS, Vocabulary
 
@@ -34,13 +31,3 @@ def events(
         yield paths[-1]
         if not tree.children[node]:
             yield (*paths[-1], LEAF)[-order:]
-
-
-def learn_graph_model(
-    graphs: Iterable[Graph], symbols: Vocabulary, order: int, min_count: int, relations: bool = True
-) -> NGramModel:
-    """`symbols` grows by what the graphs hold."""
-    found = Ragged.from_lists(
-        event for graph in graphs for event in events(graph, symbols, order, relations)
-    )
-    return estimate_conditional(found, len(symbols), min_count)

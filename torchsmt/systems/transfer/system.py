@@ -43,6 +43,7 @@ class GraphModel(Feature):
 class TransferSystem(System):
     """A subclass finds the options and names the features."""
 
+    works_in_python = True
     of_options: ClassVar[Mapping[str, Sequence[str]]]  # each feature's fields of an option's values
     of_sentences: ClassVar[Sequence[str]]
 

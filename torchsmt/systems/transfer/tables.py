@@ -1,8 +1,8 @@
 """The small tables of transfer: the dictionary, and what becomes of relations and features."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -10,25 +10,23 @@ from typing import Any, NamedTuple
 from torchsmt.generate.choices import Choices
 from torchsmt.generate.wording import COMPLETE
 from torchsmt.search.nbest import Origin
-from torchsmt.storage.files import Bundle, json_from_tensor, json_to_tensor
-from torchsmt.syntax.conllu import Tree
+from torchsmt.storage.files import Bundle, json_from_tensor
 from torchsmt.syntax.graphs import (
     HELPER,
     MARKER,
     Analysis,
     Concept,
     Graph,
-    analyze,
     base,
     only_features,
     read_features,
     write_features,
 )
 from torchsmt.syntax.sentence import Sentence
-from torchsmt.systems.transfer.alignment import Entry, align_graphs, learn_dictionary
+from torchsmt.systems.transfer.alignment import Entry
 from torchsmt.systems.transfer.graph_model import relation_symbol
 from torchsmt.systems.transfer.options import Input, Option, Piece
-from torchsmt.systems.transfer.raising import analyze_raised, learn_raising
+from torchsmt.systems.transfer.raising import analyze_raised
 from torchsmt.text.vocabulary import Vocabulary
 
 _MEANING = "Neg", "Polarity", "End"  # features that backing off must not forget
@@ -58,33 +56,10 @@ def _relation_context(graph: Graph, node: int, tag: str) -> tuple[str, ...]:
     return base(relation), relation, tag, graph.nodes[graph.parents[node]].tag
 
 
-class Corpus:
-    """The aligned graphs of parallel trees, and the stored form of their `Tables`."""
-
-    def __init__(
-        self, source: Sequence[Tree], target: Sequence[Tree], links: Sequence[Any], defaults: int
-    ) -> None:
-        plain, self.target = list(map(analyze, source)), list(map(analyze, target))
-        graphs = [(left.graph, right.graph) for left, right in zip(plain, self.target, strict=True)]
-        dictionary = learn_dictionary(graphs, defaults)
-
-        def aligned(analyses: Iterable[Analysis]) -> list[Aligned]:
-            sentences = zip(analyses, self.target, links, strict=True)
-            return [
-                Aligned(s.graph, t.graph, align_graphs(s, t, own, dictionary))
-                for s, t, own in sentences
-            ]
-
-        raising = learn_raising(aligned(plain))
-        self.source = [analyze_raised(tree, raising) for tree in source]
-        self.pairs = aligned(self.source)
-        self.tables = json_to_tensor(_count(self.pairs, dictionary) | {"raising": raising.counts})
-
-
-def _count(pairs: Sequence[Aligned], dictionary: dict[str, list[Entry]]) -> dict[str, Any]:
+def count_tables(pairs: Iterable[Aligned]) -> dict[str, Any]:
     seen: Counter[str] = Counter()
     kept: Counter[str] = Counter()
-    relations, features, tags = [], [], defaultdict[str, Counter[str]](Counter)
+    relations, features = [], []
     for source, target, partner in pairs:
         for node, concept in enumerate(source.nodes):
             kinds = concept.tag, relation_symbol(base(concept.relation))
@@ -95,21 +70,24 @@ def _count(pairs: Sequence[Aligned], dictionary: dict[str, list[Entry]]) -> dict
                 features.append((_feature_context(concept, *other[:3]), other.features))
                 if node and partner[node]:
                     relations.append((_relation_context(source, node, other.tag), other.relation))
-        for concept in target.nodes:
-            tags[concept.lemma][concept.tag] += 1
-
-    def row(entry: Entry) -> tuple[Any, ...]:
-        scores = (
-            round(math.log(p), 3) for p in (entry.source_given_target, entry.target_given_source)
-        )
-        return entry.target, tags[entry.target].most_common(1)[0][0], *scores
-
     return {
         "fertility": {kind: (kept[kind] + 0.5) / (count + 1) for kind, count in seen.items()},
         "relations": Choices.learn(relations).counts,
         "features": Choices.learn(features).counts,
-        "defaults": {lemma: list(map(row, entries)) for lemma, entries in dictionary.items()},
     }
+
+
+def stored_defaults(
+    dictionary: dict[str, list[Entry]], tags: Counter[tuple[str, str]]
+) -> dict[str, list[tuple[Any, ...]]]:
+    """`tags` counts the target's (lemma, tag) pairs."""
+    usual = dict(reversed([pair for pair, _ in tags.most_common()]))
+
+    def row(entry: Entry) -> tuple[Any, ...]:
+        both = entry.source_given_target, entry.target_given_source
+        return entry.target, usual[entry.target], *(round(math.log(p), 3) for p in both)
+
+    return {lemma: list(map(row, entries)) for lemma, entries in dictionary.items()}
 
 
 class Tables:

@@ -1,0 +1,92 @@
+"""Time and peak memory of each stage of training, at several sizes of a recipe's corpus.
+
+python benchmarks/stages.py europarl --data DIR --out DIR --pairs 50000 0
+
+Memory is the sum over this process and its workers, sampled five times a second. It is resident
+memory, so it counts the pages of mapped files, which the system can take back, and counts shared
+libraries once for each process. `--out` must not have a cache.
+"""
+
+import argparse
+import contextlib
+import threading
+import time
+from collections import Counter
+from pathlib import Path
+
+import psutil
+import torch
+
+from torchsmt.api.settings import Settings
+from torchsmt.api.training import Files, Training
+from torchsmt.console import add_settings, add_workers, guarded
+from torchsmt.recipes.data import find_file
+from torchsmt.recipes.recipe import Recipe, read_recipe
+from torchsmt.recipes.results import format_table
+from torchsmt.settings import override, parse_assignments
+from torchsmt.storage.workers import GIGABYTE, Workers
+
+REST = "outside stages"
+
+
+def resident_gigabytes() -> float:
+    total = 0
+    for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
+        with contextlib.suppress(psutil.Error):
+            total += process.memory_info().rss
+    return total / GIGABYTE
+
+
+def measure(files: Files, settings: Settings, out: Path, workers: Workers) -> dict[str, tuple]:
+    peaks, done = Counter(), threading.Event()
+    training = Training.__new__(Training)  # so that it can be watched while it reads the text
+
+    def watch() -> None:
+        while not done.wait(0.2):
+            running = training.stages.running if hasattr(training, "stages") else []
+            (stage,) = running[-1:] or [REST]
+            peaks[stage] = max(peaks[stage], resident_gigabytes())
+
+    threading.Thread(target=watch, daemon=True).start()
+    start = time.perf_counter()
+    training.__init__(files, settings, out, workers)
+    training.run()
+    done.set()
+    total, seconds = time.perf_counter() - start, training.stages.seconds
+    found = {stage: (own, peaks[stage] or None) for stage, own in seconds.items()}
+    return found | {
+        REST: (total - seconds.total(), peaks[REST]),
+        "all": (total, max(peaks.values())),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("recipe")
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--out", type=Path, required=True, help="gets a model for each size")
+    parser.add_argument("--pairs", type=int, nargs="+", default=[0], help="0 is the whole corpus")
+    add_workers(parser)
+    add_settings(parser)
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    recipe = read_recipe(options.recipe)
+    assert isinstance(recipe, Recipe)
+    train, dev = (
+        [find_file(recipe.path, recipe.folder, name, options.data) for name in recipe.splits[split]]
+        for split in ("train", "dev")
+    )
+    settings = override(override(Settings(), recipe.settings), parse_assignments(options.set))
+    rows: dict[str, dict] = {}
+    for pairs in options.pairs:
+        size, own = str(pairs or "all"), override(settings, {"corpus.max_pairs": pairs})
+        with Workers(options.threads, options.memory, options.scheduler) as workers:
+            found = measure(Files(*train, dev), own, options.out / size, workers)
+        for stage, (seconds, peak) in found.items():
+            row = rows.setdefault(stage, {"stage": stage})
+            row |= {f"{size}: seconds": seconds, f"{size}: GB": peak}
+    print(format_table(list(rows.values())))
+
+
+if __name__ == "__main__":
+    raise SystemExit(guarded(main))

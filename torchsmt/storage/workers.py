@@ -1,0 +1,190 @@
+"""Where tasks run: in this process, in a pool of local ones, or on a Dask cluster."""
+
+import gc
+import io
+import math
+import pickle
+import re
+import secrets
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import contextmanager
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsmt.console import DEFAULT_MEMORY
+from torchsmt.errors import InputError
+from torchsmt.progress import log
+from torchsmt.storage.files import Bundle, replacing
+
+R = TypeVar("R")
+Tasks = Iterable[tuple[Any, ...]]  # the arguments of each call
+
+GIGABYTE = 1 << 30
+_TASK_SHARE = 0.6  # of a process's memory; the rest is Python, torch and the tables they share
+_IDLE_SECONDS = 15  # after which a local worker exits, as it must if its parent was killed
+_CONNECT_SECONDS = 20
+# loky would take the tables that a worker maps for a leak, and restart it after every task.
+_ENVIRONMENT = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
+
+
+def _parse_memory(text: str) -> int:
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([MGT])(?:I?B)?", str(text).strip().upper())
+    size = match and int(float(match[1]) * 1024 ** (2 + "MGT".index(match[2])))
+    if not size or size < GIGABYTE:
+        raise InputError(f"--memory takes a size of at least 1G, such as 8G, but got '{text}'.")
+    return size
+
+
+class Workers:
+    """`memory` is for the whole of this machine, or with a `scheduler` for each of its workers."""
+
+    def __init__(
+        self, threads: int = 1, memory: str = DEFAULT_MEMORY, scheduler: str | None = None
+    ) -> None:
+        self.threads, self.scheduler = threads, scheduler
+        self.memory = _parse_memory(memory)
+        self.processes = 1 if scheduler else max(min(threads, self.memory // GIGABYTE), 1)
+        self.task_memory = math.ceil(_TASK_SHARE * self.memory / self.processes)
+        self.cpu_seconds = 0.0  # spent in other processes
+        self._client = _connect(scheduler) if scheduler else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._client:
+            self._client.close()
+
+    @property
+    def count(self) -> int:
+        """Of the tasks that can run at once."""
+        if not self._client:
+            return self.processes
+        with self._cluster_faults():
+            return max(int(sum(self._client.nthreads().values())), 1)
+
+    def map(self, function: Callable[..., R], tasks: Tasks, folder: Path | None) -> Iterator[R]:
+        """The results in order. Only a few tasks are drawn ahead, and they travel through `folder`.
+
+        A task may run twice if its worker dies. Without a folder, all run in this process.
+        """
+        tasks = iter(tasks)
+        first = list(islice(tasks, 2))
+        alone = folder is None or (not self._client and min(len(first), self.processes) < 2)
+        tasks = chain((first.pop(0) for _ in range(len(first))), tasks)
+        if alone or folder is None:
+            for arguments in tasks:
+                with _without_collection():
+                    result = function(*arguments)
+                yield result
+            return
+        pending: deque[tuple[Any, Path]] = deque()
+        try:
+            for arguments in tasks:
+                path = folder.resolve() / f"task-{secrets.token_hex(8)}"
+                with replacing(path, durable=False) as scratch:
+                    scratch.write_bytes(_pickled((function, arguments)))
+                pending.append((self._submit(path), path))
+                while len(pending) > 2 * self.count:
+                    yield self._result(*pending.popleft())
+            while pending:
+                yield self._result(*pending.popleft())
+        except BrokenExecutor:
+            raise InputError("A worker process died. If memory ran out, lower --memory.") from None
+        finally:
+            for future, _ in pending:
+                future.cancel()
+
+    def _submit(self, path: Path) -> Any:
+        if self._client:
+            with self._cluster_faults():
+                return self._client.submit(_run, path, key=path.name)
+        from loky import get_reusable_executor  # which, unlike multiprocessing, reruns no script
+
+        pool = get_reusable_executor(self.processes, timeout=_IDLE_SECONDS, env=_ENVIRONMENT)
+        return pool.submit(_run, path)
+
+    def _result(self, future: Any, path: Path) -> Any:
+        with self._cluster_faults():
+            result, seconds = pickle.loads(future.result())
+        self.cpu_seconds += seconds
+        path.unlink()
+        return result
+
+    @contextmanager
+    def _cluster_faults(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            is_dasks = type(error).__module__.startswith("distributed")
+            if not self._client or not (is_dasks or isinstance(error, CancelledError | OSError)):
+                raise
+            cause = f"{type(error).__name__} {error}".partition("\n")[0].strip()
+            failed = f"The cluster at {self.scheduler} failed ({cause})."
+            raise InputError(f"{failed} The same command resumes.") from None
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask. Install torchsmt with the extra `cluster`."
+        ) from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}.") from None
+    if not client.nthreads():
+        log.warning("The scheduler at %s has no workers yet. Waiting for one.", address)
+    return client
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tasks make millions of small tuples and next to no cycles, so collecting is wasted time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def _run(path: Path) -> bytes:
+    start = time.process_time()
+    torch.set_num_threads(1)
+    try:
+        task = path.read_bytes()
+    except FileNotFoundError:
+        raise InputError(
+            f"A worker cannot see {path.parent}. It must be shared, under that same path."
+        ) from None
+    with _without_collection():
+        function, arguments = pickle.loads(task)
+        result = function(*arguments)
+    return _pickled((result, time.process_time() - start))
+
+
+class _Pickler(pickle.Pickler):
+    """A bundle that is on disk travels as its path, and a view without the rest of its storage."""
+
+    def reducer_override(self, item: Any) -> Any:
+        if isinstance(item, Bundle) and item.path:
+            return Bundle.load, (item.path,)
+        if type(item) is Tensor:
+            return torch.from_numpy, (item.detach().cpu().contiguous().numpy(),)
+        return NotImplemented
+
+
+def _pickled(item: Any) -> bytes:
+    _Pickler(stream := io.BytesIO(), protocol=4).dump(item)
+    return stream.getvalue()

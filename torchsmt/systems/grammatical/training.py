@@ -1,0 +1,57 @@
+"""The stages that learn transfer rules."""
+
+from collections.abc import Sequence
+
+from torchsmt.storage.files import Bundle
+from torchsmt.storage.scratch import Scratch
+from torchsmt.storage.stages import Artifact
+from torchsmt.syntax.fstructures import chunked
+from torchsmt.syntax.parser.model import Parser
+from torchsmt.syntax.trees import join_trees, trees_from_bundle, trees_to_bundle
+from torchsmt.systems.corpus import SIDES
+from torchsmt.systems.grammatical.extraction import most_similar
+from torchsmt.systems.grammatical.rules import learn_rules
+from torchsmt.systems.grammatical.settings import TransferRuleSettings
+from torchsmt.systems.resources import SOURCE, TARGET, Resources
+from torchsmt.systems.transfer.learning import GraphCorpus, TreePairs
+
+_DICTIONARY_ENTRIES = 2
+_GRAPH_MODEL = 3, 1, False
+
+
+def learn_transfer(resources: Resources, settings: TransferRuleSettings) -> Artifact:
+    trees, links = (resources.source_trees, resources.target_trees), resources.linked.links
+    inputs, pairs = [*trees, resources.links], TreePairs(trees[0].bundle, trees[1].bundle, links)
+
+    def choose(scratch: Scratch) -> Bundle:
+        parsers = [resources.rival_parser(side) for side in (SOURCE, TARGET)]
+        shards = scratch.shards(pairs.lengths)
+        asked = parsers, settings.parses, resources.threads if len(shards) == 1 else 1
+        spills = scratch.spill(_choose, ((pairs.select(rows), *asked) for rows in shards))
+        sides = {side: join_trees(scratch, (s.open().part(side) for s in spills)) for side in SIDES}
+        return Bundle.of(**sides)
+
+    source, target = pairs.source, pairs.target
+    if settings.parses > 1:
+        chosen = resources.stages.sharded("parse-pairs", [*inputs, settings.parses], choose).bundle
+        source, target = map(chosen.part, SIDES)
+
+    def compute(scratch: Scratch) -> Bundle:
+        sizes = resources.sample_words, _DICTIONARY_ENTRIES, _GRAPH_MODEL
+        corpus = GraphCorpus(scratch, TreePairs(source, target, links, chunked), *sizes)
+        return corpus.to_bundle(learn_rules(corpus, settings, resources.prune))
+
+    return resources.stages.sharded("transfer-rules", [*inputs, settings, resources.prune], compute)
+
+
+def _choose(pairs: TreePairs, parsers: Sequence[Bundle | None], k: int, threads: int) -> Bundle:
+    lists = []
+    for stored, parser in zip((pairs.source, pairs.target), parsers, strict=True):
+        trees = trees_from_bundle(stored)
+        if parser is None:
+            lists.append([[tree] for tree in trees])
+        else:
+            found = Parser.from_bundle(parser).k_best([tree.forms for tree in trees], k, threads)
+            lists.append([rivals for rivals, _ in found])
+    source, target = zip(*map(most_similar, *lists, pairs.links.tolist()), strict=True)
+    return Bundle.of(source=trees_to_bundle(source), target=trees_to_bundle(target))
