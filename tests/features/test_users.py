@@ -69,7 +69,8 @@ def test_every_tuner_trains_parameters_in_every_system(toy_folder, toy_files, sy
     seen = []  # the final parameters may be the first again, if those did best
     feature.register_forward_pre_hook(lambda own, _: seen.append(bool(own.table.any())))
     source, target = (lines_of(toy_files / name)[:8] for name in ("dev.src", "dev.tgt"))
-    loose = [line.replace(" the ", " one of the ") for line in target]
+    # Only every other line is loose, so that no weights alone fit them all.
+    loose = [line.replace(" the ", " one of the ", i % 2) for i, line in enumerate(target, 1)]
     assert model.tune(source, loose, system=system, tuner=tuner) > 30
     assert (seen[0], any(seen)) == (False, True)
 

@@ -130,7 +130,7 @@ def tune_system(model: Model, name: str | None, dev: DevSet, stages: Stages) -> 
         raise
     for own, feature in system.learning_features(tuning).items() if modules else ():
         if modules and not any(id(p) in modules.reached for p in feature.parameters()):
-            causes = "Is its weight zero, or does its forward method leave torch?"
+            causes = "Its weight is zero, it leaves torch, or the lists have nothing better."
             log.warning("No gradient reached the parameters of %s. %s", own, causes)
     for own in model.dev_scores:
         if system in model.bases(own):

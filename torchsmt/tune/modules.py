@@ -77,12 +77,18 @@ class Modules:
                 loss = criterion(lists.select(chosen), random)(scores)
                 if loss.requires_grad:
                     loss.backward()
-                for parameter in self.parameters:
-                    if parameter.grad is not None:
-                        parameter.grad = parameter.grad.to_dense()  # an embedding's may be sparse
-                        if id(parameter) not in self.reached and bool(parameter.grad.any()):
-                            self.reached.add(id(parameter))
+                self._inspect_gradients()
                 optimizer.step()
                 optimizer.zero_grad()
-        if not bool(self.flat().isfinite().all()):
-            raise InputError("A feature's gradient was NaN or infinite. Check its forward method.")
+
+    def _inspect_gradients(self) -> None:
+        for parameter in self.parameters:
+            if parameter.grad is None:
+                continue
+            parameter.grad = parameter.grad.to_dense()  # an embedding's may be sparse
+            if not bool(parameter.grad.isfinite().all()):
+                raise InputError(
+                    "A feature's gradient was NaN or infinite. Check its forward method."
+                )
+            if bool(parameter.grad.any()):
+                self.reached.add(id(parameter))

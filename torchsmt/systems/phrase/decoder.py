@@ -153,7 +153,7 @@ class StackDecoder:
         gain, states = take(moves.jump, move) + take(self.entering, slot), []
         for column, (name, feature) in enumerate(self.stateful.items()):
             values, state = feature(take(parents.states[:, column].contiguous(), parent), edges)
-            values = values.index_add(0, finished, feature.finish(state[finished]))
+            values = values.index_add(0, finished, feature.finish(state[finished]).to(values))
             gain = gain + self.scorer.score(name, values)
             states.append(state)
         score = take(parents.score, parent) + gain

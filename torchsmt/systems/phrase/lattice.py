@@ -112,7 +112,8 @@ class SearchGraph:
         for states, (name, own) in zip(tails.states.unbind(1), self.readers.items(), strict=True):
             if own.made_like(readers.get(name)):
                 read, state = readers[name](states.contiguous(), edges)
-                values[name] = read.index_add(0, closes, readers[name].finish(state[closes]))
+                ends = readers[name].finish(state[closes]).to(read)
+                values[name] = read.index_add(0, closes, ends)
         return scorer.assemble(values, len(rows))
 
     def nbest(self, scorer: LogLinear, n: int) -> NBest:
