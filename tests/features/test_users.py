@@ -66,12 +66,13 @@ def test_a_module_learns_and_changes_the_translation_after_a_load(ambiguous, tmp
 def test_every_tuner_trains_parameters_in_every_system(toy_folder, toy_files, system, tuner):
     model = torchsmt.load(toy_folder, {"tune.rounds": 1, "tune.nbest": 30, "tune.epochs": 1})
     model.system(system).scorer.add("Mine", feature := Words())
-    seen = []  # the final parameters may be the first again, if those did best
+    source, seen = lines_of(toy_files / "dev.src")[:12], []
+    # The references are its own best and runners-up by turns, which no weights alone can fit.
+    lists = model.nbest(source, 3, system=system)
+    target = [hypotheses[i % len(hypotheses)].text for i, hypotheses in enumerate(lists)]
+    # The final parameters may be the first again, if those did best.
     feature.register_forward_pre_hook(lambda own, _: seen.append(bool(own.table.any())))
-    source, target = (lines_of(toy_files / name)[:8] for name in ("dev.src", "dev.tgt"))
-    # Only every other line is loose, so that no weights alone fit them all.
-    loose = [line.replace(" the ", " one of the ", i % 2) for i, line in enumerate(target, 1)]
-    assert model.tune(source, loose, system=system, tuner=tuner) > 30
+    assert model.tune(source, target, system=system, tuner=tuner) > 30
     assert (seen[0], any(seen)) == (False, True)
 
 
