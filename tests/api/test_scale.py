@@ -8,7 +8,7 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pytest
 import torch
@@ -123,26 +123,14 @@ def wait_for(condition):
 
 def test_a_killed_process_resumes_to_the_same_model(toy_files, tmp_path):
     def arguments(out):
-        files = [
-            "--source",
-            toy_files / "train.src",
-            "--target",
-            toy_files / "train.tgt",
-            "--out",
-            out,
+        files = f"--source={toy_files}/train.src", f"--target={toy_files}/train.tgt", f"--out={out}"
+        return [
+            "train",
+            *files,
+            "--threads=1",
+            "--set=corpus.shard_words=300",
+            "--set=tune.rounds=1",
         ]
-        return list(
-            map(
-                str,
-                [
-                    "train",
-                    *files,
-                    "--threads=1",
-                    "--set=corpus.shard_words=300",
-                    "--set=tune.rounds=1",
-                ],
-            )
-        )
 
     with subprocess.Popen(
         [sys.executable, "-m", "torchsmt", *arguments(tmp_path / "killed")]
@@ -183,29 +171,31 @@ def cluster(folder):
 def test_dask_gives_the_same_model_even_if_a_worker_is_killed(
     toy_files, tmp_path, local, monkeypatch
 ):
+    log = tmp_path / "tasks"
+
+    def run_or_die(path):
+        """In a worker. The first to get a task of the last corpus stage is killed in it."""
+        from torchsmt.storage.workers import _run
+
+        stage = path.parent.name.rpartition("-")[0]
+        (log / f"{stage} {os.getpid()}").touch()
+        with suppress(FileExistsError):
+            if stage == "transfer-rules":
+                (tmp_path / "killed").touch(exist_ok=False)
+                os.kill(os.getpid(), signal.SIGKILL)
+        return _run(path)
+
+    log.mkdir()
+    monkeypatch.setattr("torchsmt.storage.workers._run", run_or_die)
     with cluster(tmp_path) as (address, processes):
         workers = Workers(scheduler=address)
         wait_for(lambda: workers.count == 2)
-        assert train(toy_files, tmp_path / "both", workers) == local
-
-        workers, submit, names = Workers(scheduler=address), Workers._submit, []
-
-        def submit_and_kill(self, path):
-            future = submit(self, path)
-            names.append(path.parent.name.rpartition("-")[0])
-            if names.count("phrases") == 1 and processes[0].poll() is None:
-                os.kill(processes[0].pid, signal.SIGSTOP)  # so that it is handed work and does none
-            if names.count("phrases") == 3 and processes[0].poll() is None:
-                wait_for(lambda: all(self._client.processing().values()) or future.done())
-                processes[0].kill()
-                processes[0].wait()
-            return future
-
-        monkeypatch.setattr(Workers, "_submit", submit_and_kill)
-        assert train(toy_files, tmp_path / "one", workers) == local
-        assert processes[0].returncode == -signal.SIGKILL
-        assert {"text", "parse", "tuning"} <= set(names)
+        assert train(toy_files, tmp_path / "model", workers) == local
+        assert {process.poll() for process in processes} == {None, -signal.SIGKILL}
         orphaned = Workers(scheduler=address, memory="1G")
+    stages, pids = map(set, zip(*(path.name.split() for path in log.iterdir()), strict=True))
+    assert len(pids) == 2
+    assert {"text", "align", "parse", "lm", "phrases", "treelets", "mappings", "tuning"} <= stages
     with orphaned, pytest.raises(InputError, match=r"failed .* The same command resumes"):
         list(orphaned.map(abs, [(1,)], tmp_path))
 
