@@ -24,7 +24,8 @@ from torchsmt.recipes.data import find_file
 from torchsmt.recipes.recipe import Recipe, read_recipe
 from torchsmt.recipes.results import format_table
 from torchsmt.settings import override, parse_assignments
-from torchsmt.storage.workers import GIGABYTE, Workers
+from torchsmt.storage.memory import GIGABYTE
+from torchsmt.storage.workers import Workers
 
 REST = "outside stages"
 

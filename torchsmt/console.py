@@ -24,10 +24,14 @@ def add_threads(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--threads", type=positive, default=cores or 1, metavar="N", help=about)
 
 
-def add_workers(parser: argparse.ArgumentParser) -> None:
+def add_budget(parser: argparse.ArgumentParser) -> None:
     add_threads(parser)
-    about = "what training may use, or each worker of a cluster; by default 4G"
+    about = "what the command may use, or each worker of a cluster; by default 4G"
     parser.add_argument("--memory", default=DEFAULT_MEMORY, metavar="SIZE", help=about)
+
+
+def add_workers(parser: argparse.ArgumentParser) -> None:
+    add_budget(parser)
     about = "run on the Dask cluster at this address, which shares the output folder"
     parser.add_argument("--scheduler", metavar="ADDRESS", help=about)
 

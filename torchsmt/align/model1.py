@@ -47,10 +47,8 @@ def train_model1(
 ) -> TranslationTable:
     """p(word of `other` | word of `given`) by EM, without the entries below `least`."""
     scratch = scratch or Scratch()
-    shards = (
-        Bundle.of(text=_with_nulls(given.select(rows))) for rows in scratch.shards(given.lengths)
-    )
-    given = scratch.join(shards).ragged("text")
+    shards = scratch.shards(given.lengths)
+    given = scratch.join_texts(_with_nulls(given.select(rows)) for rows in shards)
     grids = Grids(scratch, given, other, torch.arange(int(given.values.max()) + 1))
     tables: list[Spill] = []
     for _ in range(iterations):

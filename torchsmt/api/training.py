@@ -200,8 +200,8 @@ class Training:
             shards = (
                 text.select(rows) for text in encoded for rows in scratch.shards(text.lengths)
             )
-            joined = scratch.join(Bundle.of(text=s.select(where(s.lengths > 0))) for s in shards)
-            return Bundle(joined.tensors | {"vocabulary": vocabulary.to_tensor()})
+            text = scratch.join_texts(own.select(where(own.lengths > 0)) for own in shards)
+            return Bundle.of(text=text, vocabulary=vocabulary.to_tensor())
 
         inputs = [self.resources.text, *(text.checksum() for text in texts)]
         return self.stages.sharded("monolingual", inputs, compute)

@@ -5,11 +5,14 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
+from torchsmt.cli.options import temporary_scratch
 from torchsmt.errors import InputError
 from torchsmt.lm.arpa import arpa_lines, read_arpa, write_arpa
 from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
 from torchsmt.settings import override
-from torchsmt.syntax.documents import read_document, tokens_of
+from torchsmt.storage.workers import Workers
+from torchsmt.syntax.documents import open_text, read_document, tokens_of
+from torchsmt.systems.corpus import encode_text
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import display_name
 from torchsmt.text.tokenizer import Tokenizer
@@ -22,9 +25,11 @@ def train(options: Namespace) -> None:
     )
     if options.out and Path(options.out).resolve() == Path(options.input).resolve():
         raise InputError(f"--out would overwrite the input, {options.input}.")
-    text = _tokens(options)
-    vocabulary = Vocabulary.of(text)
-    model = estimate(vocabulary.encode(text), len(vocabulary), settings)
+    text, vocabulary = open_text(options.input, options.encoding), Vocabulary()
+    with temporary_scratch(Workers(options.threads, options.memory)) as scratch:
+        words = encode_text(scratch, text, _pipeline(options), vocabulary)[0]
+        _require_words(options, len(words.values) > 0)
+        model = estimate(words, len(vocabulary), settings, scratch)
     if options.out:
         write_arpa(Path(options.out), model, vocabulary)
     else:
@@ -32,7 +37,9 @@ def train(options: Namespace) -> None:
 
 
 def score(options: Namespace) -> None:
-    tokens = _tokens(options)
+    pipeline = _pipeline(options)
+    tokens = [tokens_of(s, pipeline) for s in read_document(options.input, options.encoding)]
+    _require_words(options, any(tokens))
     model, vocabulary = read_arpa(options.model, options.encoding)
     text = vocabulary.encode(tokens)
     scores = model.score_words(text)
@@ -45,10 +52,11 @@ def score(options: Namespace) -> None:
     print(f"Unknown words: {int((~known).sum())} of {len(known)} tokens")
 
 
-def _tokens(options: Namespace) -> list[list[str]]:
+def _pipeline(options: Namespace) -> TextPipeline:
     """Case is kept, since an ARPA file has no place for a truecaser."""
-    pipeline = TextPipeline(None if options.pretokenized else Tokenizer.for_language(options.lang))
-    text = [tokens_of(s, pipeline) for s in read_document(options.input, options.encoding).segments]
-    if not any(text):
+    return TextPipeline(None if options.pretokenized else Tokenizer.for_language(options.lang))
+
+
+def _require_words(options: Namespace, found: bool) -> None:
+    if not found:
         raise InputError(f"{display_name(options.input)} has no words.")
-    return text

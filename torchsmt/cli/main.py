@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from torchsmt import __version__
-from torchsmt.console import add_settings, add_threads, add_workers, guarded, positive
+from torchsmt.console import add_budget, add_settings, add_threads, add_workers, guarded, positive
 
 Parser = argparse.ArgumentParser
 
@@ -188,6 +188,7 @@ def _align(sub: Parser) -> None:
     sub.add_argument(
         "--gold", metavar="F", help="1-based links of the first lines; logs the error rate"
     )
+    add_budget(sub)
 
 
 def _parse(sub: Parser) -> None:
@@ -252,6 +253,7 @@ def _lm_train(sub: Parser) -> None:
         "--min-count", type=positive, default=1, metavar="N", help="for 3-grams and up"
     )
     sub.add_argument("--out", metavar="F", help="by default standard output; .gz compresses")
+    add_budget(sub)
 
 
 def _lm_score(sub: Parser) -> None:

@@ -1,7 +1,10 @@
 """Turns parsed arguments into the values that the library takes."""
 
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -9,6 +12,8 @@ import torch
 from torchsmt.api.model import Model, load
 from torchsmt.errors import InputError
 from torchsmt.settings import listed, parse_assignments
+from torchsmt.storage.scratch import SHARD_WORDS, Scratch
+from torchsmt.storage.workers import Workers
 
 _FLAG_TO_SETTING = {
     "systems": "systems",
@@ -47,3 +52,10 @@ def features_of(options: Namespace) -> list[str]:
 
 def model_of(options: Namespace, settings: Mapping[str, Any] | None = None) -> Model:
     return load(options.model, settings, features=features_of(options))
+
+
+@contextmanager
+def temporary_scratch(workers: Workers, shard_words: int = SHARD_WORDS) -> Iterator[Scratch]:
+    """For a command that has no output folder to spill into."""
+    with TemporaryDirectory(prefix="torchsmt-") as folder:
+        yield Scratch(workers, Path(folder), shard_words)

@@ -9,8 +9,6 @@ import time
 from argparse import Namespace
 from contextlib import ExitStack
 from functools import cached_property
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from torchsmt.align.links import format_links
@@ -19,12 +17,11 @@ from torchsmt.api.hypothesis import Hypothesis
 from torchsmt.api.model import Model, TooLongError
 from torchsmt.api.remote import Remote, can_travel
 from torchsmt.api.settings import HYBRID, HYBRID_PARTS
-from torchsmt.cli.options import device_of, features_of, model_of, settings_of
+from torchsmt.cli.options import device_of, features_of, model_of, settings_of, temporary_scratch
 from torchsmt.cli.streaming import CHUNK, answer_stream
 from torchsmt.console import DEFAULT_MEMORY
 from torchsmt.errors import InputError
 from torchsmt.progress import log
-from torchsmt.storage.scratch import Scratch
 from torchsmt.storage.workers import Workers
 from torchsmt.syntax.documents import Segment
 from torchsmt.text.escapes import escape
@@ -74,11 +71,11 @@ class _Translator:
 
     @cached_property
     def remote(self) -> Remote:
-        folder = Path(self.stack.enter_context(TemporaryDirectory(prefix="torchsmt-")))
         memory = DEFAULT_MEMORY
         if hasattr(os, "sysconf"):  # half of the machine's, of which a process counts as a gigabyte
             memory = f"{max(os.sysconf('SC_PHYS_PAGES') * os.sysconf('SC_PAGE_SIZE') >> 31, 1)}G"
-        return Remote(self.model, Scratch(Workers(self.threads, memory), folder))
+        scratch = temporary_scratch(Workers(self.threads, memory))
+        return Remote(self.model, self.stack.enter_context(scratch))
 
     def nbest(
         self, segments: list[Segment], n: int, asked: dict[str, Any]

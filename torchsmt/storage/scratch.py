@@ -9,9 +9,9 @@ import secrets
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from itertools import chain, islice, pairwise
+from itertools import pairwise
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import torch
 from torch import Tensor
@@ -22,7 +22,8 @@ from torchsmt.ops.ragged import Ragged, offsets_of
 from torchsmt.ops.records import Columns, cat_columns, select_columns, stretch
 from torchsmt.progress import log
 from torchsmt.storage.files import Bundle, raw_bytes
-from torchsmt.storage.workers import GIGABYTE, Tasks, Workers
+from torchsmt.storage.memory import GIGABYTE
+from torchsmt.storage.workers import Tasks, Workers, peeked
 
 R = TypeVar("R")
 
@@ -69,10 +70,8 @@ class Scratch:
 
     def spill(self, function: Callable[..., Bundle], tasks: Tasks) -> list[Spill]:
         """`map` for results that go to disk, unless there is only one."""
-        tasks = iter(tasks)
-        first = list(islice(tasks, 2))
-        in_memory = self.folder is None or (len(first) < 2 and not self.workers.scheduler)
-        tasks = chain((first.pop(0) for _ in range(len(first))), tasks)
+        several, tasks = peeked(tasks)
+        in_memory = self.folder is None or not (several or self.workers.scheduler)
         wrapped = ((function, own, None if in_memory else self._path()) for own in tasks)
         return list(self.map(_spilled, wrapped))
 
@@ -93,26 +92,31 @@ class Scratch:
 
     def join(self, parts: Iterable[Bundle]) -> Bundle:
         """The tensors and `Ragged`s of the parts, end to end, mapped from disk."""
-        parts = iter(parts)
-        first = list(islice(parts, 2))
-        if len(first) == 1:
-            return Bundle(first[0].tensors)
+        several, parts = peeked(parts)
+        if not several:
+            return Bundle(next(parts).tensors)
         if self.folder is None:
-            return Bundle.of(**cat_columns([part.columns() for part in chain(first, parts)]))
-        kinds = {name: (t.dtype, t.shape[1:], self._path()) for name, t in first[0].tensors.items()}
+            return Bundle.of(**cat_columns([part.columns() for part in parts]))
+        kinds: dict[str, tuple[torch.dtype, torch.Size, Path]] = {}
+        files: dict[str, BinaryIO] = {}
         ends: dict[str, Tensor] = {}
         try:
             with ExitStack() as stack:
-                files = {name: stack.enter_context(open(kinds[name][2], "wb")) for name in kinds}
-                for part in chain((first.pop(0) for _ in range(2)), parts):
-                    for name, tensor in part.tensors.items():
-                        if name.endswith(".offsets"):
-                            tensor = tensor[1:] + ends[name] if name in ends else tensor
-                            ends[name] = tensor[-1].clone() if len(tensor) else ends[name]
-                        files[name].write(raw_bytes(tensor))
+                for name, tensor in (item for part in parts for item in part.tensors.items()):
+                    if name not in kinds:
+                        kinds[name] = tensor.dtype, tensor.shape[1:], self._path()
+                        files[name] = stack.enter_context(open(kinds[name][2], "wb"))
+                    if name.endswith(".offsets"):
+                        tensor = tensor[1:] + ends[name] if name in ends else tensor
+                        ends[name] = tensor[-1].clone() if len(tensor) else ends[name]
+                    files[name].write(raw_bytes(tensor))
         except OSError as error:
             raise InputError(f"Cannot write in {self.folder}: {error.strerror}.") from None
         return Bundle({name: _mapped(*kind) for name, kind in kinds.items()})
+
+    def join_texts(self, texts: Iterable[Ragged]) -> Ragged:
+        """`Ragged.cat`, on disk."""
+        return self.join(Bundle.of(text=text) for text in texts).ragged("text")
 
     def _path(self) -> Path:
         assert self.folder is not None

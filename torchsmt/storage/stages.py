@@ -18,6 +18,7 @@ from filelock import FileLock
 from torchsmt.errors import InputError
 from torchsmt.progress import log
 from torchsmt.storage.files import Bundle, make_folder, write_lines
+from torchsmt.storage.memory import release_memory
 from torchsmt.storage.scratch import SHARD_WORDS, Scratch
 from torchsmt.storage.workers import Workers
 
@@ -83,6 +84,7 @@ class Stages:
                 bundle = Bundle.load(path)  # mapped, so that its memory is free again
         finally:
             self.running.pop()
+        release_memory()
         cpu, wall = (now - then for now, then in zip(self._unclaimed(), start, strict=True))
         self.cpu_seconds.update({name: cpu})
         self.seconds.update({name: wall})

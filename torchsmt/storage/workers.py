@@ -1,10 +1,8 @@
 """Where tasks run: in this process, in a pool of local ones, or on a Dask cluster."""
 
-import gc
 import io
-import math
+import operator
 import pickle
-import re
 import secrets
 import time
 from collections import deque
@@ -22,24 +20,22 @@ from torchsmt.console import DEFAULT_MEMORY
 from torchsmt.errors import InputError
 from torchsmt.progress import log
 from torchsmt.storage.files import Bundle, replacing
+from torchsmt.storage.memory import GIGABYTE, as_task, parse_memory, task_share
 
 R = TypeVar("R")
 Tasks = Iterable[tuple[Any, ...]]  # the arguments of each call
 
-GIGABYTE = 1 << 30
-_TASK_SHARE = 0.6  # of a process's memory; the rest is Python, torch and the tables they share
 _IDLE_SECONDS = 15  # after which a local worker exits, as it must if its parent was killed
 _CONNECT_SECONDS = 20
 # loky would take the tables that a worker maps for a leak, and restart it after every task.
 _ENVIRONMENT = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 
 
-def _parse_memory(text: str) -> int:
-    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([MGT])(?:I?B)?", str(text).strip().upper())
-    size = match and int(float(match[1]) * 1024 ** (2 + "MGT".index(match[2])))
-    if not size or size < GIGABYTE:
-        raise InputError(f"--memory takes a size of at least 1G, such as 8G, but got '{text}'.")
-    return size
+def peeked(items: Iterable[R]) -> tuple[bool, Iterator[R]]:
+    """Whether there are several, and all of them. None is held once it has been passed on."""
+    items = iter(items)
+    first = list(islice(items, 2))
+    return len(first) > 1, chain((first.pop(0) for _ in range(len(first))), items)
 
 
 class Workers:
@@ -49,9 +45,9 @@ class Workers:
         self, threads: int = 1, memory: str = DEFAULT_MEMORY, scheduler: str | None = None
     ) -> None:
         self.threads, self.scheduler = threads, scheduler
-        self.memory = _parse_memory(memory)
+        self.memory = parse_memory(memory)
         self.processes = 1 if scheduler else max(min(threads, self.memory // GIGABYTE), 1)
-        self.task_memory = math.ceil(_TASK_SHARE * self.memory / self.processes)
+        self.task_memory = task_share(self.memory, self.processes)
         self.cpu_seconds = 0.0  # spent in other processes
         self._client = _connect(scheduler) if scheduler else None
 
@@ -75,13 +71,10 @@ class Workers:
 
         A task may run twice if its worker dies. Without a folder, all run in this process.
         """
-        tasks = iter(tasks)
-        first = list(islice(tasks, 2))
-        alone = folder is None or (not self._client and min(len(first), self.processes) < 2)
-        tasks = chain((first.pop(0) for _ in range(len(first))), tasks)
-        if alone or folder is None:
+        several, tasks = peeked(tasks)
+        if folder is None or not (self._client or (several and self.processes > 1)):
             for arguments in tasks:
-                with _without_collection():
+                with as_task():
                     result = function(*arguments)
                 yield result
             return
@@ -90,7 +83,7 @@ class Workers:
             for arguments in tasks:
                 path = folder.resolve() / f"task-{secrets.token_hex(8)}"
                 with replacing(path, durable=False) as scratch:
-                    scratch.write_bytes(_pickled((function, arguments)))
+                    scratch.write_bytes(_pickled((function, *arguments)))
                 pending.append((self._submit(path), path))
                 while len(pending) > 2 * self.count:
                     yield self._result(*pending.popleft())
@@ -147,18 +140,6 @@ def _connect(address: str) -> Any:
     return client
 
 
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tasks make millions of small tuples and next to no cycles, so collecting is wasted time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
 def _run(path: Path) -> bytes:
     start = time.process_time()
     torch.set_num_threads(1)
@@ -168,9 +149,8 @@ def _run(path: Path) -> bytes:
         raise InputError(
             f"A worker cannot see {path.parent}. It must be shared, under that same path."
         ) from None
-    with _without_collection():
-        function, arguments = pickle.loads(task)
-        result = function(*arguments)
+    with as_task():
+        result = operator.call(*pickle.loads(task))
     return _pickled((result, time.process_time() - start))
 
 

@@ -1,7 +1,8 @@
 """A parallel corpus as word ids, without the pairs that are unfit to train on."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -52,6 +53,19 @@ class Corpus:
         )
 
 
+def numbered(name: str, text: Sequence[Sequence[str]]) -> dict[str, Any]:
+    """A shard's text in a vocabulary of its own, as parts of a bundle."""
+    words = Vocabulary.of(text)
+    return {name: words.encode(text), f"{name}_words": words.to_tensor()}
+
+
+def renumbered(shard: Bundle, name: str, vocabulary: Vocabulary) -> Ragged:
+    """What `numbered` stored, in the ids of `vocabulary`, which its new words join."""
+    ids = vocabulary.extend(Vocabulary.from_tensor(shard[f"{name}_words"]))
+    text = shard.ragged(name)
+    return text.with_values(ids[text.values])
+
+
 def encode_text(
     scratch: Scratch, text: Text, pipeline: TextPipeline, vocabulary: Vocabulary
 ) -> tuple[Ragged, Bundle | None]:
@@ -59,23 +73,17 @@ def encode_text(
     stored = pipeline.to_bundle()
     shards = progress(shards_of(text, scratch), f"reading {text.name}")
     spills = scratch.spill(_encode, ((segments, stored) for segments in shards))
-
-    def renumbered(shard: Bundle) -> Bundle:
-        ids, words = vocabulary.extend(Vocabulary.from_tensor(shard["words"])), shard.ragged("text")
-        return Bundle.of(text=words.with_values(ids[words.values]))
-
-    words = scratch.join(renumbered(spill.open()) for spill in spills).ragged("text")
+    words = scratch.join_texts(renumbered(spill.open(), "text", vocabulary) for spill in spills)
     trees = (shard.part("trees") for shard in drained(spills))
     return words, join_trees(scratch, trees) if text.has_trees else None
 
 
 def _encode(segments: Sequence[Segment], stored: Bundle) -> Bundle:
-    pipeline, vocabulary = TextPipeline.from_bundle(stored), Vocabulary()
+    pipeline = TextPipeline.from_bundle(stored)
     folded = [pipeline.fold_case(tokens_of(segment, pipeline)) for segment in segments]
-    text = Ragged.from_lists(list(map(vocabulary.add, tokens)) for tokens in folded)
     given = zip(segments, folded, strict=True)
     trees = [replace(s, forms=tuple(tokens)) for s, tokens in given if isinstance(s, Tree)]
-    return Bundle.of(text=text, words=vocabulary.to_tensor(), trees=trees_to_bundle(trees))
+    return Bundle.of(**numbered("text", folded), trees=trees_to_bundle(trees))
 
 
 def build_corpus(
@@ -99,7 +107,7 @@ def build_corpus(
     for side, (words, trees), vocabulary in zip(SIDES, encoded, vocabularies, strict=True):
         shards = [rows[own] for own in scratch.shards(words.lengths[rows])]
         more = {
-            side: selected(scratch, words, shards),
+            side: scratch.join_texts(map(words.select, shards)),
             f"{side}_vocabulary": vocabulary.to_tensor(),
         }
         if trees:
@@ -108,11 +116,6 @@ def build_corpus(
             )
         whole.tensors |= Bundle.of(**more).tensors
     return whole
-
-
-def selected(scratch: Scratch, text: Ragged, shards: Iterable[Tensor]) -> Ragged:
-    """`text.select`, on disk."""
-    return scratch.join(Bundle.of(text=text.select(rows)) for rows in shards).ragged("text")
 
 
 def _fit_rows(

@@ -10,7 +10,9 @@ from torchsmt.features.encoder_decoder import EncoderDecoder
 from torchsmt.features.joint import JointModel
 from torchsmt.features.networks import NetworkSettings
 from torchsmt.features.sparse import SparseLexical, SparseSettings
+from torchsmt.ops.ragged import Ragged
 from torchsmt.systems.resources import Resources
+from torchsmt.text.vocabulary import Vocabulary
 
 BUILT_IN: dict[str, type[Feature]] = {
     kind.__name__: kind for kind in (SparseLexical, ClassLM, JointModel, EncoderDecoder)
@@ -30,24 +32,26 @@ def learn_feature(name: str, resources: Resources, settings: FeatureSettings) ->
     corpus, kind = resources.corpus, BUILT_IN[name]
     words = corpus.source_vocabulary, corpus.target_vocabulary
     machine = resources.device, resources.threads
+    own = settings.joint if kind is JointModel else settings.encoder_decoder
+    most = max(own.max_words, resources.sample_words)
 
     def staged(inputs: list[Any], learn: Callable[[], Feature]) -> Feature:
         stage = resources.stages.run(name, [resources.text, *inputs], lambda: learn().to_bundle())
         return kind.from_bundle(stage.bundle)
 
+    def sample(size: int) -> tuple[tuple[Ragged, Ragged], tuple[Vocabulary, Vocabulary], Ragged]:
+        source, target, links = resources.linked.select(resources.sample(size))
+        return (source, target), words, links
+
     if kind is ClassLM:
         classes = resources.word_classes(settings.class_lm.classes)
         text = resources.target_sample, resources.target_vocabulary, classes.bundle["classes"]
         return staged([classes, settings.class_lm], lambda: ClassLM.learn(*text, settings.class_lm))
-    own = settings.joint if kind is JointModel else settings.encoder_decoder
-    rows = resources.sample(
-        None if kind is SparseLexical else max(own.max_words, resources.sample_words)
-    )
-    texts = corpus.source.select(rows), corpus.target.select(rows)
     if kind is EncoderDecoder:
-        return staged([own], lambda: EncoderDecoder.learn(texts, words, own, *machine))
-    inputs, links = [resources.links], resources.linked.links.select(rows)
+        return staged([own], lambda: EncoderDecoder.learn(*sample(most)[:2], own, *machine))
     if kind is JointModel:
-        return staged([*inputs, own], lambda: JointModel.learn(texts, words, links, own, *machine))
-    sparse = settings.sparse
-    return staged([*inputs, sparse], lambda: SparseLexical.learn(texts, words, links, sparse))
+        return staged(
+            [resources.links, own], lambda: JointModel.learn(*sample(most), own, *machine)
+        )
+    size, sparse = resources.sample_words, settings.sparse
+    return staged([resources.links, sparse], lambda: SparseLexical.learn(*sample(size), sparse))

@@ -128,7 +128,7 @@ class Resources:
         """An `NGramModel` over `target_vocabulary`."""
 
         def compute(scratch: Scratch) -> Bundle:
-            text = scratch.join(Bundle.of(text=own) for own in self._target_texts()).ragged("text")
+            text = scratch.join_texts(self._target_texts())
             return estimate(
                 text, len(self.target_vocabulary), self.lm_settings, scratch
             ).to_bundle()

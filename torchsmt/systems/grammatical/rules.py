@@ -13,6 +13,7 @@ from torchsmt.ops.records import Columns, select_columns
 from torchsmt.ops.segments import segment_sum
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.graphs import Graph
+from torchsmt.systems.corpus import numbered, renumbered
 from torchsmt.systems.grammatical.extraction import Link, Occurrence, extract
 from torchsmt.systems.grammatical.notation import Predicate, Rule, Slot
 from torchsmt.systems.grammatical.settings import TransferRuleSettings
@@ -34,8 +35,6 @@ from torchsmt.systems.transfer.learning import (
     TreePairs,
     digests,
     keyed,
-    numbered,
-    renumbered,
 )
 from torchsmt.text.vocabulary import Vocabulary
 

@@ -29,7 +29,7 @@ SCORE_NAMES = ("source_given_target", "lexical_source", "target_given_source", "
 
 _ORIENTATION_PRIOR = 0.5
 _SIDE_WEIGHT = 0.2  # of the other scores, against p(target | source), in choosing what to store
-_BYTES_PER_WORD = 300  # for each word of the longest phrase
+_BYTES_PER_WORD = 450  # for each word of the longest phrase
 
 
 def build_table(

@@ -20,7 +20,7 @@ from torchsmt.storage.scratch import Scratch, Spill, drained
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.graphs import Analysis, analyze
 from torchsmt.syntax.trees import select_trees, trees_from_bundle
-from torchsmt.systems.corpus import sample_of
+from torchsmt.systems.corpus import numbered, renumbered, sample_of
 from torchsmt.systems.rule_table import RuleTable
 from torchsmt.systems.transfer.alignment import Entry, align_graphs, learn_dictionary
 from torchsmt.systems.transfer.graph_model import events
@@ -91,8 +91,7 @@ class GraphCorpus:
             return (renumbered(spill.open(), name, vocabulary) for spill in surveys)
 
         source, target = (
-            scratch.join(Bundle.of(text=text) for text in texts(*own)).ragged("text")
-            for own in zip(("source", "target"), words, strict=True)
+            scratch.join_texts(texts(*own)) for own in zip(("source", "target"), words, strict=True)
         )
         dictionary = learn_dictionary(scratch, source, target, words, defaults)
         tags: Counter[tuple[str, str]] = Counter()
@@ -169,20 +168,6 @@ def keyed(path: Ragged, counts: Iterable[int]) -> Columns:
         "source_key": source_key,
         "count": count.int(),
     }
-
-
-def numbered(name: str, text: Sequence[Sequence[str]]) -> dict[str, Any]:
-    """A shard's text, for `renumbered`."""
-    words = Vocabulary.of(text)
-    return {name: words.encode(text), f"{name}_words": words.to_tensor()}
-
-
-def renumbered(shard: Bundle, name: str, vocabulary: Vocabulary) -> Ragged:
-    ids, text = (
-        vocabulary.extend(Vocabulary.from_tensor(shard[f"{name}_words"])),
-        shard.ragged(name),
-    )
-    return text.with_values(ids[text.values])
 
 
 def _survey(pairs: TreePairs, order: int, relations: bool) -> Bundle:
