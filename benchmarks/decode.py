@@ -18,7 +18,7 @@ from pathlib import Path
 import torch
 
 import torchsmt
-from torchsmt.recipes.results import format_table
+from torchsmt.report.tables import format_table
 from torchsmt.settings import parse_assignments
 from torchsmt.text.reading import read_lines
 

@@ -6,7 +6,7 @@ python benchmarks/induction.py --train TREEBANK --test TREEBANK --tagger en
 import argparse
 
 from torchsmt.api.parsing import read_treebank
-from torchsmt.recipes.results import format_table
+from torchsmt.report.tables import format_table
 from torchsmt.syntax.induction import InducedParser
 from torchsmt.syntax.parser.evaluation import short_sentence_attachment
 from torchsmt.syntax.parser.storage import read_parser

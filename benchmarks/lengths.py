@@ -12,7 +12,7 @@ import torch
 
 import torchsmt
 from torchsmt.console import positive
-from torchsmt.recipes.results import format_table
+from torchsmt.report.tables import format_table
 from torchsmt.syntax.documents import read_document, tokens_of
 
 

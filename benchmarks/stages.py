@@ -22,7 +22,7 @@ from torchsmt.api.training import Files, Training
 from torchsmt.console import add_settings, add_workers, guarded
 from torchsmt.recipes.data import find_file
 from torchsmt.recipes.recipe import Recipe, read_recipe
-from torchsmt.recipes.results import format_table
+from torchsmt.report.tables import format_table
 from torchsmt.settings import override, parse_assignments
 from torchsmt.storage.memory import GIGABYTE
 from torchsmt.storage.workers import Workers
@@ -82,7 +82,7 @@ def main() -> None:
     for pairs in options.pairs:
         size, own = str(pairs or "all"), override(settings, {"corpus.max_pairs": pairs})
         with Workers(options.threads, options.memory, options.scheduler) as workers:
-            found = measure(Files(*train, dev), own, options.out / size, workers)
+            found = measure(Files(train, dev), own, options.out / size, workers)
         for stage, (seconds, peak) in found.items():
             row = rows.setdefault(stage, {"stage": stage})
             row |= {f"{size}: seconds": seconds, f"{size}: GB": peak}

@@ -11,7 +11,7 @@ import torch
 
 import torchsmt
 from torchsmt.console import add_settings, add_threads, positive
-from torchsmt.recipes.results import format_table
+from torchsmt.report.tables import format_table
 from torchsmt.settings import parse_assignments
 from torchsmt.syntax.documents import read_document
 

@@ -4,11 +4,13 @@ from pathlib import Path
 
 import pytest
 import torch
+from filelock import FileLock
 from hypothesis import settings
 
 import torchsmt
 from tests.toy import write_corpus
 from torchsmt.api.settings import SYSTEMS
+from torchsmt.cli.main import main
 from torchsmt.ops.backend import torch_forms
 
 settings.register_profile("quick", derandomize=True, max_examples=150, deadline=None, database=None)
@@ -34,15 +36,27 @@ def shared():
 
 @pytest.fixture(scope="session")
 def toy_files(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("toy")
-    for split, size, seed in (("train", 400, 0), ("dev", 30, 1), ("test", 30, 2)):
-        write_corpus(folder, split, size, seed)
+    """One folder for all the processes of a run."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "toy"
+    with FileLock(f"{folder}.lock"):
+        if not folder.exists():
+            folder.mkdir()
+            for split, size, seed in (("train", 400, 0), ("dev", 30, 1), ("test", 30, 2)):
+                write_corpus(folder, split, size, seed)
     return folder
 
 
 @pytest.fixture(scope="session")
 def toy_folder(toy_files):
     """A trained model directory. Tests must not change it."""
+    with FileLock(toy_files / "model.lock"):
+        if not (toy_files / "model" / "manifest.json").exists():
+            train_toy_model(toy_files)
+    return toy_files / "model"
+
+
+def train_toy_model(toy_files):
     torchsmt.train(
         toy_files / "train.src",
         toy_files / "train.tgt.conllu",  # the source gets its parser by projection
@@ -59,9 +73,20 @@ def toy_folder(toy_files):
             "feature.encoder_decoder": {"hidden": 48, "epochs": 40, "learning_rate": 0.01},
         },
     )
-    return toy_files / "model"
 
 
 @pytest.fixture
 def toy_model(toy_folder):
     return torchsmt.load(toy_folder)
+
+
+@pytest.fixture
+def run(capsys):
+    """Runs a command, and returns what it prints: its results, or else its error."""
+
+    def call(*arguments, status=0):
+        assert main([str(argument) for argument in arguments]) == status
+        captured = capsys.readouterr()
+        return captured.err if status else captured.out
+
+    return call

@@ -14,21 +14,23 @@ if TYPE_CHECKING:
     from torchsmt.api.model import Model, load
     from torchsmt.api.parsing import load_parser
     from torchsmt.api.training import train
+    from torchsmt.report.explanation import explain
 
 __version__ = "0.1.0"
-__all__ = ["Hypothesis", "InputError", "Model", "load", "load_parser", "train"]
+__all__ = ["Hypothesis", "InputError", "Model", "explain", "load", "load_parser", "train"]
 
 # Imported on first use, so that `torchsmt --help` does not wait for torch.
 _HOMES = {
-    "Hypothesis": "hypothesis",
-    "Model": "model",
-    "load": "model",
-    "load_parser": "parsing",
-    "train": "training",
+    "Hypothesis": "api.hypothesis",
+    "Model": "api.model",
+    "explain": "report.explanation",
+    "load": "api.model",
+    "load_parser": "api.parsing",
+    "train": "api.training",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'torchsmt' has no attribute '{name}'")
-    return getattr(import_module(f"torchsmt.api.{_HOMES[name]}"), name)
+    return getattr(import_module(f"torchsmt.{_HOMES[name]}"), name)

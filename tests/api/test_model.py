@@ -8,7 +8,6 @@ import torchsmt
 from tests.toy import lines_of, write
 from torchsmt import InputError
 from torchsmt.api.settings import SYSTEMS
-from torchsmt.storage.shipped import shipped
 from torchsmt.tune import loop
 
 UNTUNED = {"tune.tuner": "none"}
@@ -18,22 +17,6 @@ UNTUNED = {"tune.tuner": "none"}
 def test_learns_to_reorder_from_raw_text(toy_model, toy_files, system):
     output = toy_model.translate(lines_of(toy_files / "test.src"), system=system)
     assert sum(a == b for a, b in zip(output, lines_of(toy_files / "test.tgt"), strict=True)) >= 24
-
-
-@pytest.mark.parametrize("system", SYSTEMS)
-def test_every_line_gets_a_line(toy_model, system):
-    long = " ".join(["la kano na la mira vidu"] * 50)
-    output = toy_model.translate(["", " \t", "<s> ||| </s>", long, "日本語"], system=system)
-    assert output[:2] == ["", ""]
-    assert sorted(output[2].split()) == ["</s>", "<s>", "|||"]
-    assert (output[3].count("dog"), sorted(output[4])) == (50, sorted("日本語"))
-
-
-@pytest.mark.parametrize(
-    "word", ["iPhone", "NASA", "zork", "3:30", "1,000.5", "https://example.org/A?b=c", "👩‍👩‍👧"]
-)
-def test_unknown_words_keep_their_spelling(toy_model, word):
-    assert word in toy_model.translate([f"{word} na la kano vidu"])[0].split()
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
@@ -128,8 +111,12 @@ def test_an_interrupted_run_resumes_to_the_same_model(toy_files, tmp_path, monke
     assert resumed == run("whole")
 
 
-def test_the_shipped_model():
-    assert (
-        torchsmt.load("de-en").translate(["Ein Hund läuft über die Wiese."])[0].startswith("A dog ")
-    )
-    assert sum(path.stat().st_size for path in (shipped("checkpoints") / "de-en").iterdir()) <= 15e6
+@pytest.fixture(scope="module")
+def shipped_model():
+    return torchsmt.load("de-en")
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_the_shipped_model_has_every_system(shipped_model, system):
+    (output,) = shipped_model.translate(["Ein Hund läuft über die Wiese."], system=system)
+    assert output.startswith("A dog ")

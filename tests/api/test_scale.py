@@ -38,9 +38,8 @@ SETTINGS = {
 
 def train(toy_files, out, workers, **changes):
     """The manifest, which has the weights and the checksum of every table."""
-    files = Files(
-        toy_files / "train.src", toy_files / "train.tgt.conllu", (), [toy_files / "dev.tgt"]
-    )
+    sides = toy_files / "train.src", toy_files / "train.tgt.conllu"
+    files = Files(sides, monolingual=[toy_files / "dev.tgt"])
     with workers:
         Training(files, override(override(Settings(), SETTINGS), changes), out, workers).run()
     assert not list(out.glob("*/*.scratch"))
@@ -234,9 +233,11 @@ def test_a_second_run_leaves_the_spills_of_a_live_one(tmp_path):
 
 
 def test_translate_outlives_its_models_files(toy_folder, tmp_path, capsys, monkeypatch):
-    folder, load = shutil.copytree(toy_folder, tmp_path / "model"), translate.model_of
+    folder, load = shutil.copytree(toy_folder, tmp_path / "model"), translate.decoder_of
     monkeypatch.setattr(translate, "_LONG_JOB", 0)
-    monkeypatch.setattr(translate, "model_of", lambda *own: (load(*own), shutil.rmtree(folder))[0])
+    monkeypatch.setattr(
+        translate, "decoder_of", lambda *own: (load(*own), shutil.rmtree(folder))[0]
+    )
     text = write(tmp_path / "in", ["La kano na la mira vidu."] * 80)
     assert main(["translate", f"--model={folder}", f"--input={text}", "--threads=2"]) == 0
     printed = capsys.readouterr()

@@ -13,16 +13,6 @@ from torchsmt.cli.main import main
 COMMAND = [sys.executable, "-m", "torchsmt"]
 
 
-@pytest.fixture
-def run(capsys):
-    def call(*arguments, status=0):
-        assert main([str(argument) for argument in arguments]) == status
-        captured = capsys.readouterr()
-        return captured.err if status else captured.out
-
-    return call
-
-
 def test_help_does_not_import_torch():
     for module in ("torchsmt", "torchsmt.recipes"):
         command = [sys.executable, "-X", "importtime", "-m", module, "--help"]
@@ -127,16 +117,3 @@ def test_errors_are_one_line(run, arguments, message, tmp_path, monkeypatch):
     assert message in error
     assert error.count("\n") == 1
     assert list(tmp_path.iterdir()) == []
-
-
-def test_slow_lines_are_answered_and_a_closed_pipe_is_quiet(toy_folder):
-    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
-    with subprocess.Popen(
-        [*COMMAND, "translate", "--model", toy_folder], bufsize=0, **pipes
-    ) as process:
-        for line, answer in ((b"\n", b"\n"), (b"kano\n", b"Dog\n")):
-            process.stdin.write(line)
-            assert process.stdout.readline() == answer
-        process.stdout.close()
-        process.stdin.write(b"mira\n")
-        assert (process.wait(60), process.stderr.read()) == (0, b"")

@@ -8,7 +8,7 @@ import torch
 
 from torchsmt.ops.envelope import upper_envelopes
 from torchsmt.ops.hashing import KeyIndex, best_of_equals
-from torchsmt.ops.ngrams import number_ngrams, spell_out
+from torchsmt.ops.ngrams import number_sequences, spell_out
 from torchsmt.ops.ragged import Ragged, expand_ranges
 from torchsmt.ops.segments import segment_logsumexp, segment_top_k, top_sums, within_margin
 
@@ -141,15 +141,9 @@ def test_upper_envelopes_name_the_highest_line_everywhere():
             ]
 
 
-def test_ngrams_get_one_node_each():
-    trie, nodes = number_ngrams(Ragged.from_lists([[5, 6, 5, 6], [], [6, 5]]), 3)
-    assert len(trie) == 1 + 2 + 2 + 2
-    assert spell_out(trie.parent, trie.word, nodes[2].long()).tolist() == [
-        [5, 6],
-        [6, 5],
-        [5, 6],
-        [],
-        [6, 5],
-        [],
-    ]
-    assert nodes[2, 0] == nodes[2, 2] != nodes[2, 1]
+def test_sequences_get_one_node_each():
+    rows = Ragged.from_lists([[5, 6], [], [6, 5], [5, 6], [5]])
+    trie, nodes = number_sequences(rows.values, rows.offsets[:-1], rows.lengths)
+    assert len(trie) == 1 + 2 + 2
+    assert spell_out(trie.parent, trie.word, nodes).tolist() == rows.tolist()
+    assert nodes[0] == nodes[3] != nodes[2]

@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from tests.toy import write
+from tests.toy import lines_of, write
 from torchsmt import InputError
 from torchsmt.api.settings import Settings
 from torchsmt.recipes.__main__ import main
@@ -23,16 +23,18 @@ RECIPE = [
 ]
 
 
+def run_recipe(lines, data, out, *more):
+    return main([str(write(out / "toy.toml", lines)), f"--data={data}", f"--out={out}", *more])
+
+
 def test_lists_the_recipes(capsys):
     assert main([]) == 0
     assert {"multi30k", "tanaka", "atis", "de-en"} <= set(capsys.readouterr().out.split())
 
 
 def test_a_recipe_prints_a_table_and_writes_results(toy_files, tmp_path, capsys):
-    recipe = write(tmp_path / "toy.toml", [*RECIPE, "[settings]", "tune.rounds = 1"])
-    assert (
-        main([str(recipe), "--data", str(toy_files), "--out", str(tmp_path), "--seeds", "2"]) == 0
-    )
+    lines = [*RECIPE, "[settings]", "tune.rounds = 1"]
+    assert run_recipe(lines, toy_files, tmp_path, "--seeds=2") == 0
     results = json.loads((tmp_path / "results.json").read_text())
     assert [run["seed"] for run in results["runs"]] == [1, 2]
     assert results["table"][0]["test BLEU"] > 80
@@ -41,19 +43,21 @@ def test_a_recipe_prints_a_table_and_writes_results(toy_files, tmp_path, capsys)
 
 def test_foreign_results_are_kept(toy_files, tmp_path, capsys):
     write(tmp_path / "results.json", ["[1]"])
-    assert (
-        main(
-            [
-                str(write(tmp_path / "toy.toml", RECIPE)),
-                "--data",
-                str(toy_files),
-                "--out",
-                str(tmp_path),
-            ]
-        )
-        == 1
-    )
+    assert run_recipe(RECIPE, toy_files, tmp_path) == 1
     assert "will not be overwritten" in capsys.readouterr().err
+
+
+def test_a_recipe_takes_one_file_a_split_and_keeps_a_foreign_report(toy_files, tmp_path):
+    for split in ("train", "test"):
+        sides = (lines_of(toy_files / f"{split}.{side}") for side in ("src", "tgt"))
+        write(tmp_path / f"{split}.tsv", map("\t".join, zip(*sides, strict=True)))
+    lines = ["[data]", 'train = ["train.tsv"]', 'test = ["test.tsv"]']
+    write(tmp_path / "report.html", ["mine"])
+    assert run_recipe(lines, tmp_path, tmp_path, "--set=tune.tuner=none") == 0
+    (row,) = json.loads((tmp_path / "results.json").read_text())["significance"]
+    assert 50 < row["from"] <= row["test BLEU"] <= row["to"]
+    assert lines_of(tmp_path / "report.html") == ["mine"]
+    assert f"{row['test BLEU']:.2f}" in (tmp_path / "torchsmt-outputs/report.html").read_text()
 
 
 def test_a_misspelt_key(tmp_path):
@@ -97,18 +101,7 @@ def test_runs_fill_tables_and_oracles(toy_files, tmp_path, capsys):
         *runs,
         'rows = ["Words", "Phrases + Words"]',
     ]
-    assert (
-        main(
-            [
-                str(write(tmp_path / "toy.toml", lines)),
-                "--data",
-                str(toy_files),
-                "--out",
-                str(tmp_path),
-            ]
-        )
-        == 0
-    )
+    assert run_recipe(lines, toy_files, tmp_path) == 0
     alone, merged = json.loads((tmp_path / "results.json").read_text())["tables"]["Both"]
     assert alone["top-1 oracle"] < merged["top-1 oracle"] <= merged["top-5 oracle"]
     assert "Phrases + Words" in capsys.readouterr().out

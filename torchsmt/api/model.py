@@ -1,6 +1,7 @@
 """A model: its systems, and the handling of text on both sides of them."""
 
 import dataclasses
+import re
 from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
@@ -43,6 +44,8 @@ from torchsmt.text.glossary import Glossary
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import MAX_TOKENS, PathLike, normalize, require_same_length
 
+_SURROGATE = re.compile("[\ud800-\udfff]")
+
 
 class TooLongError(InputError):
     def __init__(self, place: int, tokens: int) -> None:
@@ -78,9 +81,18 @@ class Model(nn.Module):
             raise unknown_name("system for this model", name, self.systems)
         return cast(System, self.systems[name])
 
+    def require_systems(self, names: Iterable[str]) -> None:
+        for name in names:
+            for part in HYBRID_PARTS if name == HYBRID else [name]:
+                self.system(part)
+
     def bases(self, name: str) -> list[System]:
         """The systems that the named one builds on."""
         return [self.system(base) for base in SYSTEMS[name].bases_among(list(self.systems))]
+
+    def pipelines_for(self, pretokenized: bool) -> tuple[TextPipeline, TextPipeline]:
+        source, target = self.pipelines
+        return (source.pretokenized(), target.pretokenized()) if pretokenized else self.pipelines
 
     def translate(
         self,
@@ -132,7 +144,7 @@ class Model(nn.Module):
             )
             return [own if c else next(rest) for own, c in zip(first, covered, strict=True)]
         decoder = self.system(system)
-        source, target = (p.pretokenized() if pretokenized else p for p in self.pipelines)
+        source, target = self.pipelines_for(pretokenized)
         terms = Glossary((glossary or {}).items(), source, target)
         typed, prepared = prepare(sentences, source, terms)
         places = [place for place, sentence in enumerate(prepared) if sentence.tokens]
@@ -170,7 +182,7 @@ class Model(nn.Module):
         """Write a model directory, or replace the model in one. Other files are left alone."""
         if self.checksums is None:
             raise InputError("A model read from a moses.ini cannot be saved as a model directory.")
-        save_directory(Path(folder), *self.stored())
+        save_directory(Path(folder), *self.stored(), self.settings.compress)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Bundle]]:
         """The manifest and the parts that `assemble` makes this model from."""
@@ -200,6 +212,8 @@ def prepare(
     typed, sentences = [], []
     for place, segment in enumerate(segments):
         tree = segment if isinstance(segment, Tree) else None
+        if isinstance(segment, str) and _SURROGATE.search(segment):
+            raise InputError(f"Sentence {place + 1} has bytes that are not text in its encoding.")
         tokens = tokens_of(segment if isinstance(segment, Tree) else normalize(segment), pipeline)
         if len(tokens) > MAX_TOKENS:
             raise TooLongError(place, len(tokens))

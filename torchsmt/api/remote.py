@@ -70,10 +70,8 @@ class Remote:
         return NBest.merge(list(zip(found, places, strict=True)))
 
     def nbest(self, segments: Sequence[Segment], n: int, **options: Any) -> list[list[Hypothesis]]:
-        source = self.model.pipelines[0]
-        prepare(
-            segments, source.pretokenized() if options.get("pretokenized") else source
-        )  # checks
+        source, _ = self.model.pipelines_for(options.get("pretokenized", False))
+        prepare(segments, source)  # so that a fault names its place among all the sentences
         places, lists = list(self._dealt(segments)), [list[Hypothesis]() for _ in segments]
         tasks = ((self.blueprint, [segments[p] for p in own], n, options) for own in places)
         for own, found in zip(places, self.scratch.map(_nbest, tasks), strict=True):

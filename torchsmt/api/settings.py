@@ -1,6 +1,6 @@
 """Every setting of a model, and the systems that it can hold."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torchsmt.align.aligner import AlignSettings
@@ -51,6 +51,7 @@ class Settings:
     target_lang: str = ""
     pretokenized: bool = False
     lowercase: bool = False
+    compress: bool = False  # the model's files, which are then read whole and not mapped
     seed: int = bounded(1, 0)
     corpus: CorpusSettings = CorpusSettings()
     align: AlignSettings = AlignSettings()
@@ -65,6 +66,13 @@ class Settings:
     grammatical: GrammaticalSettings = GrammaticalSettings()
     combined: CombinedSettings = CombinedSettings()
     feature: FeatureSettings = FeatureSettings()
+
+    @property
+    def languages(self) -> tuple[str, str]:
+        return self.source_lang, self.target_lang
+
+    def with_languages(self, languages: tuple[str, str]) -> "Settings":
+        return replace(self, source_lang=languages[0], target_lang=languages[1])
 
     @property
     def system_names(self) -> list[str]:

@@ -24,7 +24,8 @@ from torchsmt.storage.files import Bundle
 from torchsmt.storage.scratch import Scratch
 from torchsmt.storage.stages import Artifact, Stages
 from torchsmt.storage.workers import Workers
-from torchsmt.syntax.documents import Text, learn_pipeline, open_text, read_parallel
+from torchsmt.syntax.documents import Text, learn_pipeline, open_text
+from torchsmt.syntax.parallel import Reading, open_parallel, parallel_paths
 from torchsmt.systems.contract import System
 from torchsmt.systems.corpus import build_corpus, encode_text, links_for
 from torchsmt.systems.optional import learn_feature
@@ -37,21 +38,24 @@ from torchsmt.tune.loop import Tuned, tuner_named
 
 @dataclass(frozen=True)
 class Files:
-    source: PathLike
-    target: PathLike
-    dev: Sequence[PathLike] = ()  # the source, then its references
+    train: Sequence[PathLike]  # the source and the target, or one file with both
+    dev: Sequence[PathLike] = ()  # likewise, with any number of references
     monolingual: Sequence[PathLike] = ()
     links: PathLike | None = None
     gold_links: PathLike | None = None
     encoding: str | None = None
+    columns: str = ""
     code: Path = Path()  # where the import paths of features start
 
 
 def train(
-    source: PathLike,
-    target: PathLike,
-    out: PathLike,
+    source: PathLike | None = None,
+    target: PathLike | None = None,
+    out: PathLike | None = None,
     *,
+    corpus: PathLike | None = None,
+    dev_corpus: PathLike | None = None,
+    columns: str = "",
     dev_source: PathLike | None = None,
     dev_target: PathLike | Sequence[PathLike] = (),
     monolingual: PathLike | Sequence[PathLike] = (),
@@ -66,11 +70,12 @@ def train(
     scheduler: str | None = None,
 ) -> Model:
     """Train, tune and save a model in `out`. The same call resumes an interrupted run."""
-    references = _several(dev_target)
-    if (dev_source is None) != (not references):
-        raise InputError("A dev set needs both sides: give --dev-source and --dev-target.")
-    dev = [] if dev_source is None else [dev_source, *references]
-    files = Files(source, target, dev, _several(monolingual), links, gold_links, encoding)
+    if out is None:
+        raise TypeError("train() needs `out`, the folder for the model.")
+    paths, dev = parallel_paths(corpus, source, [] if target is None else [target]), []
+    if (references := _several(dev_target)) or dev_source or dev_corpus:
+        dev = parallel_paths(dev_corpus, dev_source, references, "--dev-")
+    files = Files(paths, dev, _several(monolingual), links, gold_links, encoding, columns)
     chosen = override(Settings(), settings or {})
     with Workers(threads, memory, scheduler) as workers:
         return Training(files, chosen, Path(out), workers, features, device).run()
@@ -92,8 +97,7 @@ class Training:
         features: Features = (),
         device: torch.device | str = "cpu",
     ) -> None:
-        self.settings, self.out = settings, out
-        self.names = settings.system_names
+        self.out, self.names = out, settings.system_names
         self.initial_weights: dict[str, torch.Tensor] = {}  # of the last run, by system
         self.tuned: dict[str, Tuned] = {}  # likewise
         tuner_named(settings.tune.tuner)
@@ -103,9 +107,11 @@ class Training:
             for name in self.names
         }
         most, encoding = settings.corpus.max_pairs or None, files.encoding
-        source, target = (open_text(path, encoding, most) for path in (files.source, files.target))
-        require_same_length((source.name, source), (target.name, target))
-        dev = read_parallel(files.dev, encoding) if files.dev else []
+        reading = Reading(encoding, settings.languages, files.columns)
+        parallel = open_parallel(files.train, reading, most)
+        (source, target), reading = parallel.texts, replace(reading, languages=parallel.languages)
+        self.settings = settings = settings.with_languages(parallel.languages)
+        dev = open_parallel(files.dev, reading).documents() if files.dev else []
         extra = [open_text(path, encoding) for path in files.monolingual]
         links, gold = _read_links(files, source, most)
         claim(out)
@@ -124,7 +130,7 @@ class Training:
             settings.align,
             settings.lm,
             settings.syntax,
-            (settings.source_lang, settings.target_lang),
+            settings.languages,
             settings.prune,
             settings.corpus.sample_words,
             threads=workers.threads,
@@ -180,7 +186,7 @@ class Training:
 
     def _prepare_text(self, source: Text, target: Text, hold_out: bool) -> Artifact:
         settings, texts = self.settings, (source, target)
-        languages = settings.source_lang, settings.target_lang
+        languages = settings.languages
         casing = settings.pretokenized, settings.lowercase
 
         def compute(scratch: Scratch) -> Bundle:

@@ -7,16 +7,15 @@ from argparse import Namespace
 from torchsmt.align.aligner import align
 from torchsmt.align.links import alignment_error_rate, format_links, read_links
 from torchsmt.api.settings import Settings
-from torchsmt.cli.options import temporary_scratch, training_settings_of
+from torchsmt.cli.options import parallel_of, temporary_scratch, training_settings_of
 from torchsmt.errors import InputError
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.records import stretch
 from torchsmt.progress import log
 from torchsmt.settings import override
 from torchsmt.storage.workers import Workers
-from torchsmt.syntax.documents import learn_pipeline, open_text, tokens_of
+from torchsmt.syntax.documents import learn_pipeline, tokens_of
 from torchsmt.systems.corpus import Corpus, build_corpus
-from torchsmt.text.reading import require_same_length
 
 # Every line gets its links unless it is very long, however unfit it would be for training.
 _LENIENT = {"corpus.max_length": 400, "corpus.max_ratio": 400}
@@ -26,10 +25,8 @@ def run(options: Namespace) -> None:
     settings = override(Settings(), _LENIENT | training_settings_of(options))
     if settings.corpus.max_pairs:
         raise InputError("align prints a line for every pair, so it takes no corpus.max_pairs.")
-    source, target = (
-        open_text(path, options.encoding) for path in (options.source, options.target)
-    )
-    require_same_length((source.name, source), (target.name, target))
+    parallel = parallel_of(options, settings)
+    (source, target), languages = parallel.texts, parallel.languages
     gold = list(read_links(options.gold, options.encoding, first=1)) if options.gold else []
     if len(gold) > len(source):
         raise InputError(
@@ -40,8 +37,8 @@ def run(options: Namespace) -> None:
         (settings.pretokenized, settings.lowercase),
     )
     with temporary_scratch(workers, settings.corpus.shard_words) as scratch:
-        left = learn_pipeline(source, settings.source_lang, *casing, scratch)
-        right = learn_pipeline(target, settings.target_lang, *casing, scratch)
+        left = learn_pipeline(source, languages[0], *casing, scratch)
+        right = learn_pipeline(target, languages[1], *casing, scratch)
         stored = build_corpus((source, target), (left, right), settings.corpus, scratch)
         corpus = Corpus.from_bundle(stored)
         vocabularies = corpus.source_vocabulary, corpus.target_vocabulary

@@ -6,8 +6,7 @@ from argparse import Namespace
 from typing import Any
 
 from torchsmt.api.oracles import JudgedLists, oracle_bleu
-from torchsmt.api.tuning import DevSet
-from torchsmt.cli.options import model_of
+from torchsmt.cli.options import dev_set_of, model_of
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.metrics.corpus import corpus_scores, scoring_tokens
 from torchsmt.metrics.nist import Nist
@@ -16,14 +15,13 @@ from torchsmt.metrics.significance import (
     paired_bootstrap,
     per_comparison_level,
 )
-from torchsmt.recipes.results import format_table
-from torchsmt.syntax.documents import read_parallel, text_of
-from torchsmt.text.pipeline import TextPipeline
+from torchsmt.report.tables import format_table
+from torchsmt.settings import listed
+from torchsmt.syntax.documents import read_plain
 
 
 def score(options: Namespace) -> None:
-    documents = read_parallel([options.input, *options.reference], options.encoding)
-    hypotheses, *references = ([text_of(s, TextPipeline()) for s in d.segments] for d in documents)
+    hypotheses, *references = read_plain([options.input, *options.reference], options.encoding)
     scores = corpus_scores(hypotheses, references, options.tokenize, options.lowercase)
     if options.format == "json":
         print(json.dumps({name: dataclasses.asdict(score) for name, score in scores.items()}))
@@ -34,8 +32,7 @@ def score(options: Namespace) -> None:
 
 def compare(options: Namespace) -> None:
     names = [options.baseline, *options.others]
-    documents = read_parallel([*names, *options.reference], options.encoding)
-    texts = [[text_of(s, TextPipeline()) for s in d.segments] for d in documents]
+    texts = read_plain([*names, *options.reference], options.encoding)
     outputs, references = texts[: len(names)], texts[len(names) :]
     style = options.tokenize, options.lowercase
     scores = [corpus_scores(output, references, *style)[options.metric] for output in outputs]
@@ -63,15 +60,9 @@ def compare(options: Namespace) -> None:
 
 
 def oracle(options: Namespace) -> None:
-    documents = read_parallel([options.source, *options.target], options.encoding)
     model = model_of(options)
-    systems = (
-        [model.system(name) for name in options.systems.split(",")]
-        if options.systems
-        else list(map(model.system, model.systems))
-    )
-    source, target = (p.pretokenized() if options.pretokenized else p for p in model.pipelines)
-    data = DevSet.of(documents, (source, target))
+    systems = list(map(model.system, listed(options.systems or "") or model.systems))
+    data = dev_set_of(options, model)
     groups = {s.name: [JudgedLists.of(s, data, options.nbest, options.threads)] for s in systems}
     groups[" + ".join(groups)] = [lists for (lists,) in groups.values()]
     rows = [

@@ -1,6 +1,5 @@
 """`rules`, `sheet` and `tally`."""
 
-import json
 from argparse import Namespace
 from pathlib import Path
 
@@ -8,15 +7,13 @@ from torchsmt.cli.options import model_of
 from torchsmt.errors import InputError
 from torchsmt.metrics import judging
 from torchsmt.progress import log
-from torchsmt.recipes.results import format_table
+from torchsmt.report.tables import format_table
 from torchsmt.storage.directory import locate
 from torchsmt.storage.files import make_folder, write_json, write_lines
-from torchsmt.syntax.documents import read_parallel, text_of
+from torchsmt.syntax.documents import read_plain
 from torchsmt.systems.grammatical.notation import read_rules
 from torchsmt.systems.grammatical.rules import listed_rules
 from torchsmt.systems.grammatical.system import GrammaticalSystem
-from torchsmt.text.pipeline import TextPipeline
-from torchsmt.text.reading import read_lines
 
 
 def rules(options: Namespace) -> None:
@@ -49,8 +46,8 @@ def sheet(options: Namespace) -> None:
         raise InputError("Give two different outputs, and different files for --out and --key.")
     for taken in filter(Path.exists, map(Path, (options.out, options.key))):
         raise InputError(f"{taken} exists and will not be overwritten.")
-    documents = read_parallel([options.source, options.first, options.second], options.encoding)
-    source, first, second = ([text_of(s, TextPipeline()) for s in d.segments] for d in documents)
+    paths = options.source, options.first, options.second
+    source, first, second = read_plain(paths, options.encoding)
     lines, key = judging.make_sheet(source, (first, second), options.size, options.seed)
     for path in (options.out, options.key):
         make_folder(Path(path).parent)
@@ -62,11 +59,7 @@ def sheet(options: Namespace) -> None:
 
 
 def tally(options: Namespace) -> None:
-    try:
-        stored = json.loads("\n".join(read_lines(options.key)))
-        names, key = stored["outputs"], dict(stored["under A"])
-    except (json.JSONDecodeError, KeyError, TypeError):
-        raise InputError(f"{options.key} is not a key that `torchsmt sheet` wrote.") from None
+    names, key = judging.read_key(options.key)
     first, second = (
         judging.read_sheet(path, key, names, options.encoding) for path in options.sheets
     )

@@ -33,6 +33,7 @@ def build_parser() -> Parser:
 
     _train(command(commands, "train", "models:train", "train and tune a model on parallel text"))
     _translate(command(commands, "translate", "translate:run", "translate, one sentence a line"))
+    _explain(command(commands, "explain", "explain:run", "a page that shows why each system chose"))
     _tune(command(commands, "tune", "models:tune", "tune a model's weights on a dev set"))
     _score(command(commands, "score", "evaluate:score", "BLEU, chrF and NIST, with signatures"))
     _compare(command(commands, "compare", "evaluate:compare", "significance tests between outputs"))
@@ -55,9 +56,22 @@ def _pretokenized(sub: Parser) -> None:
     sub.add_argument("--pretokenized", action="store_true", help="take tokens and case as given")
 
 
+def _one_file(sub: Parser) -> None:
+    sub.add_argument("--corpus", metavar="F", help="TSV or TMX, in place of --source and --target")
+    about = "of --corpus, if it has more than two: numbers, headings or languages"
+    sub.add_argument("--columns", default="", metavar="A,B", help=about)
+
+
+def _with_references(sub: Parser) -> None:
+    sub.add_argument("--source", metavar="F")
+    _files(sub, "--target", "one or more references")
+    _one_file(sub)
+
+
 def _parallel(sub: Parser) -> None:
-    sub.add_argument("--source", required=True, metavar="F", help="text or CoNLL-U")
-    sub.add_argument("--target", required=True, metavar="F", help="its translation, line for line")
+    sub.add_argument("--source", metavar="F", help="text or CoNLL-U")
+    sub.add_argument("--target", metavar="F", help="its translation, line for line")
+    _one_file(sub)
     sub.add_argument("--source-lang", metavar="L", help="a code such as de, for the tokeniser")
     sub.add_argument("--target-lang", metavar="L")
     _pretokenized(sub)
@@ -88,6 +102,7 @@ def _train(sub: Parser) -> None:
     sub.add_argument("--out", required=True, metavar="DIR", help="the model directory")
     sub.add_argument("--dev-source", metavar="F", help="held out from training if not given")
     _files(sub, "--dev-target", "one or more references")
+    sub.add_argument("--dev-corpus", metavar="F", help="TSV or TMX, in place of those two")
     _files(sub, "--monolingual", "more target text for the language model")
     sub.add_argument("--links", metavar="F", help="your own word links, as 0-based i-j")
     sub.add_argument(
@@ -103,14 +118,9 @@ def _train(sub: Parser) -> None:
     _tuning(sub)
 
 
-def _translate(sub: Parser) -> None:
+def _decoding(sub: Parser) -> None:
     sub.add_argument("--model", required=True, metavar="DIR|NAME|moses.ini")
-    sub.add_argument("--system", metavar="S", help="by default the model's best on its dev set")
     sub.add_argument("--input", default="-", metavar="F", help="by default standard input")
-    sub.add_argument("--nbest", type=positive, metavar="N", help="distinct translations a sentence")
-    sub.add_argument(
-        "--format", choices=["text", "tsv", "moses", "jsonl"], help="text, or moses with --nbest"
-    )
     _features(sub)
     sub.add_argument("--glossary", metavar="F", help="lines of a term, a tab and its translation")
     sub.add_argument("--distortion-limit", type=int, metavar="N", help="by default the model's")
@@ -120,11 +130,29 @@ def _translate(sub: Parser) -> None:
     add_settings(sub)
 
 
+def _translate(sub: Parser) -> None:
+    _decoding(sub)
+    sub.add_argument("--system", metavar="S", help="by default the model's best on its dev set")
+    sub.add_argument("--nbest", type=positive, metavar="N", help="distinct translations a sentence")
+    sub.add_argument(
+        "--format", choices=["text", "tsv", "moses", "jsonl"], help="text, or moses with --nbest"
+    )
+
+
+def _explain(sub: Parser) -> None:
+    sub.add_argument("sentences", nargs="*", metavar="SENTENCE", help="in place of --input")
+    _decoding(sub)
+    about = "by default all of the model's"
+    sub.add_argument("--systems", "--system", dest="shown", metavar="a,b", help=about)
+    about = "the translation and its runners-up; by default 5"
+    sub.add_argument("--nbest", type=positive, default=5, metavar="N", help=about)
+    sub.add_argument("--out", metavar="F", help="the HTML page; by default standard output")
+
+
 def _tune(sub: Parser) -> None:
     sub.add_argument("--model", required=True, metavar="DIR|NAME")
     sub.add_argument("--system", metavar="S", help="by default the model's best on its dev set")
-    sub.add_argument("--source", required=True, metavar="F")
-    _files(sub, "--target", "one or more references", required=True)
+    _with_references(sub)
     sub.add_argument("--out", metavar="DIR", help="by default the model is changed in place")
     _features(sub, "your features: those that the model has, and those to add to the system")
     sub.add_argument("--device", default="cpu", metavar="D")
@@ -170,8 +198,7 @@ def _scoring(sub: Parser) -> None:
 def _oracle(sub: Parser) -> None:
     sub.add_argument("--model", required=True, metavar="DIR|NAME|moses.ini")
     sub.add_argument("--systems", metavar="a,b", help="by default all of the model's")
-    sub.add_argument("--source", required=True, metavar="F")
-    _files(sub, "--target", "one or more references", required=True)
+    _with_references(sub)
     sub.add_argument("--nbest", type=positive, default=100, metavar="N")
     _features(sub)
     _pretokenized(sub)

@@ -6,14 +6,20 @@ from pathlib import Path
 from torchsmt.api import training
 from torchsmt.api.added import named_features, prototypes
 from torchsmt.api.model import Model
-from torchsmt.api.tuning import DevSet, choose_tuner, tune_system
-from torchsmt.cli.options import device_of, features_of, model_of, settings_of, training_settings_of
+from torchsmt.api.tuning import choose_tuner, tune_system
+from torchsmt.cli.options import (
+    dev_set_of,
+    device_of,
+    features_of,
+    model_of,
+    settings_of,
+    training_settings_of,
+)
 from torchsmt.errors import InputError
 from torchsmt.storage.directory import CACHE, claim, locate
 from torchsmt.storage.shipped import shipped
 from torchsmt.storage.stages import Stages
 from torchsmt.storage.workers import Workers
-from torchsmt.syntax.documents import read_parallel
 from torchsmt.systems.contract import System
 from torchsmt.systems.phrase.moses_ini import write_moses
 from torchsmt.systems.phrase.system import PhraseSystem
@@ -24,6 +30,9 @@ def train(options: Namespace) -> None:
         options.source,
         options.target,
         options.out,
+        corpus=options.corpus,
+        dev_corpus=options.dev_corpus,
+        columns=options.columns,
         dev_source=options.dev_source,
         dev_target=options.dev_target or (),
         monolingual=options.monolingual or (),
@@ -44,15 +53,12 @@ def tune(options: Namespace) -> None:
     home = locate(options.model)
     if home.parent == shipped("checkpoints") and not options.out:
         raise InputError(f"{options.model} is a shipped model. Give --out for the tuned copy.")
-    documents = read_parallel([options.source, *options.target], options.encoding)
     model = _load_own(options, changes := settings_of(options))
     _join(model.system(options.system), features_of(options))
     choose_tuner(model, options.system, changes.get("tune.tuner"))
     model.to(device_of(options))
-    out = Path(options.out or home)
+    out, dev = Path(options.out or home), dev_set_of(options, model)
     claim(out)
-    source, target = (p.pretokenized() if options.pretokenized else p for p in model.pipelines)
-    dev = DevSet.of(documents, (source, target))
     with Workers(options.threads, options.memory, options.scheduler) as workers:
         tune_system(model, options.system, dev, Stages(out / CACHE, workers))
     model.save(out)

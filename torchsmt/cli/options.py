@@ -9,11 +9,17 @@ from typing import Any
 
 import torch
 
+from torchsmt.api.added import named_features
 from torchsmt.api.model import Model, load
+from torchsmt.api.settings import Settings
+from torchsmt.api.tuning import DevSet
 from torchsmt.errors import InputError
+from torchsmt.progress import log
 from torchsmt.settings import listed, parse_assignments
 from torchsmt.storage.scratch import SHARD_WORDS, Scratch
 from torchsmt.storage.workers import Workers
+from torchsmt.syntax.parallel import Parallel, Reading, open_parallel, parallel_paths
+from torchsmt.text.glossary import read_glossary
 
 _FLAG_TO_SETTING = {
     "systems": "systems",
@@ -52,6 +58,31 @@ def features_of(options: Namespace) -> list[str]:
 
 def model_of(options: Namespace, settings: Mapping[str, Any] | None = None) -> Model:
     return load(options.model, settings, features=features_of(options))
+
+
+def decoder_of(options: Namespace) -> Model:
+    """The model as `translate` and `explain` use it."""
+    device = device_of(options)
+    model = model_of(options, settings_of(options)).to(device)
+    added = (f for own in model.systems for f in model.system(own).scorer.added.values())
+    for name in named_features(features_of(options)).keys() - {type(f).__name__ for f in added}:
+        log.warning("The model has no feature %s. Add it with `train` or `tune`.", name)
+    return model
+
+
+def glossary_of(options: Namespace) -> dict[str, str] | None:
+    return read_glossary(options.glossary, options.encoding) if options.glossary else None
+
+
+def parallel_of(options: Namespace, settings: Settings) -> Parallel:
+    targets = [options.target] if isinstance(options.target, str) else options.target or []
+    paths = parallel_paths(options.corpus, options.source, targets)
+    return open_parallel(paths, Reading(options.encoding, settings.languages, options.columns))
+
+
+def dev_set_of(options: Namespace, model: Model) -> DevSet:
+    documents = parallel_of(options, model.settings).documents()
+    return DevSet.of(documents, model.pipelines_for(options.pretokenized))
 
 
 @contextmanager

@@ -12,12 +12,10 @@ from functools import cached_property
 from typing import Any
 
 from torchsmt.align.links import format_links
-from torchsmt.api.added import named_features
 from torchsmt.api.hypothesis import Hypothesis
 from torchsmt.api.model import Model, TooLongError
 from torchsmt.api.remote import Remote, can_travel
-from torchsmt.api.settings import HYBRID, HYBRID_PARTS
-from torchsmt.cli.options import device_of, features_of, model_of, settings_of, temporary_scratch
+from torchsmt.cli.options import decoder_of, glossary_of, temporary_scratch
 from torchsmt.cli.streaming import CHUNK, answer_stream
 from torchsmt.console import DEFAULT_MEMORY
 from torchsmt.errors import InputError
@@ -25,7 +23,6 @@ from torchsmt.progress import log
 from torchsmt.storage.workers import Workers
 from torchsmt.syntax.documents import Segment
 from torchsmt.text.escapes import escape
-from torchsmt.text.glossary import read_glossary
 
 _LONG_JOB, _WORTH_SENDING = 5.0, 32  # seconds, and sentences at once
 _THREADS_A_CHUNK = 4
@@ -37,17 +34,8 @@ def run(options: Namespace) -> None:
         raise InputError(
             f"--format {style} has one line a sentence. With --nbest use moses or jsonl."
         )
-    glossary = read_glossary(options.glossary, options.encoding) if options.glossary else None
-    device = device_of(options)
-    model = model_of(options, settings_of(options)).to(device)
-    held = {
-        type(f).__name__ for own in model.systems for f in model.system(own).scorer.added.values()
-    }
-    for name in named_features(features_of(options)).keys() - held:
-        log.warning("The model has no feature %s. Add it with `train` or `tune`.", name)
-    for name in HYBRID_PARTS if options.system == HYBRID else [options.system]:
-        model.system(name)  # refuses an unknown one before any input is read
-
+    glossary, model = glossary_of(options), decoder_of(options)
+    model.require_systems([options.system] if options.system else [])  # before any input is read
     asked = {"system": options.system, "glossary": glossary, "pretokenized": options.pretokenized}
 
     def answer(segments: list[Segment], done: int) -> None:

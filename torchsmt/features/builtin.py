@@ -43,30 +43,24 @@ class UnknownWordPenalty(LocalFeature):
         return torch.where(edges["origin"][:, None] == Origin.COPIED, -100.0, 0.0)
 
 
-class StoredScores(LocalFeature):
-    """Scores that were computed in training and stand in a column of the rule table."""
+class Column(LocalFeature):
+    """Values that the rule table or the search has worked out."""
 
     def __init__(self, column: str, outputs: Mapping[str, float]) -> None:
         super().__init__()
-        self.column = column
-        self.outputs = dict(outputs)
-
-    def forward(self, edges: Edges) -> Tensor:
-        scores: Tensor = edges[self.column]
-        return scores
-
-
-class Column(LocalFeature):
-    """Values that the table or the search has worked out, and that are not probabilities of
-    rules."""
-
-    def __init__(self, column: str, outputs: dict[str, float]) -> None:
-        super().__init__()
-        self.column, self.outputs = column, outputs
+        self.column, self.outputs = column, dict(outputs)
 
     def forward(self, edges: Edges) -> Tensor:
         values: Tensor = edges[self.column].float()
         return values
+
+
+class StoredScores(Column):
+    """Log probabilities of rules. They rank a table's options, and set the unit of margins."""
+
+
+def both_ways(column: str, weight: float) -> StoredScores:
+    return StoredScores(column, {"source_given_target": weight, "target_given_source": weight})
 
 
 class LanguageModel(StatefulFeature):

@@ -23,7 +23,7 @@ from torchsmt.features.networks import (
 )
 from torchsmt.ops.backend import Array, call, use_kernel, vector_kernel
 from torchsmt.ops.hashing import distinct_rows, pair_key
-from torchsmt.ops.ragged import Ragged, expand_ranges, positions
+from torchsmt.ops.ragged import Ragged, expand_ranges, next_where, positions
 from torchsmt.ops.segments import segment_sum
 from torchsmt.text.vocabulary import BOS, EOS, UNKNOWN, OpenVocabulary, Vocabulary
 
@@ -63,7 +63,7 @@ def affiliations(edges: Edges, lengths: Tensor) -> Tensor:
     count, edge = len(target.values), target.value_to_row
     times = segment_sum(torch.ones_like(right), right, count)
     middle = segment_sum(source.values[left], right, count) // times.clamp(min=1)
-    following = torch.where(times > 0, positions(times), count).flip(0).cummin(0).values.flip(0)
+    following = next_where(times > 0)
     last = torch.zeros_like(source.lengths).scatter_reduce(
         0, source.value_to_row, source.values, "amax"
     )

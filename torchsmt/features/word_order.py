@@ -67,12 +67,7 @@ def _relation(trees: Trees, x: Tensor, y: Tensor) -> Tensor:
 
 def _templates(trees: Trees, x: Tensor, y: Tensor) -> Templates:
     """For words x before y. A word's outermost children stand in for its case markers."""
-    words, children = trees.words.values, trees.children
-    outer = torch.cat([words[children.values], words.new_zeros(1)])
-    opens, closes = (
-        outer[ends] * (children.lengths > 0)
-        for ends in (children.offsets[:-1], children.offsets[1:] - 1)
-    )
+    words, (opens, closes) = trees.words.values, trees.outermost_words
     after = torch.where(
         trees.position == trees.words.lengths[trees.node_to_sentence] - 1, 0, words.roll(-1)
     )

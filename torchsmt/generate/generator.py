@@ -264,9 +264,7 @@ class _Plan:
         self, generator: Generator, graphs: Sequence[Sequence[tuple[Graph, float]]], most: int
     ) -> None:
         self.uses: list[_Use] = []
-        self.owners: list[
-            tuple[int, ...]
-        ] = []  # phase, sentence, and the unit, its source position
+        self.owners: list[tuple[int, ...]] = []  # phase, sentence, the unit, its source position
         self.roots: list[int] = []
         self.word_units: list[tuple[int, ...]] = []
         for sentence, rivals in enumerate(graphs):

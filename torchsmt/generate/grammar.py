@@ -15,9 +15,7 @@ from torchsmt.syntax.fstructures import GOVERNABLE, function_of
 from torchsmt.syntax.graphs import HELPER, Analysis, Concept, read_features
 
 _EVIDENCE = 10  # uses of a form before the grammar restricts its agreement
-_NOISE = (
-    0.15  # of a number's usual share of subjects, below which its uses are put down to parse errors
-)
+_NOISE = 0.15  # of a number's usual share of subjects: rarer uses are put down to parse errors
 _ORDER_NOISE = 0.01  # likewise, of the uses of two kinds of unit together
 
 

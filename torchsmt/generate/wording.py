@@ -37,6 +37,7 @@ class Wording(NamedTuple):
     roles: tuple[str, ...]
     score: float  # log probability
     repairs: tuple[str, ...]
+    features: str = ""  # that it expresses
 
 
 class Setting(NamedTuple):
@@ -186,7 +187,9 @@ class Lexicon:
                     [role] * len(before) + roles + [role] * len(after),
                 )
             score = _total(combinations[len(wordings)])
-            wordings.append(Wording(tuple(words), tuple(roles), score, tuple(repairs)))
+            wordings.append(
+                Wording(tuple(words), tuple(roles), score, tuple(repairs), concept.features)
+            )
         return tuple(wordings)
 
     def _forms(

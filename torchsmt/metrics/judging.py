@@ -2,10 +2,13 @@
 
 import csv
 import io
+import json
 import math
 import random
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice, product
 
 from torchsmt.errors import InputError
 from torchsmt.text.reading import PathLike, display_name, line_error, read_lines
@@ -36,21 +39,20 @@ def make_sheet(
 
 def _rows(path: PathLike, encoding: str | None) -> Iterator[tuple[int, dict[str, str]]]:
     """A spreadsheet may have changed the separator, or put a title above the header."""
-    lines = list(read_lines(path, encoding))
-    for start, line in enumerate(lines):
-        for separator in ",;\t":
-            names = [
-                name.strip().lower() for name in next(csv.reader([line], delimiter=separator), [])
-            ]
+    lines = [line.replace("\r", " ") for line in read_lines(path, encoding)]
+    for start, separator in product(range(len(lines)), ",;\t"):
+        reader = csv.reader(islice(lines, start, None), delimiter=separator)
+        try:
+            names = [name.strip().lower() for name in next(reader)]
             if {"id", *CRITERIA} <= set(names):
-                reader = csv.reader(lines[start + 1 :], delimiter=separator)
-                for row in reader:
-                    if any(cell.strip() for cell in row):
-                        yield (
-                            start + 1 + reader.line_num,
-                            dict(zip(names, map(str.strip, row), strict=False)),
-                        )
+                for row in filter(lambda row: any(map(str.strip, row)), reader):
+                    yield (
+                        start + reader.line_num,
+                        dict(zip(names, map(str.strip, row), strict=False)),
+                    )
                 return
+        except csv.Error as error:
+            raise line_error(path, start + reader.line_num, f"{error}.") from None
     raise InputError(f"{display_name(path)} has no header with id, {' and '.join(CRITERIA)}.")
 
 
@@ -89,3 +91,13 @@ def agreed_p_value(first: int, second: int) -> float:
     total = first + second
     tail = sum(math.comb(total, wins) for wins in range(min(first, second) + 1))
     return min(2 * tail / (1 << total), 1.0)
+
+
+def read_key(path: PathLike) -> tuple[list[str], dict[str, int]]:
+    """The names of the two outputs, and for each id which of them stands under A."""
+    with suppress(json.JSONDecodeError, RecursionError, KeyError, TypeError, AttributeError):
+        stored = json.loads("\n".join(read_lines(path)))
+        names, key = stored["outputs"], stored["under A"]
+        if list(map(type, names)) == [str, str] and {repr(v) for v in key.values()} <= {"0", "1"}:
+            return list(names), key
+    raise InputError(f"{display_name(path)} is not a key that `torchsmt sheet` wrote.")

@@ -28,20 +28,30 @@ def _blocks(trials: int) -> list[int]:
     return [min(_BLOCK, trials - done) for done in range(0, trials, _BLOCK)]
 
 
+def _resampled(statistics: Tensor, score: Score, trials: int, seed: int) -> Tensor:
+    """[trial]: the score on sentences drawn with replacement, which the seed alone decides."""
+    random, count = torch.Generator().manual_seed(seed % 2**63), statistics.shape[1]
+    statistics, draws = statistics.double(), []
+    for size in _blocks(trials):
+        picks = torch.randint(count, (size, count), generator=random)
+        ones = statistics.new_ones((size, count))
+        draws.append(score(torch.zeros_like(ones).scatter_add(1, picks, ones) @ statistics).mean(0))
+    return torch.cat(draws)
+
+
+def confidence_interval(statistics: Tensor, score: Score, trials: int = 2000) -> list[float]:
+    """The bounds of the middle 95% of the bootstrap's scores."""
+    draws = _resampled(statistics, score, trials, seed=1)
+    return draws.quantile(draws.new_tensor([0.025, 0.975])).tolist()
+
+
 def paired_bootstrap(
     first: Tensor, second: Tensor, score: Score, trials: int = 10_000, seed: int = 1
 ) -> float:
     """Koehn (2004), with the differences shifted to a mean of zero."""
-    random, count = torch.Generator().manual_seed(seed % 2**63), first.shape[1]
-    first, second, draws = first.double(), second.double(), []
-    for size in _blocks(trials):
-        picks = torch.randint(count, (size, count), generator=random)
-        times = first.new_zeros((size, count)).scatter_add(1, picks, first.new_ones((size, count)))
-        draws.append(_difference(times @ first, times @ second, score))
-    differences = torch.cat(draws)
-    return _p_value(
-        differences - differences.mean(), _difference(first.sum(1), second.sum(1), score)
-    )
+    draws = _resampled(first, score, trials, seed) - _resampled(second, score, trials, seed)
+    observed = _difference(first.double().sum(1), second.double().sum(1), score)
+    return _p_value(draws - draws.mean(), observed)
 
 
 def approximate_randomization(

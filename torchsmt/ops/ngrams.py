@@ -1,4 +1,4 @@
-"""Numbers the distinct n-grams of a corpus as the nodes of a trie."""
+"""Numbers distinct sequences of words as the nodes of a trie."""
 
 from dataclasses import dataclass
 
@@ -39,22 +39,6 @@ def number_sequences(tokens: Tensor, start: Tensor, length: Tensor) -> tuple[Tri
         keys.append(distinct)
         levels.append(levels[-1] + len(distinct))
     return Trie(*split_key(torch.cat(keys)), levels), node
-
-
-def number_ngrams(text: Ragged, order: int) -> tuple[Trie, Tensor]:
-    """The trie of all n-grams up to `order`, and their nodes as [length, first token].
-
-    An n-gram that would run past the end of its row has node 0.
-    """
-    start = positions(text.values)
-    length = (text.offsets[1:][text.value_to_row] - start).clamp(max=order)
-    trie, node = number_sequences(text.values, start, length)
-    nodes = start.new_zeros((order + 1, len(start)), dtype=torch.int32)
-    for size in range(order, 0, -1):
-        fits = length >= size
-        nodes[size] = torch.where(fits, node, 0)
-        node = torch.where(fits, trie.parent[node], node)
-    return trie, nodes
 
 
 def spell_out(parent: Tensor, word: Tensor, nodes: Tensor) -> Ragged:

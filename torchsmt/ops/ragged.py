@@ -26,6 +26,11 @@ def where(mask: Tensor) -> Tensor:
     return mask.nonzero().squeeze(1)
 
 
+def next_where(mask: Tensor) -> Tensor:
+    """For each index, the first from there on at which the mask holds, or else its length."""
+    return torch.where(mask, positions(mask), len(mask)).flip(0).cummin(0).values.flip(0)
+
+
 def length_batches(lengths: Sequence[int], words: int) -> Iterator[list[int]]:
     """Places of rows, longest first, in groups that pad to at most `words`."""
     batch: list[int] = []

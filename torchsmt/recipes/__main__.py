@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from torchsmt.console import add_settings, add_workers, guarded, positive
@@ -10,6 +11,11 @@ from torchsmt.settings import parse_assignments
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    return guarded(lambda: _run(options) if options.recipe else _list())
+
+
+def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "python -m torchsmt.recipes", description="Run a recipe, or list them.", allow_abbrev=False
     )
@@ -18,14 +24,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "--data", type=Path, metavar="DIR", help="by default the data is downloaded"
     )
     parser.add_argument("--out", type=Path, metavar="DIR", help="by default runs/NAME")
+    parser.add_argument("--encoding", help="of the data, if it is neither UTF-8 nor UTF-16")
     parser.add_argument("--systems", metavar="a,b")
     parser.add_argument(
         "--seeds", type=positive, metavar="N", help="tune N times and report the mean"
     )
     add_workers(parser)
     add_settings(parser)
-    options = parser.parse_args(arguments)
-    return guarded(lambda: _run(options) if options.recipe else _list())
+    return parser
 
 
 def _list() -> None:
@@ -34,7 +40,7 @@ def _list() -> None:
 
 
 def _run(options: argparse.Namespace) -> None:
-    recipe = read_recipe(options.recipe)
+    recipe = replace(read_recipe(options.recipe), encoding=options.encoding)
     changes = parse_assignments(options.set) | (
         {"systems": options.systems} if options.systems else {}
     )

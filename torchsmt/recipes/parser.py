@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchsmt import __version__
 from torchsmt.api.parsing import Projection, learn_parser, read_treebank
 from torchsmt.recipes.data import find_file
 from torchsmt.recipes.recipe import ParserRecipe
-from torchsmt.recipes.results import check_free, format_table, write_results
+from torchsmt.recipes.results import check_free, write_results
+from torchsmt.report.tables import format_table
 from torchsmt.syntax.parser.evaluation import accuracies
 
 
@@ -21,7 +21,7 @@ def run_parser_recipe(
         return find_file(recipe.path, folder, name, data)
 
     check_free(out)
-    tests = {name: read_treebank(find(name)) for name in recipe.test}
+    tests = {name: read_treebank(find(name), recipe.encoding) for name in recipe.test}
     projection = None
     if wanted := recipe.projection:
         text, translation = (
@@ -30,7 +30,12 @@ def run_parser_recipe(
         projection = Projection(text, translation, wanted.get("parser"))
     treebanks = [find(name) for name in recipe.train]
     parser = learn_parser(
-        treebanks, projection, out, recipe.language, {**recipe.settings, **changes}
+        treebanks,
+        projection,
+        out,
+        recipe.language,
+        {**recipe.settings, **changes},
+        encoding=recipe.encoding,
     )
     table = []
     for name, gold in tests.items():
@@ -41,5 +46,5 @@ def run_parser_recipe(
         lower = accuracies(parser.parse(lowered, threads=threads), gold)["LAS"]
         row = {"treebank": name.split(".")[0], **accuracies(parsed, gold)}
         table.append(row | {"LAS, lower-cased": lower, "words/s": speed})
-    write_results(out, {"recipe": recipe.path.stem, "version": __version__, "table": table})
+    write_results(out, recipe, {"table": table})
     return format_table(table) if table else f"Saved the parser in {out}"

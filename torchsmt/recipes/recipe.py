@@ -41,6 +41,7 @@ class Recipe:
     runs: Mapping[str, Mapping[str, Any]]  # named variations of the settings
     zeroed: Mapping[str, list[str]]  # by run: the features whose weights become 0 after tuning
     tables: list[Mapping[str, Any]]
+    encoding: str | None = None  # of the data
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class ParserRecipe:
     test: list[str]
     projection: Mapping[str, str]
     settings: Mapping[str, Any]
+    encoding: str | None = None
 
 
 def shipped_recipes() -> list[str]:
@@ -62,7 +64,7 @@ def shipped_recipes() -> list[str]:
 def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads("\n".join(read_lines(path)))
-    except tomllib.TOMLDecodeError as error:
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
@@ -89,11 +91,12 @@ def read_recipe(name: str) -> Recipe | ParserRecipe:
 
     splits = {split: data[split] for split in ("train", "dev", "test") if split in data}
     if (
-        len(splits.get("train", ())) != 2
+        len(splits.get("train", ())) not in (1, 2)
         or "test" not in splits
-        or min(map(len, splits.values())) < 2
+        or not all(splits.values())
     ):
-        raise InputError(f"{path}: [data] needs train and test, each as [source, target].")
+        forms = "as [source, target] or as [one TSV or TMX file]"
+        raise InputError(f"{path}: [data] needs train and test, each {forms}.")
     runs, tables = table.get("runs", {}), table.get("tables", [])
     _check(path, runs, dict.fromkeys(runs, dict))
     zeroed = {name: run.pop("zero", []) for name, run in runs.items()}

@@ -1,15 +1,20 @@
-"""A recipe's results: tables on the screen, and results.json."""
+"""A recipe's results: results.json, and a page that reports them."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from torchsmt import __version__
 from torchsmt.errors import InputError
+from torchsmt.progress import log
+from torchsmt.recipes.recipe import ParserRecipe, Recipe
+from torchsmt.report.experiment import results_page
+from torchsmt.report.page import is_free
 from torchsmt.storage.files import write_json
 
 _FORMAT = "torchsmt-results"
-RESULTS = "results.json"
+RESULTS, OUTPUTS, _REPORT = "results.json", "torchsmt-outputs", "report.html"
 
 
 def check_free(out: Path) -> None:
@@ -17,27 +22,15 @@ def check_free(out: Path) -> None:
     path = out / RESULTS
     try:
         ours = not path.exists() or json.loads(path.read_bytes())["format"] == _FORMAT
-    except (OSError, ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
         ours = False
     if not ours:
         raise InputError(f"{path} exists and will not be overwritten. Choose another --out.")
 
 
-def write_results(out: Path, results: Mapping[str, Any]) -> None:
-    write_json(out / RESULTS, {"format": _FORMAT, **results})
-
-
-def format_table(rows: Sequence[Mapping[str, Any]]) -> str:
-    """Markdown, with the first column flush left and the others flush right."""
-    names = list(dict.fromkeys(name for row in rows for name in row))
-    cells = [names, *([_cell(name, row.get(name)) for name in names] for row in rows)]
-    widths = [max(len(row[column]) for row in cells) for column in range(len(names))]
-    cells.insert(1, ["-" * width for width in widths])
-    padded = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells)
-    return "\n".join(f"| {' | '.join(row)} |" for row in padded)
-
-
-def _cell(column: str, value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.4f}" if column.startswith("p ") else f"{value:.2f}"
-    return f"{value:,}" if isinstance(value, int) else str(value or "")
+def write_results(out: Path, recipe: Recipe | ParserRecipe, results: Mapping[str, Any]) -> None:
+    about = {"recipe": recipe.path.stem, "description": recipe.description, "version": __version__}
+    write_json(out / RESULTS, {"format": _FORMAT, **about, **results})
+    path = out / _REPORT if is_free(out / _REPORT) else out / OUTPUTS / _REPORT
+    results_page({**about, **results}).save(path)
+    log.info("The report is in %s", path)

@@ -16,9 +16,10 @@ from torchsmt.storage.files import Bundle, checksum, make_folder, write_json
 from torchsmt.storage.shipped import shipped
 
 FORMAT = "torchsmt-model"
-FORMAT_VERSION = 2  # version 1 lacks added features and the combined system, and reads as it is
+FORMAT_VERSION = 3  # each version only adds to the one before, so all read as they are
 MANIFEST = "manifest.json"
 CACHE = "torchsmt-cache"  # the stages of training; the model does not need it
+_SUFFIXES = ".safetensors", ".safetensors.gz"
 _VERIFIED_BYTES = 1 << 26  # larger files are mapped lazily, so only their size is checked
 
 
@@ -30,7 +31,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder} holds no model: it has no {MANIFEST}.") from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged or cut short ({error}).") from None
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise InputError(f"{path} is not the manifest of a torchsmt model.")
@@ -52,9 +53,11 @@ def damage_named(folder: Path) -> Iterator[None]:
     """Report whatever goes wrong in using a manifest's entries as damage to the manifest."""
     try:
         yield
-    except InputError:
-        raise
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
+    except InputError as error:
+        raise (
+            error if str(folder) in str(error) else InputError(f"{folder / MANIFEST}: {error}")
+        ) from None
+    except (LookupError, TypeError, AttributeError, ValueError, OverflowError) as error:
         cause = f"{type(error).__name__} {error}"
         raise InputError(f"{folder / MANIFEST} is damaged: {cause}.") from None
 
@@ -73,20 +76,22 @@ def claim(folder: Path, kind: str = "translator") -> dict[str, Any]:
     return manifest
 
 
-def save_directory(folder: Path, manifest: Mapping[str, Any], parts: Mapping[str, Bundle]) -> None:
+def save_directory(
+    folder: Path, manifest: Mapping[str, Any], parts: Mapping[str, Bundle], compress: bool = False
+) -> None:
     with damage_named(folder):
         listed = claim(folder, kind_of(manifest)).get("files", {}).values()
         before = {entry["name"]: entry for entry in listed}
     files = {}
     for name, bundle in parts.items():
-        path = folder / f"{name}-{bundle.digest()[:12]}.safetensors"
+        path = folder / f"{name}-{bundle.digest()[:12]}{_SUFFIXES[compress]}"
         if path.name not in before or not path.exists() or _entry(path) != before[path.name]:
             bundle.save(path)
         files[name] = _entry(path)
     header = {"format": FORMAT, "format_version": FORMAT_VERSION}
     write_json(folder / MANIFEST, {**header, **manifest, "files": files})
     for name in before.keys() - {entry["name"] for entry in files.values()}:
-        if name.endswith(".safetensors"):
+        if name.endswith(_SUFFIXES):
             (folder / Path(name).name).unlink(missing_ok=True)
 
 

@@ -2,6 +2,7 @@
 
 import gzip
 import hashlib
+import io
 import json
 import os
 import secrets
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import safetensors
+import safetensors.torch
 import torch
 from torch import Tensor
 
@@ -33,6 +35,15 @@ _TYPES = {  # as the safetensors format names them
     torch.float64: "F64",
     torch.complex64: "C64",
 }
+_DAMAGE = (
+    safetensors.SafetensorError,
+    zlib.error,
+    EOFError,
+    OSError,
+    KeyError,
+    TypeError,
+    ValueError,
+)
 
 
 @contextmanager
@@ -41,6 +52,9 @@ def replacing(path: Path, durable: bool = True) -> Iterator[Path]:
 
     What is `durable` survives a loss of power too.
     """
+    if path.exists() and not path.is_file():
+        raise InputError(f"Cannot write {path}: it is a folder or a device, not a file.")
+    path = path.resolve() if path.is_symlink() else path
     scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         yield scratch
@@ -63,13 +77,20 @@ def make_folder(path: Path) -> None:
         raise InputError(f"Cannot make the folder {path}: {error.strerror}.") from None
 
 
+@contextmanager
+def _writing(path: Path, level: int, durable: bool = True) -> Iterator[io.BufferedIOBase]:
+    """`replacing`, as a stream that compresses at this level if the name ends in .gz."""
+    with replacing(path, durable) as scratch, open(scratch, "wb") as raw:
+        with gzip.GzipFile("", "wb", level, raw, 0) if path.suffix == ".gz" else raw as stream:
+            yield stream
+
+
 def write_lines(path: Path, lines: Iterable[str]) -> None:
     """UTF-8, compressed if the name ends in .gz."""
     lines = iter(lines)
-    with replacing(path) as scratch, open(scratch, "wb") as raw:
-        with gzip.GzipFile("", "wb", 3, raw, mtime=0) if path.suffix == ".gz" else raw as stream:
-            while block := list(islice(lines, 10_000)):
-                stream.write("".join(f"{line}\n" for line in block).encode())
+    with _writing(path, 3) as stream:
+        while block := list(islice(lines, 10_000)):
+            stream.write("".join(f"{line}\n" for line in block).encode())
 
 
 def write_json(path: Path, data: Any) -> None:
@@ -100,7 +121,8 @@ def checksum(path: Path) -> str:
 class Bundle:
     """Named tensors and JSON values: the stored form of every table and module.
 
-    Names nest with dots. A bundle is one safetensors file, which is memory-mapped when read.
+    Names nest with dots. A bundle is one safetensors file, which is memory-mapped when read,
+    unless its name ends in .gz.
     """
 
     tensors: dict[str, Tensor] = field(default_factory=dict)
@@ -159,7 +181,7 @@ class Bundle:
         header["__metadata__"]["names"] = json.dumps(list(self.tensors))
         text = json.dumps(header).encode()
         text += b" " * (-len(text) % 8)
-        with replacing(path, durable) as scratch, open(scratch, "wb") as stream:
+        with _writing(path, 7, durable) as stream:
             stream.write(len(text).to_bytes(8, "little") + text)
             for _, tensor in widest_first:
                 stream.write(raw_bytes(tensor))
@@ -167,15 +189,26 @@ class Bundle:
     @staticmethod
     def load(path: Path) -> "Bundle":
         try:
-            with safetensors.safe_open(path, framework="pt") as stored:
-                notes = stored.metadata()
-                names = json.loads(notes["names"]) if "names" in notes else stored.keys()
-                tensors = {name: stored.get_tensor(name) for name in names}
-                return Bundle(tensors, json.loads(notes["values"]), path.resolve())
+            notes, tensors = _unpacked(path) if path.suffix == ".gz" else _mapped(path)
+            names = json.loads(notes["names"]) if "names" in notes else tensors
+            tensors = {name: tensors[name] for name in names}
+            return Bundle(tensors, json.loads(notes["values"]), path.resolve())
         except FileNotFoundError:
             raise InputError(f"{path} is missing.") from None
-        except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
+        except _DAMAGE as error:
             raise InputError(f"{path} is damaged or cut short ({error}).") from None
+
+
+def _mapped(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
+    with safetensors.safe_open(path, framework="pt") as stored:
+        names = stored.keys()
+        return stored.metadata(), {name: stored.get_tensor(name) for name in names}
+
+
+def _unpacked(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
+    content = gzip.decompress(path.read_bytes())
+    header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
+    return header["__metadata__"], safetensors.torch.load(content)
 
 
 def _under(name: str, items: Mapping[str, Any]) -> dict[str, Any]:

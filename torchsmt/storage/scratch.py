@@ -144,12 +144,15 @@ def bucketed(columns: Columns, key: Tensor, ordered: bool = False, **values: Any
 
 
 def pieces(spills: Sequence[Spill], buckets: slice, names: Sequence[str] = ()) -> list[Columns]:
-    """Each spill's rows in these buckets: all of their columns, or those named."""
+    """Each spill's rows in these buckets: all of their columns, or those named.
+
+    They are copied, since a file that stays mapped holds far more pages than were read.
+    """
     found = []
     for spill in spills:
         columns = spill.open().columns()
         rows = slice(*columns.pop(_BUCKETS)[[buckets.start, buckets.stop]].tolist())
-        found.append({name: stretch(columns[name], rows) for name in names or columns})
+        found.append({name: _copied(stretch(columns[name], rows)) for name in names or columns})
     return found
 
 
@@ -159,6 +162,12 @@ def gather(spills: Sequence[Spill], buckets: slice, names: Sequence[str] = ()) -
 
 def row_of(table: Ragged, row: int) -> Tensor:
     return table.values[table.offsets[row] : table.offsets[row + 1]]
+
+
+def _copied(column: Tensor | Ragged) -> Tensor | Ragged:
+    return (
+        column.with_values(column.values.clone()) if isinstance(column, Ragged) else column.clone()
+    )
 
 
 def _spilled(

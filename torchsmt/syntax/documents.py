@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
@@ -16,17 +16,17 @@ from torchsmt.text.casing import Truecaser
 from torchsmt.text.contractions import Contractions
 from torchsmt.text.detokenizer import Detokenizer
 from torchsmt.text.pipeline import TextPipeline
-from torchsmt.text.reading import STDIN, PathLike, display_name, read_lines, require_same_length
+from torchsmt.text.reading import (
+    STDIN,
+    PathLike,
+    display_name,
+    has_suffix,
+    read_lines,
+    require_same_length,
+)
 from torchsmt.text.tokenizer import Tokenizer
 
 Segment = str | Tree  # a sentence as the user gave it
-
-_CONLLU_NAMES = tuple(
-    kind + packing
-    for kind in (".conllu", ".conll", ".conllx")
-    for packing in ("", ".gz", ".bz2", ".xz")
-)
-
 
 _BYTES_PER_WORD = 1000  # in a task that holds a shard of text or trees
 
@@ -98,8 +98,8 @@ class Document(Text):
 class Streamed(Text):
     """A file that stays on disk. Making one reads it through, so that any fault shows at once."""
 
-    def __init__(self, path: PathLike, encoding: str | None, most: int | None) -> None:
-        self.name, self.path, self.encoding, self.most = display_name(path), path, encoding, most
+    def __init__(self, path: PathLike, read: Callable[[], Iterable[tuple[int, Segment]]]) -> None:
+        self.name, self.path, self._read = display_name(path), path, read
         self._stamp = self._modified()
         self._length, self._checksum = _survey(self)
 
@@ -110,19 +110,23 @@ class Streamed(Text):
         return self._checksum
 
     def numbered(self) -> Iterator[tuple[int, Segment]]:
-        yield from islice(stream_segments(self.path, self.encoding), self.most)
+        yield from self._read()
         if self._modified() != self._stamp:
             raise InputError(f"{self.name} changed while it was being read. Start again.")
 
-    def _modified(self) -> tuple[int, int]:
-        status = os.stat(self.path)
-        return status.st_size, status.st_mtime_ns
+    def _modified(self) -> tuple[int, int] | None:
+        status = os.stat(self.path) if can_reread(self.path) else None
+        return status and (status.st_size, status.st_mtime_ns)
+
+
+def can_reread(path: PathLike) -> bool:
+    return path != STDIN and os.path.isfile(path)
 
 
 def open_text(path: PathLike, encoding: str | None = None, most: int | None = None) -> Text:
     """Of the first `most` segments. What can be read only once, such as a pipe, is held whole."""
-    if path != STDIN and os.path.isfile(path):
-        return Streamed(path, encoding, most)
+    if can_reread(path):
+        return Streamed(path, lambda: islice(stream_segments(path, encoding), most))
     document = read_document(path, encoding)
     return Document(document.name, document.segments[:most], document.lines[:most])
 
@@ -148,7 +152,7 @@ def stream_segments(path: PathLike, encoding: str | None = None) -> Iterator[tup
         may_wait = path != STDIN or is_metadata(start[0])
         if not (may_wait and (line.startswith("#") or not line.strip())):
             break
-    if os.fspath(path).lower().endswith(_CONLLU_NAMES) or (start and is_first_word(start[-1])):
+    if has_suffix(path, ".conllu", ".conll", ".conllx") or (start and is_first_word(start[-1])):
         yield from parse_conllu(chain(start, lines), path)
     else:
         yield from enumerate(chain(start, lines), 1)
@@ -174,6 +178,11 @@ def text_of(segment: Segment, pipeline: TextPipeline) -> str:
     """The segment as a reference for output that went through `pipeline`."""
     text = pipeline.join(segment.forms) if isinstance(segment, Tree) else segment
     return " ".join((text.lower() if pipeline.lowercase else text).split())
+
+
+def read_plain(paths: Sequence[PathLike], encoding: str | None = None) -> list[list[str]]:
+    """Parallel files as lines, with a tree's words for its line."""
+    return [[text_of(s, TextPipeline()) for s in d] for d in read_parallel(paths, encoding)]
 
 
 def learn_pipeline(

@@ -74,26 +74,25 @@ def facts(graph: Graph) -> set[Fact]:
     return found
 
 
-def matrix(graph: Graph, node: int = 0) -> str:
+def matrix(graph: Graph) -> str:
     """The attribute-value matrix. A shared value is tagged with a number."""
-    return "\n".join(_matrix_lines(graph, node))
+    blocks: dict[int, list[str]] = {}
+    for node in reversed(range(len(graph))):
+        blocks[node] = _matrix_lines(graph, node, blocks)
+    return "\n".join(blocks[0])
 
 
-def _matrix_lines(graph: Graph, node: int) -> list[str]:
-    rows = [
-        (name, [value])
-        for name, value in {
-            "PRED": f"'{graph.nodes[node].lemma}'",
-            **atomic_features(graph, node),
-        }.items()
-    ]
+def _matrix_lines(graph: Graph, node: int, blocks: dict[int, list[str]]) -> list[str]:
+    """Takes its children's lines out of `blocks`."""
+    atomic = {"PRED": f"'{graph.nodes[node].lemma}'", **atomic_features(graph, node)}
+    rows = [(name, [value]) for name, value in atomic.items()]
     rows += [("SUBJ", [f"<{graph.shared[node]}>"])] if node in graph.shared else []
     adjuncts: list[str] = []
     for child in graph.children[node]:
         if (function := function_of(graph.nodes[child].relation)) == ADJUNCT:
-            adjuncts += _matrix_lines(graph, child)
+            adjuncts += blocks.pop(child)
         else:
-            rows.append((function, _matrix_lines(graph, child)))
+            rows.append((function, blocks.pop(child)))
     rows += [(ADJUNCT, _bracketed(adjuncts, "{ ", " }"))] if adjuncts else []
     width = max(len(name) for name, _ in rows) + 1
     lines = [

@@ -5,7 +5,7 @@ that control and coordination add.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise
@@ -110,15 +110,15 @@ class Graph:
         return Graph(self.nodes + copies, self.parents + tuple(self.shared))
 
     def __str__(self) -> str:
-        def lines(node: int, depth: int) -> Iterator[str]:
+        lines, stack = [], [(0, "")]
+        while stack:
+            node, indent = stack.pop()
             concept = self.nodes[node]
-            yield f"{'  ' * depth}{concept.relation} {concept.lemma} {concept.features}".rstrip()
+            lines.append(f"{indent}{concept.relation} {concept.lemma} {concept.features}".rstrip())
             if node in self.shared:
-                yield f"{'  ' * depth}  {SUBJECT} = {self.nodes[self.shared[node]].lemma}"
-            for child in self.children[node]:
-                yield from lines(child, depth + 1)
-
-        return "\n".join(lines(0, 0))
+                lines.append(f"{indent}  {SUBJECT} = {self.nodes[self.shared[node]].lemma}")
+            stack += [(child, f"{indent}  ") for child in reversed(self.children[node])]
+        return "\n".join(lines)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+from torchsmt.errors import InputError
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.parser.training import UNKNOWN, UNKNOWN_HEAD
 
@@ -53,6 +54,11 @@ def project_corpus(
     ]
     if not complete:
         return trees
+    if not trees:
+        cause = f"in no pair are {_LEAST_LINKED:.0%} of the tree's words linked"
+        raise InputError(
+            f"No parser can be learned by projection: {cause}. Give more text or links."
+        )
     sides = Counter(
         head < word
         for tree in trees

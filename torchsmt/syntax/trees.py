@@ -94,6 +94,16 @@ class Trees:
         rank = positions(children.values) + children.value_to_row
         return torch.full_like(self.head, -2).index_copy(0, children.values, rank)
 
+    @cached_property
+    def outermost_words(self) -> tuple[Tensor, Tensor]:
+        """[node]: the words of its first child and of its last, or 0 for a leaf."""
+        words, offsets = self.words.values, self.children.offsets
+        below, has_some = (
+            torch.cat([words[self.children.values], words.new_zeros(1)]),
+            offsets.diff() > 0,
+        )
+        return below[offsets[:-1]] * has_some, below[offsets[1:] - 1] * has_some
+
     def dominates(self, upper: Tensor, lower: Tensor) -> Tensor:
         """Whether `lower` is in the subtree of `upper`, which includes `upper` itself."""
         offset = self.preorder[lower] - self.preorder[upper]

@@ -1,7 +1,7 @@
 """The System contract: learn from a corpus, and turn sentences into n-best lists."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -31,7 +31,7 @@ from torchsmt.tune.contract import TuneSettings
 T = TypeVar("T")
 SpelledForest = tuple[Forest, OpenVocabulary]  # whose edges have whole feature vectors
 
-_RERANKED = 100  # hypotheses that reranking features choose from, at least
+RERANKED = 100  # hypotheses that reranking features choose from, at least
 
 
 class System(nn.Module):
@@ -55,6 +55,7 @@ class System(nn.Module):
         self.source_vocabulary = Vocabulary.from_tensor(parts["words"]["source"])
         self.target_vocabulary = Vocabulary.from_tensor(parts["words"]["target"])
         self.parser = parser_from_bundle(parts[PARSER]) if PARSER in self.parts else None
+        self._from_bases: dict[tuple[Sentence, ...], Any] | None = None
 
     @property
     def device(self) -> torch.device:
@@ -86,9 +87,22 @@ class System(nn.Module):
             and (settings.networks or not feature.learned_from_corpus)
         }
 
-    def tuning(self, settings: TuneSettings) -> AbstractContextManager[None]:
+    @contextmanager
+    def tuning(self, settings: TuneSettings) -> Iterator[None]:
         """Around the rounds of tuning, in which the systems that it builds on do not change."""
-        return nullcontext()
+        self._from_bases = {}
+        try:
+            yield
+        finally:
+            self._from_bases = None
+
+    def from_bases(self, sentences: Sequence[Sentence], compute: Callable[[], T]) -> T:
+        """What the systems that it builds on make of these sentences. Tuning asks them once."""
+        known = {} if self._from_bases is None else self._from_bases
+        if (key := tuple(sentences)) not in known:
+            known[key] = compute()
+        found: T = known[key]
+        return found
 
     def searches_with(self, name: str, feature: Feature) -> bool:
         """Whether `search` scores a feature. The others rerank its n-best list."""
@@ -165,7 +179,7 @@ class System(nn.Module):
     def _decode_batch(self, sentences: Sequence[Sentence], n: int) -> NBest:
         if not self.rerankers():
             return self.search(sentences, n)
-        nbest = self.search(sentences, max(n, _RERANKED))
+        nbest = self.search(sentences, max(n, RERANKED))
         return self.rank(self.rescore(nbest, sentences, self.rerankers()), n)
 
     def rescore(

@@ -135,7 +135,8 @@ def _fit_rows(
             log.warning("Left out %s %s (the first at line %d).", pairs, fault, first)
         fit &= ~holds
     if not fit.any():
-        raise InputError(f"{texts[0].name} and {texts[1].name} have no usable sentence pair.")
+        names = " and ".join(dict.fromkeys(text.name for text in texts))
+        raise InputError(f"There is no usable sentence pair in {names}.")
     return where(fit)
 
 

@@ -6,11 +6,12 @@ import gzip
 import io
 import lzma
 import os
+import re
 import sys
 import unicodedata
 import zlib
 from collections.abc import Iterator, Sized
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from torchsmt.errors import InputError
@@ -33,10 +34,16 @@ _MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes firs
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
+_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
 
 def display_name(path: PathLike) -> str:
     return "standard input" if path == STDIN else os.fspath(path)
+
+
+def has_suffix(path: PathLike, *suffixes: str) -> bool:
+    """In any case, and before that of a compressed file."""
+    return re.sub(r"\.(gz|bz2|xz)$", "", os.fspath(path).lower()).endswith(suffixes)
 
 
 def line_error(path: PathLike, number: int, cause: str) -> InputError:
@@ -128,9 +135,11 @@ def _detect(start: bytes, declared: str | None) -> str:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
-    if (
-        declared is None and len(start) >= 4
-    ):  # unmarked UTF-16: spaces and line ends have a NUL half
+    if declared is None and (stated := _XML_ENCODING.match(start)):
+        with suppress(LookupError):  # a tool that saves a file again may leave "UTF-16" standing
+            if not (name := codecs.lookup(stated[1].decode()).name).startswith("utf"):
+                return name
+    if declared is None and len(start) >= 4:  # in UTF-16, spaces and line ends have a NUL half
         even, odd = start[::2].count(0), start[1::2].count(0)
         if abs(even - odd) > max(len(start) // 32, 1):
             return "utf-16-be" if even > odd else "utf-16-le"

@@ -13,6 +13,7 @@ from torchsmt.ops.ragged import Ragged, positions
 from torchsmt.ops.segments import segment_logsumexp, segment_max, segment_sum
 from torchsmt.search.nbest import NBest
 
+CREDIT = "from "  # opens the note that names a system which proposed a hypothesis
 _SHARPNESS = 3.0  # nats from the best of a list to one that is a mean distance behind it
 _UNLISTED = -2.0  # the `lead` of a hypothesis that is not on a list; no listed one is lower
 
@@ -46,7 +47,7 @@ def merge_lists(lists: Sequence[NBest], names: Sequence[str]) -> tuple[NBest, Te
     listed[which, system], leads[which, system], mass[which, system] = 1, lead, posterior
     agreement = expected_bleu(merged.hypotheses.sentence, merged.hypotheses.words, mass)
 
-    credits = rows.new_tensor([every.vocabulary.add(f"from {name}") for name in names])
+    credits = rows.new_tensor([every.vocabulary.add(CREDIT + name) for name in names])
     credited = Ragged.from_padded(torch.where(listed > 0, credits, -1))
     pairs = torch.stack([positions(rows), positions(rows) + len(rows)], dim=1)
     both = Ragged.from_lengths(pairs.flatten(), torch.full_like(rows, 2))

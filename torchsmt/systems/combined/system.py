@@ -14,7 +14,7 @@ from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.combined.adequacy import Adequacy
-from torchsmt.systems.combined.consensus import Opinion, merge_lists
+from torchsmt.systems.combined.consensus import CREDIT, Opinion, merge_lists
 from torchsmt.systems.combined.settings import CombinedSettings
 from torchsmt.systems.contract import System
 from torchsmt.systems.resources import Resources
@@ -39,7 +39,6 @@ class CombinedSystem(System):
         )
         self.scorer.set_weights({"LM0": 0.05, "WordPenalty0": -0.8})
         self.works_in_python = any(member.works_in_python for member in members)
-        self._remembered: dict[tuple[Sentence, ...], NBest] | None = None
         self._learning: dict[str, Feature] = {}
 
     @classmethod
@@ -63,20 +62,17 @@ class CombinedSystem(System):
 
     @contextmanager
     def tuning(self, settings: TuneSettings) -> Iterator[None]:
-        """The lists depend on the members alone, so tuning makes them once."""
-        self._remembered, self._learning = {}, self.learning_features(settings)
+        self._learning = self.learning_features(settings)
         try:
-            yield
+            with super().tuning(settings):
+                yield
         finally:
-            self._remembered = None
+            self._learning = {}
 
+    @torch.no_grad()
     def decode(self, sentences: Sequence[Sentence], n: int = 1, threads: int = 1) -> NBest:
-        if self._remembered is None:
-            return self.rank(self.candidates(sentences, threads), n)
-        if (key := tuple(sentences)) not in self._remembered:
-            self._remembered[key] = self.candidates(sentences, threads)
-        with torch.no_grad():
-            return self.rank(self.rescore(self._remembered[key], sentences, self._learning), n)
+        found = self.from_bases(sentences, lambda: self.candidates(sentences, threads))
+        return self.rank(self.rescore(found, sentences, self._learning), n)
 
     def candidates(self, sentences: Sequence[Sentence], threads: int = 1) -> NBest:
         """Every hypothesis of every member, with all its features, and not yet ranked."""
@@ -89,6 +85,10 @@ class CombinedSystem(System):
 
     def systems(self) -> list[System]:
         return [member for member in self.members if isinstance(member, System)]
+
+    def proposer(self, notes: Sequence[str]) -> System:
+        """The member whose derivation a hypothesis with these notes has."""
+        return next(member for member in self.systems() if CREDIT + member.name == notes[0])
 
     def _propose(self, sentences: Sequence[Sentence]) -> NBest:
         names = [member.name for member in self.systems()]

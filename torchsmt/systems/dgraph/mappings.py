@@ -31,9 +31,8 @@ from torchsmt.systems.transfer.learning import (
 )
 from torchsmt.systems.transfer.tables import Aligned
 
-BARE, RELATED, IN_CONTEXT = range(
-    3
-)  # what a mapping holds above its root: nothing, the relation, also the parent
+# What a mapping holds above its root: nothing, the relation, or the parent too.
+BARE, RELATED, IN_CONTEXT = range(3)
 _EXTRA_TARGET_NODES = 3  # that a mapping may have beyond `max_size`
 _ROW = "target", "relation", "parent", "member", "tag", "features", "source_features", "context"
 

@@ -3,9 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Self
 
-from torchsmt.features.builtin import Column, StoredScores, WordPenalty
+from torchsmt.features.builtin import Column, WordPenalty, both_ways
 from torchsmt.features.loglinear import LogLinear
-from torchsmt.generate.generator import Weights
 from torchsmt.lm.model import NGramModel
 from torchsmt.storage.files import Bundle
 from torchsmt.storage.scratch import Scratch
@@ -19,7 +18,12 @@ from torchsmt.systems.dgraph.settings import DgraphSettings
 from torchsmt.systems.resources import Resources
 from torchsmt.systems.transfer.learning import GraphCorpus, TreePairs
 from torchsmt.systems.transfer.options import Input, Option
-from torchsmt.systems.transfer.system import GRAPH_MODEL, GraphModel, TransferSystem
+from torchsmt.systems.transfer.system import (
+    GRAPH_MODEL,
+    GraphModel,
+    TransferSystem,
+    generator_scores,
+)
 
 
 class DgraphSystem(TransferSystem):
@@ -45,16 +49,12 @@ class DgraphSystem(TransferSystem):
         }
         features = {
             GRAPH_MODEL: GraphModel(model, parts["mappings"]["known"], sees_relations=True),
-            "Channel": StoredScores(
-                "Channel", {"source_given_target": 0.1, "target_given_source": 0.1}
-            ),
+            "Channel": both_ways("Channel", 0.1),
             "Fertility": Column("Fertility", {"log_probability": 0.1}),
             "Size": Column("Size", {"constituents": 0.1, "mappings": -0.1}),
             "FeaturesMatched": Column("FeaturesMatched", {"count": 0.1}),
             "Defaults": Column("Defaults", defaults),
-            "Generator": Column(
-                "generator", {"wording": 0.1, "features": 0.1, "repairs": -0.05, "order": 0.1}
-            ),
+            "Generator": generator_scores(repairs=-0.05),
             "LM0": self.language_model(),
             "WordPenalty0": WordPenalty(),
         }
@@ -88,10 +88,6 @@ class DgraphSystem(TransferSystem):
             chosen = choose_heuristically([own.analysis.graph for own in inputs], options)
             options = [option._replace(context="") for option in chosen]
         return inputs, options
-
-    def generator_weights(self) -> Weights:
-        of = self.scorer.weights_of
-        return Weights(of("Generator"), of("LM0")[0], -of("WordPenalty0")[0])
 
     def notes(self, source: Input, repairs: list[str], cut: bool) -> list[str]:
         return repairs + ["the beam cut"] * cut

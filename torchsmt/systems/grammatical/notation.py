@@ -9,6 +9,8 @@ from torchsmt.syntax.fstructures import ADJUNCT, FUNCTIONS, Fact, function_of, l
 from torchsmt.text.reading import PathLike, line_error, read_lines
 
 _FACT = re.compile(r"\s*(\w+)\(\s*(%\w+)\s*,\s*(\S+?)\s*\)(?:\s*,|\s+|$)")
+_RESERVED = re.compile(r"[ )]|=(?==>)|&(?=#(?:32|38|41|61);)")  # in a value: written as entities
+_ENTITY = re.compile("&#(32|38|41|61);")
 _RELATIONS = {function: relation for relation, function in FUNCTIONS.items()} | {ADJUNCT: "Advmod"}
 
 
@@ -40,7 +42,12 @@ class Rule(NamedTuple):
             (self.source, [slot[:2] for slot in self.slots]),
             (self.target, [slot[2:] for slot in self.slots]),
         )
-        return " ==> ".join(", ".join(map(str, _facts(*side, relations))) for side in sides)
+        return " ==> ".join(", ".join(map(_written, _facts(*side, relations))) for side in sides)
+
+
+def _written(fact: Fact) -> str:
+    value = _RESERVED.sub(lambda match: f"&#{ord(match[0])};", fact.value)
+    return str(fact._replace(value=value))
 
 
 def _facts(
@@ -89,7 +96,10 @@ def parse_rule(text: str) -> Rule:
 def _parse_side(text: str) -> tuple[tuple[Predicate, ...], dict[str, tuple[int, str]], list[str]]:
     if rest := _FACT.sub("", text).strip():
         raise ValueError(f"'{rest}' is not a fact like PRED(%X1,dog).")
-    found = [Fact(*groups) for groups in _FACT.findall(text)]
+    found = [
+        Fact(attribute, holder, _ENTITY.sub(lambda match: chr(int(match[1])), value))
+        for attribute, holder, value in _FACT.findall(text)
+    ]
     for fact in found:
         if fact.attribute not in ("PRED", "REL", "in_set", *_RELATIONS):
             raise ValueError(

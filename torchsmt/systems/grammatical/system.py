@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Self
 
-from torchsmt.features.builtin import Column, StoredScores, WordPenalty
+from torchsmt.features.builtin import Column, WordPenalty, both_ways
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.generate.generator import Weights
 from torchsmt.generate.grammar import Grammar
@@ -20,7 +20,12 @@ from torchsmt.systems.grammatical.settings import GrammaticalSettings
 from torchsmt.systems.grammatical.training import learn_transfer
 from torchsmt.systems.resources import Resources
 from torchsmt.systems.transfer.options import Input, Option
-from torchsmt.systems.transfer.system import GRAPH_MODEL, GraphModel, TransferSystem
+from torchsmt.systems.transfer.system import (
+    GRAPH_MODEL,
+    GraphModel,
+    TransferSystem,
+    generator_scores,
+)
 
 IN_COVERAGE, OUT_OF_COVERAGE = "in coverage", "out of coverage"
 _RULES, _GRAMMAR, _USERS = "transfer-rules", "grammar", "user-rules"
@@ -42,19 +47,16 @@ class GrammaticalSystem(TransferSystem):
         super().__init__(parts, settings, [_RULES, _GRAMMAR, _USERS])
         self.generator.grammar = Grammar(parts[_GRAMMAR])
         self.user_rules = list(map(parse_rule, parts[_USERS]["rules"]))
-        both_ways = {"source_given_target": 0.1, "target_given_source": 0.1}
         counts = {"all": -0.05, "seen_once": -0.05, "default": -0.1, "dictionary": -0.3}
         model = NGramModel.from_bundle(parts[_RULES].part("graph_model"))
         features = {  # with their numbers in section 4
-            "Channel": StoredScores("Channel", both_ways),  # 2, 1
-            "Lexical": StoredScores("Lexical", dict.fromkeys(both_ways, 0.05)),  # 4, 3
+            "Channel": both_ways("Channel", 0.1),  # 2, 1
+            "Lexical": both_ways("Lexical", 0.05),  # 4, 3
             "Rules": Column("Rules", counts),  # 5, 6, 7
             GRAPH_MODEL: GraphModel(model, parts[_RULES]["known"], sees_relations=False),  # 8
             "Predicates": Column("Predicates", {"count": 0.3}),  # 9
             "Movements": Column("movements", {"count": -0.05}),  # 10
-            "Generator": Column(
-                "generator", {"wording": 0.1, "features": 0.1, "repairs": -0.2, "order": 0.1}
-            ),  # 11
+            "Generator": generator_scores(repairs=-0.2),  # 11
             "LM0": self.language_model(),  # 12
             "WordPenalty0": WordPenalty(),  # 13
             "UserRules": Column("UserRules", {"count": 10.0}),
@@ -94,8 +96,7 @@ class GrammaticalSystem(TransferSystem):
         )
 
     def generator_weights(self) -> Weights:
-        of = self.scorer.weights_of
-        return Weights(of("Generator"), of("LM0")[0], -of("WordPenalty0")[0], of("Movements")[0])
+        return super().generator_weights()._replace(movement=self.scorer.weights_of("Movements")[0])
 
     def notes(self, source: Input, repairs: list[str], cut: bool) -> list[str]:
         faults = [f"FRAGMENT parse of {source.chunks} chunks"] * (source.chunks > 1) + repairs

@@ -10,6 +10,7 @@ from torchsmt.features.builtin import (
     StoredScores,
     UnknownWordPenalty,
     WordPenalty,
+    both_ways,
 )
 from torchsmt.features.contract import Edges, Feature, LocalFeature
 from torchsmt.lm.model import NGramModel
@@ -55,17 +56,13 @@ def tree_events(trees: Trees) -> Ragged:
     return Ragged.from_padded(torch.stack([parent, trees.words.values], dim=1))
 
 
-def _both_ways(column: str, weight: float) -> StoredScores:
-    return StoredScores(column, {"source_given_target": weight, "target_given_source": weight})
-
-
 def paper_features(language_model: LanguageModel, tree_model: TreeModel) -> dict[str, Feature]:
     """The eight of equation 15."""
     return {
-        "Channel": _both_ways("channel", 0.2),
+        "Channel": both_ways("channel", 0.2),
         "Decomposition": StoredScores("prior", {"log_probability": 0.02}),
         TREE_MODEL: tree_model,
-        "Model1": _both_ways("model1", 0.1),
+        "Model1": both_ways("model1", 0.1),
         "LM0": language_model,
         "WordPenalty0": WordPenalty(),
         "UnknownWordPenalty0": UnknownWordPenalty(),
@@ -75,10 +72,10 @@ def paper_features(language_model: LanguageModel, tree_model: TreeModel) -> dict
 def forest_features(language_model: LanguageModel) -> dict[str, Feature]:
     """The order models take the place of the tree model."""
     return {
-        "Channel": _both_ways("channel", 0.2),
+        "Channel": both_ways("channel", 0.2),
         "Decomposition": StoredScores("prior", {"log_probability": 0.0}),
-        "Model1": _both_ways("model1", 0.05),
-        "Lexical": _both_ways("lexical", 0.1),
+        "Model1": both_ways("model1", 0.05),
+        "Lexical": both_ways("lexical", 0.1),
         "RuleKinds": Column(
             "kinds", {"seen_once": 0.0, "rootless": 0.0, "word": -0.3, "deletion": 0.0}
         ),

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsmt.features.contract import Edges, LocalFeature
 from torchsmt.features.hashed import HashedLogistic, Templates
 from torchsmt.ops.hashing import distinct_rows
-from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
+from torchsmt.ops.ragged import Ragged, expand_ranges, next_where, positions, where
 from torchsmt.ops.segments import segment_sum
 from torchsmt.syntax.sentence import trees_of
 from torchsmt.syntax.trees import Trees
@@ -18,11 +18,10 @@ from torchsmt.text.vocabulary import BOS, Vocabulary
 
 _NOTHING = BOS  # the translation of a source word that has no link
 _NEGATIVES, _SLICE = 2, 500_000
-_TABLE_BITS = 22
 
 
 def _templates(trees: Trees, node: Tensor, word: Tensor) -> Templates:
-    words, children, last = trees.words.values, trees.children, len(trees.head) - 1
+    words, last = trees.words.values, len(trees.head) - 1
 
     def near(offset: int) -> Tensor:
         other = (node + offset).clamp(0, last)
@@ -31,11 +30,7 @@ def _templates(trees: Trees, node: Tensor, word: Tensor) -> Templates:
         )
         return words[other] * inside
 
-    outer = torch.cat([words[children.values], words.new_zeros(1)])
-    first, final = (
-        (outer[end] * (children.lengths > 0))[node]
-        for end in (children.offsets[:-1], children.offsets[1:] - 1)
-    )
+    first, final = (child[node] for child in trees.outermost_words)
     head = trees.head[node]
     above, above_tag, above_label = (
         column[head] * (head >= 0) for column in (words, trees.tag, trees.label)
@@ -72,7 +67,7 @@ def _translations(
     row, count = links.value_to_row, len(target.values)
     token, linked = target.offsets[row] + links.values[:, 1], first[row] + links.values[:, 0]
     owner = torch.full_like(target.values, -1).scatter_reduce(0, token, linked, "amax")
-    following = torch.where(owner >= 0, positions(owner), count).flip(0).cummin(0).values.flip(0)
+    following = next_where(owner >= 0)
     lone, token_to_span = where(owner < 0), target.value_to_row
     lone_span = token_to_span[lone]
     inside = following[lone] < target.offsets[1:][lone_span]
@@ -87,7 +82,7 @@ def _translations(
     return torch.cat([row, lone_span, span[silent]]), torch.cat([linked, host, node[silent]]), words
 
 
-def learn_context(trees: Trees, target: Ragged, links: Ragged) -> Tensor:
+def learn_context(trees: Trees, target: Ragged, links: Ragged, bits: int) -> Tensor:
     """The weights of `SourceContext`."""
     _, node, word = _translations(trees.words.offsets[:-1], trees.words.lengths, target, links)
     source, order = trees.words.values[node].sort(stable=True)
@@ -102,7 +97,7 @@ def learn_context(trees: Trees, target: Ragged, links: Ragged) -> Tensor:
         _templates(trees, *part)
         for part in zip(node.split(_SLICE), word.split(_SLICE), strict=True)
     )
-    return HashedLogistic.fit(batches, positions(node) < len(differs), _TABLE_BITS)
+    return HashedLogistic.fit(batches, positions(node) < len(differs), bits)
 
 
 class SourceContext(LocalFeature):

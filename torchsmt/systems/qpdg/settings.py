@@ -11,9 +11,7 @@ class LatticeSettings:
     min_parents: int = bounded(100, 1)  # pass 2: alpha
     mean_parents: int = bounded(300, 1)  # mu
     max_parents: int = bounded(400, 1)  # beta
-    reach: int = bounded(
-        60, 0
-    )  # source words that may be translated between a parent and its child
+    reach: int = bounded(60, 0)  # source words translated between a parent and its child
 
 
 @dataclass(frozen=True)
@@ -23,6 +21,7 @@ class QpdgSettings:
     tree_to_tree: bool = True  # section 4.3
     word_order: bool = True  # beyond the paper
     source_context: bool = True  # likewise
+    context_bits: int = bounded(22, 10, 28)  # that model has up to 2**bits weights
     anchor: float = bounded(3.0, 0)  # `tune.anchor` for the second stage; 0 is plain MERT
     rounds: int = bounded(5, 1)  # of the second stage, if `tune.rounds` allows as many
     classes: int = bounded(100, 1, 1000)

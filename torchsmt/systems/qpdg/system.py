@@ -1,8 +1,7 @@
 """The QPDG system: phrase dependency trees over the phrase system's lattices."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -71,7 +70,6 @@ class QpdgSystem(System):
         self.batch_words = min(
             _WORDS_PER_SENTENCE * _BATCH_PAIRS // settings.search.edges**2, self.batch_words
         )
-        self._remembered: dict[tuple[Sentence, ...], SearchGraph] | None = None
 
     @classmethod
     def learn(cls, resources: Resources, settings: QpdgSettings, *bases: System) -> Self:
@@ -79,7 +77,7 @@ class QpdgSystem(System):
         if settings.target_tree:
             parts[_TABLES] = _learn_tables(resources, settings.classes)
         if settings.word_order or settings.source_context:
-            parts[_SOURCE] = _learn_source_models(resources)
+            parts[_SOURCE] = _learn_source_models(resources, settings.context_bits)
         if settings.uses_source_trees:
             parts[PARSER] = resources.source_parser.bundle
         return cls(parts, settings, *bases)
@@ -101,21 +99,10 @@ class QpdgSystem(System):
         rounds = min(settings.rounds, self.settings.rounds)
         return replace(settings, rounds=rounds).anchored(self.settings.anchor)
 
-    @contextmanager
-    def tuning(self, settings: TuneSettings) -> Iterator[None]:
-        """The lattices depend only on the coarse weights, so tuning makes them once."""
-        self._remembered = {}
-        try:
-            yield
-        finally:
-            self._remembered = None
-
     def pruned_graph(self, sentences: Sequence[Sentence]) -> SearchGraph:
         """Pass 1."""
-        remembered = {} if self._remembered is None else self._remembered
-        if (key := tuple(sentences)) not in remembered:
-            remembered[key] = self.phrase.search_graph(sentences).pruned(self.settings.search.edges)
-        return remembered[key]
+        edges = self.settings.search.edges
+        return self.from_bases(sentences, lambda: self.phrase.search_graph(sentences).pruned(edges))
 
     def search(self, sentences: Sequence[Sentence], n: int) -> NBest:
         trees = (
@@ -145,14 +132,14 @@ def _learn_tables(resources: Resources, classes: int) -> Bundle:
     return resources.stages.sharded("phrase-dependencies", inputs, count).bundle
 
 
-def _learn_source_models(resources: Resources) -> Bundle:
+def _learn_source_models(resources: Resources, bits: int) -> Bundle:
     parsed = resources.source_trees
 
     def compute() -> Bundle:
-        source, *translation = resources.linked.select(rows := resources.sample())
+        source, target, links = resources.linked.select(rows := resources.sample())
         trees = Trees.stored(select_trees(parsed.bundle, rows), source)
-        order = learn_word_order(trees, target_places(trees, *translation))
-        return Bundle.of(order=order, context=learn_context(trees, *translation))
+        order = learn_word_order(trees, target_places(trees, target, links))
+        return Bundle.of(order=order, context=learn_context(trees, target, links, bits))
 
-    inputs = resources.text, parsed, resources.links
+    inputs = resources.text, parsed, resources.links, bits
     return resources.stages.run("source-models", inputs, compute).bundle

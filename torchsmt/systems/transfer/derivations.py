@@ -7,8 +7,23 @@ from torch import Tensor
 from torchsmt.generate.generator import Realizations
 from torchsmt.ops.ragged import Ragged
 from torchsmt.search.nbest import Candidates, Origin
+from torchsmt.syntax.graphs import Graph
 from torchsmt.systems.transfer.options import Input, Option
 from torchsmt.text.vocabulary import OpenVocabulary
+
+Placed = tuple[Graph, Sequence[int]]  # with the position of each node's word
+
+
+def as_said(graph: Graph, said: Realizations, row: int) -> Placed:
+    """The graph of one realization, with the features that the generator settled on."""
+    words = zip(said.word_to_part.tolist()[row], said.is_head.tolist()[row], strict=True)
+    heads = {part: position for position, (part, is_head) in enumerate(words) if is_head}
+    unused, nodes, positions = dict(enumerate(said.parts[row])), [], []
+    for node in graph.nodes:
+        part = next(part for part, (concept, _) in unused.items() if concept == node)
+        nodes.append(node._replace(features=unused.pop(part)[1].features))
+        positions.append(heads[part])
+    return Graph(tuple(nodes), graph.parents), positions
 
 
 def describe(

@@ -1,11 +1,13 @@
 """A system that analyses, transfers the graph, and generates."""
 
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
-from torchsmt.features.builtin import LanguageModel
+from torchsmt.features.builtin import Column, LanguageModel
 from torchsmt.features.contract import Edges, Feature
 from torchsmt.features.loglinear import weighted_sum
 from torchsmt.generate.generator import Generator, Realizations, Weights
@@ -17,10 +19,10 @@ from torchsmt.storage.files import Bundle
 from torchsmt.syntax.graphs import Concept, Graph
 from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.syntax.sentence import Sentence
-from torchsmt.systems.contract import System
+from torchsmt.systems.contract import RERANKED, System
 from torchsmt.systems.rule_table import RuleTable
 from torchsmt.systems.transfer.decoder import GraphDecoder, Transfers
-from torchsmt.systems.transfer.derivations import describe
+from torchsmt.systems.transfer.derivations import Placed, as_said, describe
 from torchsmt.systems.transfer.options import Input, Option
 from torchsmt.systems.transfer.tables import Tables
 from torchsmt.text.vocabulary import OpenVocabulary
@@ -40,6 +42,10 @@ class GraphModel(Feature):
         self.model, self.known, self.sees_relations = model, known, sees_relations
 
 
+def generator_scores(repairs: float) -> Column:
+    return Column("generator", {"wording": 0.1, "features": 0.1, "repairs": repairs, "order": 0.1})
+
+
 class TransferSystem(System):
     """A subclass finds the options and names the features."""
 
@@ -57,7 +63,8 @@ class TransferSystem(System):
         raise NotImplementedError
 
     def generator_weights(self) -> Weights:
-        raise NotImplementedError
+        of = self.scorer.weights_of
+        return Weights(of("Generator"), of("LM0")[0], -of("WordPenalty0")[0])
 
     def notes(self, source: Input, repairs: list[str], cut: bool) -> list[str]:
         raise NotImplementedError
@@ -107,29 +114,40 @@ class TransferSystem(System):
         return found, totals + scorer.assemble({GRAPH_MODEL: found.graph_model[:, None]}, len(used))
 
     def search(self, sentences: Sequence[Sentence], n: int) -> NBest:
+        return self._search(sentences, n)[0]
+
+    @torch.no_grad()
+    def graphs(self, sentence: Sentence, words: Sequence[str], rank: int) -> tuple[Placed, Placed]:
+        """The source and target graphs behind a translation that is among the first `rank`."""
+        n = max(rank, RERANKED) if self.rerankers() else rank
+        nbest, (source,), said, graphs = self._search([sentence], n)
+        found = nbest.vocabulary.decode(nbest.hypotheses.words)
+        # A copied word has got back the case that it was typed in.
+        wanted, *spelled = ([word.lower() for word in own] for own in (words, *found))
+        row = found.index(list(words)) if list(words) in found else spelled.index(wanted)
+        return (source.analysis.graph, source.analysis.positions), as_said(graphs[row], said, row)
+
+    def _search(
+        self, sentences: Sequence[Sentence], n: int
+    ) -> tuple[NBest, list[Input], Realizations, list[Graph]]:
+        """With each sentence's analysis, and each hypothesis's realization and target graph."""
         scorer, (inputs, options) = self.scorer, self.find_options(sentences)
         found, vectors = self.transfer(sentences, inputs, options)
         rivals: list[list[tuple[Graph, float]]] = [[] for _ in sentences]
-        rows: list[list[int]] = [[] for _ in sentences]
         concepts: dict[tuple[int, str], list[Concept]] = {}
-        for row, score in enumerate(weighted_sum(vectors, scorer.weights).tolist()):
-            sentence = found.sentence[row]
-            rivals[sentence].append(
-                (self._combine(inputs[sentence], options, found.options[row], concepts), score)
-            )
-            rows[sentence].append(row)
+        scores = weighted_sum(vectors, scorer.weights).tolist()
+        for place, used, score in zip(found.sentence, found.options, scores, strict=True):
+            rivals[place].append((self._combine(inputs[place], options, used, concepts), score))
 
         vocabulary, model = (
             OpenVocabulary(self.target_vocabulary),
             scorer.of_kind(LanguageModel)["LM0"],
         )
-        said: Realizations = self.generator(
-            rivals, n, vocabulary, model, self.generator_weights(), self.settings.search.generator
-        )
-        chosen = [
-            rows[sentence][graph]
-            for sentence, graph in zip(said.sentence.tolist(), said.graph, strict=True)
-        ]
+        knobs = self.generator_weights(), self.settings.search.generator
+        said: Realizations = self.generator(rivals, n, vocabulary, model, *knobs)
+        picks = list(zip(said.sentence.tolist(), said.graph, strict=True))
+        chosen = [bisect_left(found.sentence, place) + graph for place, graph in picks]
+
         whole = Edges(
             {"target": said.words, "sentence": said.sentence, **said.columns()},
             sentences,
@@ -139,21 +157,14 @@ class TransferSystem(System):
         values["LM0"] = model.score_sentences(said.words)
         features = vectors[said.sentence.new_tensor(chosen)] + scorer.assemble(values, len(chosen))
         derivations = [[options[o] for o in found.options[row]] for row in chosen]
-        places = [found.sentence[row] for row in chosen]
         notes = [
             self.notes(inputs[place], repairs, place in found.cut)
-            for place, repairs in zip(places, said.repairs, strict=True)
+            for (place, _), repairs in zip(picks, said.repairs, strict=True)
         ]
-        hypotheses = describe(
-            said,
-            derivations,
-            inputs,
-            notes,
-            features,
-            weighted_sum(features, scorer.weights),
-            vocabulary,
-        )
-        return NBest.spelled(hypotheses, vocabulary)
+        score = weighted_sum(features, scorer.weights)
+        hypotheses = describe(said, derivations, inputs, notes, features, score, vocabulary)
+        graphs = [rivals[place][graph][0] for place, graph in picks]
+        return NBest.spelled(hypotheses, vocabulary), inputs, said, graphs
 
     def _combine(
         self,

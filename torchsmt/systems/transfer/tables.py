@@ -94,9 +94,7 @@ class Tables:
     def __init__(self, bundle: Bundle) -> None:
         tables = json_from_tensor(bundle["tables"])
         self.symbols = Vocabulary.from_tensor(bundle["symbols"])
-        self.fertility: dict[str, float] = tables[
-            "fertility"
-        ]  # the share of each kind that is kept
+        self.fertility: dict[str, float] = tables["fertility"]  # the kept share of each kind
         self._defaults: dict[str, list[Any]] = tables["defaults"]
         self._relations = lru_cache(1 << 14)(Choices(tables["relations"]).best)
         self._features = lru_cache(1 << 16)(Choices(tables["features"]).best)

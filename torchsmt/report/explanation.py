@@ -1,0 +1,114 @@
+"""The page that shows why each system chose its translation."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from torchsmt.api.hypothesis import Hypothesis
+from torchsmt.api.model import Model, prepare
+from torchsmt.errors import InputError
+from torchsmt.report.drawing import Drawing, draw, is_right_to_left
+from torchsmt.report.page import Page, render
+from torchsmt.report.scores import MEANINGS, RunnerUp, Share, runner_up, shares
+from torchsmt.report.structures import Structure, structures_of
+from torchsmt.settings import listed
+from torchsmt.syntax.documents import Segment, text_of
+from torchsmt.syntax.sentence import Sentence
+from torchsmt.text.glossary import Glossary
+from torchsmt.text.pipeline import TextPipeline
+
+MAX_SENTENCES = 200
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One system's translation of one sentence, and the reasons for it."""
+
+    system: str
+    best: Hypothesis
+    structures: tuple[Structure, Structure]
+    drawing: Drawing
+    shares: list[Share]
+    runners_up: list[RunnerUp]
+
+    @property
+    def rules(self) -> list[tuple[str, str, str, int | None]]:
+        """The words read and written, the origin, and the parent."""
+        best = self.best
+        return [
+            (_span(best.source_tokens, s.source), _span(best.tokens, s.target), s.origin, s.parent)
+            for s in best.derivation
+        ]
+
+
+Explained = list[tuple[str, list[Choice]]]  # each sentence, with no choices if it is empty
+
+
+def explain(
+    model: Model,
+    sentences: Iterable[Segment],
+    *,
+    systems: str | Iterable[str] | None = None,
+    n: int = 5,
+    glossary: Mapping[str, str] | None = None,
+    pretokenized: bool = False,
+    threads: int = 1,
+) -> Page:
+    """One page for a sentence or a few: by default every system, each with n - 1 runners-up."""
+    segments = [sentences] if isinstance(sentences, str) else list(sentences)
+    return page_of(choices(model, segments, systems, n, glossary, pretokenized, threads))
+
+
+def choices(
+    model: Model,
+    segments: Sequence[Segment],
+    systems: str | Iterable[str] | None,
+    n: int,
+    glossary: Mapping[str, str] | None,
+    pretokenized: bool,
+    threads: int,
+) -> Explained:
+    if len(segments) > MAX_SENTENCES:
+        raise InputError(f"One page explains {MAX_SENTENCES} sentences at most. Give fewer.")
+    names = listed(systems) if isinstance(systems, str) else list(systems or ())
+    model.require_systems(names)
+    source, target = model.pipelines_for(pretokenized)
+    _, prepared = prepare(segments, source, Glossary((glossary or {}).items(), source, target))
+    explained: Explained = [(text_of(segment, TextPipeline()), []) for segment in segments]
+    for name in names or model.systems:
+        lists = model.nbest(
+            segments, n, system=name, glossary=glossary, pretokenized=pretokenized, threads=threads
+        )
+        for maker in dict.fromkeys(best.system for best, *_ in lists):  # a hybrid has two
+            places = [p for p, own in enumerate(lists) if prepared[p] and own[0].system == maker]
+            analysed = model.system(maker).analyze([prepared[p] for p in places], threads)
+            for place, sentence in zip(places, analysed, strict=True):
+                explained[place][1].append(_choice(model, name, sentence, lists[place], n))
+    return explained
+
+
+def page_of(explained: Explained) -> Page:
+    return render(
+        "explanation.html",
+        "Why these translations",
+        sentences=explained,
+        meanings=MEANINGS,
+        direction=lambda words: "rtl" if is_right_to_left(words) else "ltr",
+    )
+
+
+def _choice(
+    model: Model, name: str, sentence: Sentence, hypotheses: Sequence[Hypothesis], n: int
+) -> Choice:
+    best, *others = hypotheses
+    system = model.system(best.system)
+    weights, structures = system.scorer.named_weights(), structures_of(system, sentence, best, n)
+    behind = [runner_up(other, best, weights) for other in others]
+    return Choice(name, best, structures, draw(best, *structures), shares(best, weights), behind)
+
+
+def _span(words: Sequence[str], places: Sequence[int]) -> str:
+    """With dots for a gap."""
+    return " ".join(
+        words[place] if place - 1 in places or place == places[0] else f"… {words[place]}"
+        for place in places
+    )
