@@ -1,0 +1,153 @@
+"""Parallel text in one TSV or TMX file."""
+
+import json
+
+import pytest
+
+import torchsmt
+from tests.toy import lines_of, write
+from torchsmt.syntax.parallel import Reading, open_parallel
+
+PAIRS = [("Hallo", "Hello"), ("Ja, gut", "Yes, fine")]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def call(lines, name="corpus", **said):
+        found = open_parallel([write(tmp_path / name, lines)], Reading(**said))
+        return list(zip(*found.texts, strict=True))
+
+    return call
+
+
+@pytest.mark.parametrize(
+    ("lines", "said"),
+    [
+        (["Hallo\tHello\t\t", "Ja, gut\tYes, fine\t\t"], {}),
+        (["Hallo\tHello", '"Ja, gut"\t"Yes, fine"'], {}),
+        (["", "de\ten", "Hallo\tHello", "Ja, gut\tYes, fine"], {}),
+        (["Target\tSource", "Hello\tHallo", "Yes, fine\tJa, gut"], {}),
+        (["en-GB\tde", "Hello\tHallo", "Yes, fine\tJa, gut"], {"languages": ("de", "")}),
+        (["id\tEN\tDE", "1\tHello\tHallo", "2\tYes, fine\tJa, gut"], {"languages": ("de", "en")}),
+        (["Hello\tHallo\tCC-BY", "Yes, fine\tJa, gut"], {"columns": "2,1"}),
+        (["English\tGerman", "Hello\tHallo", "Yes, fine\tJa, gut"], {"columns": "German,English"}),
+    ],
+)
+def test_ways_to_lay_out_a_table(read, lines, said):
+    assert read(lines, **said) == PAIRS
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ['"Hallo."\t"Hello."', "Ja\tYes"],
+        ['"Ja, gut."\t"Yes, fine."', "Ja, so\tYes, so"],
+        ['"Hallo\tHello', 'und tschüss"\tand bye'],
+        ['Er sagte "ja"\tHe said "yes"', '"5\t5"'],
+    ],
+)
+def test_a_sentences_own_quotation_marks_stay(read, lines):
+    assert read(lines) == [tuple(line.split("\t")) for line in lines]
+
+
+def test_a_cell_may_hold_a_line_break(read):
+    assert read(['"a\nb"\t"say ""x"""', "", "c\td"]) == [("a\nb", 'say "x"'), ("", ""), ("c", "d")]
+
+
+@pytest.mark.parametrize(
+    ("lines", "said", "message"),
+    [
+        (["a,b", "c,d"], {}, "corpus, line 1: there is no tab"),
+        (["a\tb", "c\td\te"], {}, "corpus, line 2: expected 2 columns .* found 3"),
+        (["a\tb", "c"], {}, "corpus, line 2: expected 2 columns .* found 1"),
+        (["1\ta\tb"], {}, "corpus, line 1: which of the 3 columns .* --columns"),
+        (["a\tb"], {"columns": "1,1"}, "--columns takes two"),
+        ([], {}, "corpus is empty"),
+    ],
+)
+def test_a_table_that_is_unclear_is_refused(read, lines, said, message):
+    with pytest.raises(torchsmt.InputError, match=message):
+        read(lines, **said)
+
+
+def memory(*units, header='srclang="de-DE"', prologue='<!DOCTYPE tmx SYSTEM "tmx14.dtd">'):
+    def unit(texts):
+        return "".join(f'<tuv xml:lang="{code}"><seg>{t}</seg></tuv>' for code, t in texts.items())
+
+    body = (f"<tu><note>no</note>{unit(texts)}</tu>" for texts in units)
+    return [prologue, f"<tmx><header {header}/><body>", *body, "</body></tmx>"]
+
+
+def test_inline_codes_go_and_their_text_stays(read):
+    marked = (
+        '<bpt i="1">&lt;a title="<sub>no</sub>"&gt;</bpt>Ha<hi>llo</hi><ept i="1">&lt;/a&gt;</ept>'
+    )
+    units = (
+        {"EN-us": "Hello<ph>{1}</ph>", "de-DE": marked},
+        {"de": "Ja,<ph>&lt;br/&gt;</ph>gut", "en_GB": "\n Yes,&nbsp;<![CDATA[fine]]>\n"},
+        {"de-DE": "allein"},
+    )
+    assert read(memory(*units)) == [*PAIRS, ("allein", "")]
+
+
+def test_languages_are_chosen_by_their_codes(read):
+    unit = {"de": "Farbe", "en-US": "color", "en-GB": "colour"}
+    assert read(memory(unit), languages=("en-GB", "de")) == [("colour", "Farbe")]
+    assert read(memory(unit), languages=("en-US", "en-GB")) == [("color", "colour")]
+    assert read(memory(unit), languages=("", "de")) == [("color", "Farbe")]
+
+
+def test_the_declared_encoding_is_used(tmp_path):
+    text = "\n".join(
+        memory({"de": "süß", "en": "€"}, prologue='<?xml version="1.0" encoding="{}"?>')
+    )
+    for declared, used in ("windows-1252", "cp1252"), ("UTF-16", "utf-16"), ("UTF-16", "utf-8"):
+        (tmp_path / "memory").write_bytes(text.format(declared).encode(used))
+        texts = open_parallel([tmp_path / "memory"], Reading()).texts
+        assert list(map(list, texts)) == [["süß"], ["€"]]
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (memory({"de": "a", "en": "b", "fr": "c"}), "has the languages de, en, fr. Name two"),
+        (memory({"de": "a", "en": "b"}, header='srclang="*all*"'), "has the languages de, en"),
+        (memory({"de": "a & b", "en": "b"}), "line 3: the XML is damaged"),
+        (memory({"de": "a", "en": "b"})[:-1], "line 4: the XML is damaged or cut short"),
+        (memory({"de": "&mine;", "en": "b"}), "line 3: the entity &mine; is not defined"),
+        (memory(prologue='<!DOCTYPE tmx [<!ENTITY a "b">]>'), "line 1: it declares the entity a"),
+        (["<xliff/>"], "line 1: expected <tmx>, but found <xliff>"),
+        (memory(), "holds no translation units"),
+    ],
+)
+def test_a_memory_that_is_unclear_is_refused(read, lines, message):
+    with pytest.raises(torchsmt.InputError, match=f"m.tmx,? {message}"):
+        read(lines, "m.tmx")
+
+
+def test_one_file_gives_the_model_of_two(run, toy_files, tmp_path):
+    sides = [lines_of(toy_files / f"dev.{side}") for side in ("src", "tgt")]
+    pairs = list(zip(*sides, strict=True))
+    tmx = write(tmp_path / "m.tmx", memory(*({"de": s, "en": t} for s, t in pairs)))
+    tsv, languages = (
+        write(tmp_path / "t.tsv", map("\t".join, pairs)),
+        ["--source-lang=de", "--target-lang=en"],
+    )
+    ways = (
+        [
+            f"--{dev}{flag}={toy_files}/dev.{side}"
+            for dev in ("", "dev-")
+            for flag, side in (("source", "src"), ("target", "tgt"))
+        ]
+        + languages,
+        ["--corpus", tsv, "--dev-corpus", tmx, *languages],
+        ["--corpus", tmx, "--dev-corpus", tsv],
+    )
+    manifests = []
+    for number, files in enumerate(ways):
+        run("train", *files, "--out", tmp_path / str(number), "--set=tune.rounds=1")
+        manifests.append(json.loads((tmp_path / str(number) / "manifest.json").read_text()))
+    assert manifests[0] == manifests[1] == manifests[2]
+    assert "needs both sides" in run(
+        "train", "--corpus", tsv, *ways[0], "--out", tmp_path, status=1
+    )
