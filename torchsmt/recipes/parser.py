@@ -1,16 +1,17 @@
 """Runs a parser recipe: train on treebanks and projected trees, and score on gold tokens."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchsmt.api.parsing import Projection, learn_parser, read_treebank
+from torchsmt.api.parsing import Projection, TextParser, learn_parser, read_treebank
 from torchsmt.recipes.data import find_file
 from torchsmt.recipes.recipe import ParserRecipe
 from torchsmt.recipes.results import check_free, write_results
 from torchsmt.report.tables import format_table
+from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.parser.evaluation import accuracies
 
 
@@ -37,14 +38,19 @@ def run_parser_recipe(
         {**recipe.settings, **changes},
         encoding=recipe.encoding,
     )
-    table = []
-    for name, gold in tests.items():
-        lowered = [replace(tree, forms=tuple(map(str.lower, tree.forms))) for tree in gold]
-        start = time.perf_counter()
-        parsed = parser.parse(gold, threads=threads)
-        speed = round(sum(map(len, gold)) / (time.perf_counter() - start))
-        lower = accuracies(parser.parse(lowered, threads=threads), gold)["LAS"]
-        row = {"treebank": name.split(".")[0], **accuracies(parsed, gold)}
-        table.append(row | {"LAS, lower-cased": lower, "words/s": speed})
+    table = [score_parser(parser, name, gold, threads) for name, gold in tests.items()]
     write_results(out, recipe, {"table": table})
     return format_table(table) if table else f"Saved the parser in {out}"
+
+
+def score_parser(
+    parser: TextParser, file_name: str, gold: Sequence[Tree], threads: int
+) -> dict[str, Any]:
+    """A row of the results table."""
+    lowered = [replace(tree, forms=tuple(map(str.lower, tree.forms))) for tree in gold]
+    lower = accuracies(parser.parse(lowered, threads=threads), gold)["LAS"]
+    start = time.perf_counter()
+    parsed = parser.parse(gold, threads=threads)
+    speed = round(sum(map(len, gold)) / (time.perf_counter() - start))
+    row = {"treebank": file_name.split(".")[0], **accuracies(parsed, gold)}
+    return row | {"LAS, lower-cased": lower, "words/s": speed}
