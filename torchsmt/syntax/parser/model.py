@@ -133,7 +133,8 @@ class Parser(nn.Module):
 
     @staticmethod
     def from_bundle(bundle: Bundle) -> "Parser":
-        with torch.device("meta"):  # skips the random initialisation
+        # Not on the meta device: initialising there imports torch's compiler, which takes seconds.
+        with torch.random.fork_rng(devices=[]):
             network = Network(Sizes(**bundle["sizes"]))
         weights = {name: tensor.float() for name, tensor in bundle.part("weights").tensors.items()}
         network.load_state_dict(weights, assign=True)

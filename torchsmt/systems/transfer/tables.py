@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -91,14 +91,36 @@ def stored_defaults(
 
 
 class Tables:
+    """Unpacked at first use, so that they cost nothing while a model's other systems translate."""
+
     def __init__(self, bundle: Bundle) -> None:
-        tables = json_from_tensor(bundle["tables"])
         self.symbols = Vocabulary.from_tensor(bundle["symbols"])
-        self.fertility: dict[str, float] = tables["fertility"]  # the kept share of each kind
-        self._defaults: dict[str, list[Any]] = tables["defaults"]
-        self._relations = lru_cache(1 << 14)(Choices(tables["relations"]).best)
-        self._features = lru_cache(1 << 16)(Choices(tables["features"]).best)
-        self._raising = Choices(tables["raising"])
+        self._packed = bundle["tables"]
+
+    @cached_property
+    def _tables(self) -> dict[str, Any]:
+        return dict(json_from_tensor(self._packed))
+
+    @cached_property
+    def fertility(self) -> dict[str, float]:
+        """The kept share of each kind."""
+        return dict(self._tables["fertility"])
+
+    @cached_property
+    def _defaults(self) -> dict[str, list[Any]]:
+        return dict(self._tables["defaults"])
+
+    @cached_property
+    def _relations(self) -> Callable[..., list[tuple[str, float]]]:
+        return lru_cache(1 << 14)(Choices(self._tables["relations"]).best)
+
+    @cached_property
+    def _features(self) -> Callable[..., list[tuple[str, float]]]:
+        return lru_cache(1 << 16)(Choices(self._tables["features"]).best)
+
+    @cached_property
+    def _raising(self) -> Choices:
+        return Choices(self._tables["raising"])
 
     @cached_property
     def tags(self) -> dict[str, str]:
