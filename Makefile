@@ -4,18 +4,17 @@ BIN := .venv/bin
 .PHONY: demo test format
 
 demo: .venv/installed
-	@printf '%s\n' 'Ein Hund läuft über die Wiese.' \
+	@$(BIN)/torchsmt explain --model de-en --out runs/demo.html \
+	    'Ein Hund läuft über die Wiese.' \
 	    'Zwei Kinder spielen am Strand mit einem roten Ball.' \
-	    'Eine Frau in einem blauen Kleid liest ein Buch im Park.' > .venv/demo.de
-	@$(BIN)/torchsmt translate --model de-en --input .venv/demo.de > .venv/demo.en
-	@paste -d '\n' .venv/demo.de .venv/demo.en
+	    'Eine Frau, die ein blaues Kleid trägt, liest im Park ein Buch.'
 
 test: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --durations 10
 
 format: .venv/installed
 	$(BIN)/ruff check --fix-only .

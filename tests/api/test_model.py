@@ -120,3 +120,15 @@ def shipped_model():
 def test_the_shipped_model_has_every_system(shipped_model, system):
     (output,) = shipped_model.translate(["Ein Hund läuft über die Wiese."], system=system)
     assert output.startswith("A dog ")
+
+
+def test_the_shipped_model_uses_the_phrase_system_unless_asked(shipped_model):
+    assert max(shipped_model.dev_scores, key=shipped_model.dev_scores.get) != "phrase"
+    assert shipped_model.nbest(["Ein Hund läuft."], 1)[0][0].system == "phrase"
+
+
+def test_a_default_system_must_be_trained(toy_files, tmp_path):
+    files = toy_files / "train.src", toy_files / "train.tgt"
+    with pytest.raises(torchsmt.InputError, match=r"default_system .*psdig"):
+        torchsmt.train(*files, tmp_path / "model", settings={"default_system": "psdig"})
+    assert not (tmp_path / "model").exists()

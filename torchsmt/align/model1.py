@@ -30,6 +30,10 @@ class TranslationTable(nn.Module):
         slot = self.pairs(pair_key(given, word))
         return torch.where(slot >= 0, self.probability[slot], FLOOR)
 
+    def pruned(self, least: float) -> "TranslationTable":
+        keep = self.probability >= least
+        return TranslationTable(KeyIndex(self.pairs.scrambled[keep]), self.probability[keep])
+
     def to_bundle(self) -> Bundle:
         return Bundle(dict(self.state_dict()))
 

@@ -72,10 +72,11 @@ class Model(nn.Module):
         self.dev_scores: dict[str, float] = {}
 
     def system(self, name: str | None = None) -> System:
-        """The system of that name, or else the best one on the dev set."""
-        asked = listed(self.settings.systems)
+        """The system of that name, or else the default one, or else the best on the dev set."""
+        asked, default = listed(self.settings.systems), self.settings.default_system
         name = name or max(
-            self.systems, key=lambda own: (self.dev_scores.get(own, 0.0), own in asked)
+            self.systems,
+            key=lambda own: (own == default, self.dev_scores.get(own, 0.0), own in asked),
         )
         if name not in self.systems:
             raise unknown_name("system for this model", name, self.systems)

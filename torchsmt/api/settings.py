@@ -46,6 +46,7 @@ class Settings:
     """A system's own record is the field with its name."""
 
     systems: str = "phrase"  # with commas between
+    default_system: str = ""  # that translates when none is named; else the best on the dev set
     features: str = ""  # that every system is given: built-in ones and import paths, likewise
     source_lang: str = ""
     target_lang: str = ""

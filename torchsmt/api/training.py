@@ -15,7 +15,7 @@ from torchsmt.api.model import Model
 from torchsmt.api.settings import SYSTEMS, Settings
 from torchsmt.api.tuning import DevSet, tune_system
 from torchsmt.console import DEFAULT_MEMORY
-from torchsmt.errors import InputError
+from torchsmt.errors import InputError, unknown_name
 from torchsmt.ops.ragged import Ragged, where
 from torchsmt.progress import log
 from torchsmt.settings import override
@@ -101,6 +101,8 @@ class Training:
         self.initial_weights: dict[str, torch.Tensor] = {}  # of the last run, by system
         self.tuned: dict[str, Tuned] = {}  # likewise
         tuner_named(settings.tune.tuner)
+        if settings.default_system not in ("", *self.names):
+            raise unknown_name("default_system for this model", settings.default_system, self.names)
         given = named_features(features)
         self.features = {
             name: prototypes(named_features(settings.features_of(name), files.code) | given)

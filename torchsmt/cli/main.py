@@ -132,7 +132,7 @@ def _decoding(sub: Parser) -> None:
 
 def _translate(sub: Parser) -> None:
     _decoding(sub)
-    sub.add_argument("--system", metavar="S", help="by default the model's best on its dev set")
+    sub.add_argument("--system", metavar="S", help="in place of the model's default one")
     sub.add_argument("--nbest", type=positive, metavar="N", help="distinct translations a sentence")
     sub.add_argument(
         "--format", choices=["text", "tsv", "moses", "jsonl"], help="text, or moses with --nbest"
@@ -151,7 +151,7 @@ def _explain(sub: Parser) -> None:
 
 def _tune(sub: Parser) -> None:
     sub.add_argument("--model", required=True, metavar="DIR|NAME")
-    sub.add_argument("--system", metavar="S", help="by default the model's best on its dev set")
+    sub.add_argument("--system", metavar="S", help="in place of the model's default one")
     _with_references(sub)
     sub.add_argument("--out", metavar="DIR", help="by default the model is changed in place")
     _features(sub, "your features: those that the model has, and those to add to the system")

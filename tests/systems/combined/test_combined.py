@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.toy import lines_of, write
-from torchsmt.align.model1 import NULL
+from torchsmt.align.model1 import FLOOR, NULL
 from torchsmt.api.settings import Settings
 from torchsmt.ops.ragged import Ragged
 from torchsmt.recipes.__main__ import main
@@ -114,3 +114,11 @@ def test_a_recipe_reports_shares_and_the_network_alone(toy_files, tmp_path):
         "all added features",
     ]
     assert tables["shares"][0]["test BLEU"] > 80
+
+
+def test_a_pruned_table_keeps_exactly_its_likely_entries(toy_model):
+    table = toy_model.system("combined").scorer["Adequacy"].gives_target
+    pairs = torch.cartesian_prod(torch.arange(40), torch.arange(40)).unbind(1)
+    whole, pruned = table(*pairs), table.pruned(0.05)(*pairs)
+    assert not whole.equal(pruned)
+    assert pruned.equal(torch.where(whole >= 0.05, whole, FLOOR))

@@ -17,4 +17,5 @@ class CombinedSettings:
     tuner: Literal["risk", "mert", "powell"] = "risk"  # unless `tune.tuner` is a gradient tuner
     temperature: float = bounded(1.0, 0)  # `tune.temperature` for this system
     anchor: float = bounded(1.0, 0)  # `tune.anchor` for this system; 0 leaves that as it is
+    min_probability: float = bounded(0.0, 0, 1)  # of the Model 1 entries that are stored
     search: MergeSettings = MergeSettings()

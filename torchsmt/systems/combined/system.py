@@ -7,6 +7,7 @@ from typing import Self
 
 import torch
 
+from torchsmt.align.model1 import TranslationTable
 from torchsmt.features.builtin import WordPenalty
 from torchsmt.features.contract import Feature
 from torchsmt.features.loglinear import LogLinear
@@ -47,7 +48,12 @@ class CombinedSystem(System):
 
     @classmethod
     def learn(cls, resources: Resources, settings: CombinedSettings, *bases: System) -> Self:
-        return cls(resources.shared_parts() | {"model1": resources.model1.bundle}, settings, *bases)
+        tables = resources.model1.bundle
+        if least := settings.min_probability:
+            ways = "forward", "backward"
+            whole = {way: TranslationTable.from_bundle(tables.part(way)) for way in ways}
+            tables = Bundle.of(**{way: whole[way].pruned(least).to_bundle() for way in ways})
+        return cls(resources.shared_parts() | {"model1": tables}, settings, *bases)
 
     def searches_with(self, name: str, feature: Feature) -> bool:
         return isinstance(feature, Opinion)
