@@ -70,6 +70,12 @@ def test_a_table_that_is_unclear_is_refused(read, lines, said, message):
         read(lines, **said)
 
 
+@pytest.mark.parametrize("title", [["Glossary"], ["Glossary\t", "\t", "Second draft\t"]])
+def test_a_header_is_found_under_a_title(read, title):
+    rows = [*title, "en\tde", *(f"{target}\t{source}" for source, target in PAIRS)]
+    assert read(rows, languages=("de", "en")) == PAIRS
+
+
 def memory(*units, header='srclang="de-DE"', prologue='<!DOCTYPE tmx SYSTEM "tmx14.dtd">'):
     def unit(texts):
         return "".join(f'<tuv xml:lang="{code}"><seg>{t}</seg></tuv>' for code, t in texts.items())

@@ -26,6 +26,7 @@ Pairs = Callable[[], Iterator[tuple[int, str, str]]]  # likewise, with the line 
 
 _SIDE_NAMES = ("source", "src", "source text"), ("target", "tgt", "trg", "target text")
 _LANGUAGE_CODE = re.compile(r"[a-z]{2}(?:[-_][A-Za-z]{2,4})?|[A-Z]{2}(?:[-_][A-Z]{2})?")
+_TITLE_ROWS = 10  # of one cell each, which may stand above a header
 _XML = re.compile(r"\s*<(?:\?xml|!DOCTYPE tmx|tmx[\s>])")
 
 
@@ -130,8 +131,9 @@ def _tsv_pairs(path: PathLike, lines: Lines, reading: Reading) -> Pairs:
     if quoted:
         log.info("%s: taking quotation marks around cells for a spreadsheet's", name)
     filled = (row for row in read_rows(lines(), quoted) if any(map(str.strip, row[1])))
-    if (first := next(filled, None)) is None:
+    if not (top := list(islice(filled, _TITLE_ROWS + 1))):
         raise InputError(f"{name} is empty.")
+    first = next((row for row in top if _used(row[1]) > 1), top[0])
     (left, right), has_header = _columns(path, *first, reading)
     least = max(left, right) + 1
     most = max(len(first[1]) if reading.columns else _used(first[1]), least)
