@@ -1,5 +1,6 @@
 import json
 import logging
+import re
 import shutil
 
 import pytest
@@ -132,3 +133,26 @@ def test_a_default_system_must_be_trained(toy_files, tmp_path):
     with pytest.raises(torchsmt.InputError, match=r"default_system .*psdig"):
         torchsmt.train(*files, tmp_path / "model", settings={"default_system": "psdig"})
     assert not (tmp_path / "model").exists()
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_a_glossarys_translation_is_written_as_given(shipped_model, system):
+    for text in ".NET", "Acme®", "dog(s)", "%s", "50 %", "<b>a</b>", "U.S.", "Yahoo!", "dogs'":
+        (output,) = shipped_model.translate(
+            ["Ein Hund läuft."], system=system, glossary={"Hund": text}
+        )
+        assert re.fullmatch(rf"\w+ {re.escape(text)} [a-z ]+\.", output)
+    both = {"Hund": "5 %", "Mann": "5%"}
+    (output,) = shipped_model.translate(["Ein Hund und ein Mann."], system=system, glossary=both)
+    assert re.findall("5 ?%", output) == ["5 %", "5%"]
+
+
+def test_the_default_system_outlasts_tuning_on_harder_text(toy_model, toy_files, tmp_path):
+    default, sources = toy_model.system().name, lines_of(toy_files / "dev.src")[:3]
+    toy_model.tune(sources, lines_of(toy_files / "test.tgt")[:3])
+    assert max(toy_model.dev_scores, key=toy_model.dev_scores.get) != default
+    toy_model.save(tmp_path)
+    assert torchsmt.load(tmp_path).system().name == default
+    assert torchsmt.load(tmp_path, {"default_system": "dgraph"}).system().name == "dgraph"
+    with pytest.raises(InputError, match="Did you mean 'dgraph'"):
+        torchsmt.load(tmp_path, {"default_system": "graph"})

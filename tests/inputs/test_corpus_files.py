@@ -30,6 +30,10 @@ def read(tmp_path):
         (["en-GB\tde", "Hello\tHallo", "Yes, fine\tJa, gut"], {"languages": ("de", "")}),
         (["id\tEN\tDE", "1\tHello\tHallo", "2\tYes, fine\tJa, gut"], {"languages": ("de", "en")}),
         (["Hello\tHallo\tCC-BY", "Yes, fine\tJa, gut"], {"columns": "2,1"}),
+        (
+            ['"n"\t"de"\t"en"', '1\t"Hallo"\t"Hello"', '2\t"Ja, gut"\t"Yes, fine"'],
+            {"columns": "2,3"},
+        ),
         (["English\tGerman", "Hello\tHallo", "Yes, fine\tJa, gut"], {"columns": "German,English"}),
     ],
 )
@@ -74,6 +78,44 @@ def test_a_table_that_is_unclear_is_refused(read, lines, said, message):
 def test_a_header_is_found_under_a_title(read, title):
     rows = [*title, "en\tde", *(f"{target}\t{source}" for source, target in PAIRS)]
     assert read(rows, languages=("de", "en")) == PAIRS
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "English\tGerman",
+        "eng\tdeu",
+        "EN-us\tDE-de",
+        "en-001\tde-Latn-CH",
+        "English (en-US)\tDeutsch (de-DE)",
+        "English (UK)\tGerman (Germany)",
+    ],
+)
+def test_a_header_decides_the_direction_and_the_languages(read, tmp_path, header):
+    rows = [header, *(f"{target}\t{source}" for source, target in PAIRS)]
+    assert read(rows, languages=("de", "en")) == PAIRS
+    assert open_parallel([tmp_path / "corpus"], Reading()).languages == ("en", "de")
+
+
+def test_a_file_that_contradicts_the_flags_is_refused(read):
+    with pytest.raises(torchsmt.InputError, match="from fr to it, but --source-lang is de"):
+        read(["fr\tit", "oui\tsì"], languages=("de", "en"))
+    with pytest.raises(torchsmt.InputError, match="from en to de, but --source-lang is de"):
+        read(memory({"de": "ja", "en": "yes"}), languages=("de", "en"), columns="en,de")
+
+
+def test_a_long_quotation_is_not_one_cell_for_a_stray_tab(read):
+    rows = ['eins\t"one', "zwei\ttwo\t", 'drei\tthree"', "vier\tfour\t", "fünf\tfive"]
+    assert read(rows) == [tuple(row.split("\t")[:2]) for row in rows]
+
+
+def test_a_memory_as_tools_write_it(read):
+    unit = {"deu": r"B&auml;r<ut>{\line}</ut>Ka<ut>{\b}</ut>tze", "eng": "one<ph/>(two)&#xB;three"}
+    assert read(memory(unit, prologue="")) == [("Bär Katze", "one (two) three")]
+    unit = {"de": "Farbe", "en-US": "", "en-GB": "colour"}
+    assert read(memory(unit), languages=("de", "en-US")) == [("Farbe", "colour")]
+    unit = {"en-US": "color", "en-GB": "colour"}
+    assert read(memory(unit, header='srclang="en-GB"')) == [("colour", "color")]
 
 
 def memory(*units, header='srclang="de-DE"', prologue='<!DOCTYPE tmx SYSTEM "tmx14.dtd">'):

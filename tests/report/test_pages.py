@@ -1,5 +1,6 @@
 """The pages, as a browser shows them. All sentences here are model-written."""
 
+import gzip
 import json
 import os
 import shutil
@@ -132,6 +133,16 @@ def test_the_command_replaces_only_its_own_page(run, toy_folder, tmp_path):
     )
     many = write(tmp_path / "many", ["kano"] * 201)
     assert "many, line 201: one page" in run(*command[:2], "--input", many, status=1)
+
+
+def test_a_tree_can_be_explained_and_a_compressed_page_replaced(toy_folder, toy_model, tmp_path):
+    (tree,) = torchsmt.load_parser(toy_folder).parse(["La kano vidu."])
+    page = torchsmt.explain(toy_model, tree, systems="psdig")
+    for _ in range(2):
+        page.save(tmp_path / "why.html.gz")
+    assert "kano" in gzip.decompress((tmp_path / "why.html.gz").read_bytes()).decode()
+    with pytest.raises(torchsmt.InputError, match="will not be overwritten"):
+        page.save(write(tmp_path / "mine.gz", ["notes"]))
 
 
 def test_a_recipes_report(show, toy_files, tmp_path):

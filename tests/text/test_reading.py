@@ -27,6 +27,7 @@ SAVINGS = {
     "nfd": unicodedata.normalize("NFD", TEXT).encode(),
     "gzip": gzip.compress(TEXT.encode("utf-16")),
     "bzip2": bz2.compress(TEXT.encode()),
+    "fast bzip2": bz2.compress(TEXT.encode(), 1),
     "xz": lzma.compress(TEXT.encode()),
 }
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from torchsmt.search.nbest import NBest, Origin
+from torchsmt.text.glossary import Term
 from torchsmt.text.pipeline import TextPipeline
 
 
@@ -35,6 +36,7 @@ class Hypothesis:
 def spell_hypotheses(
     nbest: NBest,
     sources: Sequence[Sequence[str]],
+    terms: Sequence[Sequence[Term]],
     pipeline: TextPipeline,
     system: str,
     feature_names: Sequence[str],
@@ -47,9 +49,8 @@ def spell_hypotheses(
         for source, target in links:
             if origins[target] == Origin.COPIED:
                 tokens[target] = sources[sentence][source]
-        verbatim = {place for place, origin in enumerate(origins) if origin != Origin.RULE}
         hypothesis = Hypothesis(
-            text=pipeline.join(tokens, verbatim),
+            text=_text(tokens, origins, links, terms[sentence], pipeline),
             system=system,
             score=columns["score"][row],
             features=dict(zip(feature_names, columns["features"][row], strict=True)),
@@ -65,6 +66,29 @@ def spell_hypotheses(
             notes=tuple(nbest.vocabulary.words[note] for note in columns["notes"][row]),
         )
         yield sentence, hypothesis
+
+
+def _text(
+    tokens: list[str],
+    origins: list[int],
+    links: Sequence[tuple[int, int]],
+    terms: Sequence[Term],
+    pipeline: TextPipeline,
+) -> str:
+    """A glossary's translation goes out as one word, in the user's own spelling."""
+    words, skip = dict(enumerate(tokens)), -1
+    for place in (place for place, origin in enumerate(origins) if origin == Origin.GLOSSARY):
+        fitting = [t for t in terms if tuple(tokens[place : place + len(t.target)]) == t.target]
+        if fitting and place >= skip:
+            term = max(
+                fitting, key=lambda t: any((s, place) in links for s in range(t.start, t.end))
+            )
+            words[place], skip = term.text, place + len(term.target)
+            for inner in range(place + 1, skip):
+                del words[inner]
+    verbatim = {at for at, place in enumerate(words) if origins[place] != Origin.RULE}
+    whole = {term.text for term in terms if any(map(str.isalnum, term.text))}
+    return pipeline.join(list(words.values()), verbatim, whole)
 
 
 def _steps(

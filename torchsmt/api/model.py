@@ -44,6 +44,7 @@ from torchsmt.text.glossary import Glossary
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import MAX_TOKENS, PathLike, normalize, require_same_length
 
+_FREE_SETTINGS = "seed", "default_system", "compress"  # besides those of search and tuning
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -151,9 +152,9 @@ class Model(nn.Module):
         places = [place for place, sentence in enumerate(prepared) if sentence.tokens]
         names, lists = decoder.scorer.names, [list[Hypothesis]() for _ in prepared]
         if places:
-            found = decoder.decode([prepared[place] for place in places], n, threads)
-            sources = [typed[place] for place in places]
-            for row, hypothesis in spell_hypotheses(found, sources, target, decoder.name, names):
+            found = decoder.decode(filled := [prepared[place] for place in places], n, threads)
+            sources = [typed[place] for place in places], [sentence.terms for sentence in filled]
+            for row, hypothesis in spell_hypotheses(found, *sources, target, decoder.name, names):
                 lists[places[row]].append(hypothesis)
         empty = Hypothesis("", decoder.name, 0.0, dict.fromkeys(names, 0.0), (), (), (), ())
         return [hypotheses or [empty] for hypotheses in lists]
@@ -235,7 +236,7 @@ def load(
     changes = dict(flatten(settings or {}))
     override(Settings(), changes)
     for key in changes:
-        if not (".search." in key or key.startswith("tune.") or key == "seed"):
+        if not (".search." in key or key.startswith("tune.") or key in _FREE_SETTINGS):
             raise InputError(f"{key} is fixed in training. Train again to change it.")
     path = locate(name)
     if not (path / MANIFEST).exists() and (path / "moses.ini").is_file():
@@ -253,7 +254,9 @@ def _load_directory(folder: Path, changes: Mapping[str, Any], given: Mapping[str
     if kind_of(manifest) != "translator":
         raise InputError(f"{folder} holds a {kind_of(manifest)}, not a translation model.")
     with damage_named(folder):
-        return assemble(manifest, load_parts(folder, manifest), changes, given, folder)
+        model = assemble(manifest, load_parts(folder, manifest), changes, given, folder)
+    model.system(changes.get("default_system"))  # raises if it has no such system
+    return model
 
 
 def assemble(

@@ -135,7 +135,11 @@ def tune_system(model: Model, name: str | None, dev: DevSet, stages: Stages) -> 
     for own in model.dev_scores:
         if system in model.bases(own):
             log.warning("%s builds on %s, so tune it again too.", own, system.name)
+    was_default = model.system() is system
     scorer.weights, model.dev_scores[system.name] = tuned.weights, round(tuned.score, 2)
+    if was_default and model.system() is not system:  # by scores that may be on another dev set
+        log.info("Setting default_system=%s, so that it stays the default.", system.name)
+        model.settings = override(model.settings, {"default_system": system.name})
     log.info("%s: dev BLEU %.2f", system.name, tuned.score)
     return tuned
 

@@ -11,6 +11,7 @@ from torchsmt.report.page import Page, render
 from torchsmt.report.scores import MEANINGS, RunnerUp, Share, runner_up, shares
 from torchsmt.report.structures import Structure, structures_of
 from torchsmt.settings import listed
+from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.documents import Segment, text_of
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.text.glossary import Glossary
@@ -45,7 +46,7 @@ Explained = list[tuple[str, list[Choice]]]  # each sentence, with no choices if 
 
 def explain(
     model: Model,
-    sentences: Iterable[Segment],
+    sentences: Segment | Iterable[Segment],
     *,
     systems: str | Iterable[str] | None = None,
     n: int = 5,
@@ -54,7 +55,7 @@ def explain(
     threads: int = 1,
 ) -> Page:
     """One page for a sentence or a few: by default every system, each with n - 1 runners-up."""
-    segments = [sentences] if isinstance(sentences, str) else list(sentences)
+    segments = [sentences] if isinstance(sentences, str | Tree) else list(sentences)
     return page_of(choices(model, segments, systems, n, glossary, pretokenized, threads))
 
 

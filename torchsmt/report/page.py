@@ -1,5 +1,7 @@
 """A page, as a file or in a notebook."""
 
+import gzip
+import zlib
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -58,8 +60,11 @@ def render(template: str, title: str, **values: Any) -> Page:
 def is_free(path: Path) -> bool:
     if not path.is_file():
         return not path.exists()
-    with open(path, "rb") as stream:
-        return not (start := stream.read(300)) or _MARK in start
+    try:
+        with gzip.open(path) if path.suffix == ".gz" else open(path, "rb") as stream:
+            return not (start := stream.read(300)) or _MARK in start
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        return False
 
 
 def require_free(path: Path) -> None:

@@ -9,6 +9,7 @@ from itertools import islice
 from torchsmt.errors import InputError
 from torchsmt.progress import log
 from torchsmt.syntax.documents import Document, Segment, Streamed, Text, can_reread, open_text
+from torchsmt.text.languages import language_code, language_key
 from torchsmt.text.reading import (
     PathLike,
     display_name,
@@ -17,7 +18,7 @@ from torchsmt.text.reading import (
     read_lines,
     require_same_length,
 )
-from torchsmt.text.tmx import TmxReader, language_key
+from torchsmt.text.tmx import TmxReader
 from torchsmt.text.tokenizer import base_language
 from torchsmt.text.tsv import is_quoted, read_rows
 
@@ -25,7 +26,6 @@ Lines = Callable[[], Iterable[str]]  # each call starts a pass over a file
 Pairs = Callable[[], Iterator[tuple[int, str, str]]]  # likewise, with the line of each pair
 
 _SIDE_NAMES = ("source", "src", "source text"), ("target", "tgt", "trg", "target text")
-_LANGUAGE_CODE = re.compile(r"[a-z]{2}(?:[-_][A-Za-z]{2,4})?|[A-Z]{2}(?:[-_][A-Z]{2})?")
 _TITLE_ROWS = 10  # of one cell each, which may stand above a header
 _XML = re.compile(r"\s*<(?:\?xml|!DOCTYPE tmx|tmx[\s>])")
 
@@ -42,7 +42,7 @@ class Reading:
 @dataclass(frozen=True)
 class Parallel:
     texts: Sequence[Text]  # the source, then the target or the references
-    languages: tuple[str, str]  # the user's, or else those that a TMX file names
+    languages: tuple[str, str]  # the user's, or else those that the file names
 
     def documents(self) -> list[Document]:
         return [text.select(range(len(text))) for text in self.texts]
@@ -70,15 +70,24 @@ def open_parallel(paths: Sequence[PathLike], reading: Reading, most: int | None 
     lines: Lines = partial(read_lines, path, reading.encoding)
     if not can_reread(path):
         lines = partial(iter, list(lines()))
-    if has_suffix(path, ".tmx") or _XML.match(next(filter(str.strip, lines()), "")):
-        pairs, languages = _tmx_pairs(path, lines, reading)
-    else:
-        pairs, languages = _tsv_pairs(path, lines, reading), reading.languages
+    is_tmx = has_suffix(path, ".tmx") or _XML.match(next(filter(str.strip, lines()), ""))
+    pairs, (source, target) = (_tmx_pairs if is_tmx else _tsv_pairs)(path, lines, reading)
+    _check_direction(path, (source, target), said := reading.languages)
+    languages = said[0] or base_language(source), said[1] or base_language(target)
 
     def side(number: int) -> Iterator[tuple[int, Segment]]:
         return ((line, both[number]) for line, *both in islice(pairs(), most))
 
     return Parallel([Streamed(path, partial(side, number)) for number in (0, 1)], languages)
+
+
+def _check_direction(path: PathLike, found: Sequence[str], said: Sequence[str]) -> None:
+    for flag, code, given in zip(("--source-lang", "--target-lang"), found, said, strict=True):
+        if code and given and base_language(code) != base_language(language_key(given)):
+            raise InputError(
+                f"{display_name(path)} would be read from {found[0] or '?'} to {found[1] or '?'}, "
+                f"but {flag} is {given}. Correct the flags or the file."
+            )
 
 
 def _asked(reading: Reading) -> list[str]:
@@ -106,7 +115,7 @@ def _tmx_pairs(path: PathLike, lines: Lines, reading: Reading) -> tuple[Pairs, t
         source = reader.source_language
     if bool(source) != bool(target):
         given = base_language(source or target)
-        others = {base_language(code) for code in found} - {given}
+        others = {base_language(code) for code in found} - {given} or set(found) - {source, target}
         other = others.pop() if len(others) == 1 else ""
         source, target = source or other, target or other
     sides = _variants(source, target, found), _variants(target, source, found)
@@ -119,14 +128,13 @@ def _tmx_pairs(path: PathLike, lines: Lines, reading: Reading) -> tuple[Pairs, t
 
     def pairs() -> Iterator[tuple[int, str, str]]:
         for line, unit in TmxReader(path).units(lines()):
-            left, right = (next((unit[c] for c in codes if c in unit), "") for codes in sides)
+            left, right = (next((unit[c] for c in codes if unit.get(c)), "") for codes in sides)
             yield line, left, right
 
-    said = reading.languages
-    return pairs, (said[0] or base_language(source), said[1] or base_language(target))
+    return pairs, (source, target)
 
 
-def _tsv_pairs(path: PathLike, lines: Lines, reading: Reading) -> Pairs:
+def _tsv_pairs(path: PathLike, lines: Lines, reading: Reading) -> tuple[Pairs, tuple[str, str]]:
     name, quoted = display_name(path), is_quoted(lines(), lines())
     if quoted:
         log.info("%s: taking quotation marks around cells for a spreadsheet's", name)
@@ -137,14 +145,11 @@ def _tsv_pairs(path: PathLike, lines: Lines, reading: Reading) -> Pairs:
     (left, right), has_header = _columns(path, *first, reading)
     least = max(left, right) + 1
     most = max(len(first[1]) if reading.columns else _used(first[1]), least)
-    if has_header:
-        log.info(
-            "%s: line %d is a header; reading columns %d and %d",
-            name,
-            first[0],
-            left + 1,
-            right + 1,
-        )
+    source, target = (first[1][place] if place < len(first[1]) else "" for place in (left, right))
+    what = "the header" if has_header else "the first pair"
+    log.info(
+        "%s, line %d: %s has source %.60r and target %.60r", name, first[0], what, source, target
+    )
 
     def pairs() -> Iterator[tuple[int, str, str]]:
         for line, cells in read_rows(lines(), quoted):
@@ -158,7 +163,7 @@ def _tsv_pairs(path: PathLike, lines: Lines, reading: Reading) -> Pairs:
             else:
                 yield line, cells[left], cells[right]
 
-    return pairs
+    return pairs, (language_code(source), language_code(target)) if has_header else ("", "")
 
 
 def _used(cells: Sequence[str]) -> int:
@@ -179,7 +184,7 @@ def _columns(
     labels = {
         place: name
         for place, name in enumerate(names)
-        if name in headings or _LANGUAGE_CODE.fullmatch(cells[place].strip())
+        if name in headings or language_code(cells[place])
     }
     if numbered:
         places = [int(name) - 1 for name in asked]
@@ -196,5 +201,5 @@ def _columns(
         raise line_error(
             path, line, f"{cause} Give their numbers or headings, as in --columns 2,4."
         )
-    has_header = 0 in labels and 1 in labels
+    has_header = 0 in labels and 1 in labels and labels[0] != labels[1]
     return [1, 0] if has_header and (left == 1 or right == 0) else [0, 1], has_header

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
 
 from torchsmt.text.tokenizer import is_unspaced
@@ -45,8 +45,9 @@ class Detokenizer:
         doubtful = {key for key in ("<%", "$>", "£>") if abs(beside_word[key]) < _EVIDENCE}
         return Detokenizer({key: joins for key, joins in glue.items() if key not in doubtful})
 
-    def __call__(self, tokens: Sequence[str]) -> str:
-        roles = list(_roles(tokens))
+    def __call__(self, tokens: Sequence[str], words: Collection[str] = ()) -> str:
+        """Tokens among `words` are spaced as plain words, whatever signs they start or end in."""
+        roles = list(_roles(["word" if token in words else token for token in tokens]))
         parts = list(tokens[:1])
         for i in range(1, len(tokens)):
             joined = self._joins_next(roles[i - 1]) or self._joins_previous(roles[i])

@@ -18,6 +18,7 @@ class Term:
     start: int
     end: int
     target: tuple[str, ...]
+    text: str = ""  # `target` as the user spelled it
 
 
 def read_glossary(path: PathLike, encoding: str | None = None) -> dict[str, str]:
@@ -44,10 +45,11 @@ class Glossary:
     def __init__(
         self, entries: Iterable[tuple[str, str]], source: TextPipeline, target: TextPipeline
     ) -> None:
-        self._targets: dict[tuple[str, ...], tuple[str, ...]] = {}
+        self._targets: dict[tuple[str, ...], tuple[tuple[str, ...], str]] = {}
         self._source = source
         for term, translation in entries:
-            words = tuple(target.split(normalize(translation)))
+            text = " ".join(normalize(translation).split())
+            words = tuple(target.split(text))
             # A term is tokenised in two ways: a final dot stays on "Dr." only inside a line.
             for tokens in source.split(normalize(term)), source.split(normalize(term) + " x")[:-1]:
                 if not (words and 0 < len(tokens) <= MAX_TERM_TOKENS):
@@ -55,7 +57,7 @@ class Glossary:
                         f"The glossary term '{term}' needs a translation, and from 1 to "
                         f"{MAX_TERM_TOKENS} tokens."
                     )
-                self._targets[self._key(tokens)] = words
+                self._targets[self._key(tokens)] = words, text
         self._longest = max(map(len, self._targets), default=0)
 
     def find(self, tokens: Sequence[str]) -> tuple[Term, ...]:
@@ -68,7 +70,7 @@ class Glossary:
                 if target is None and start in openers:
                     target = self._targets.get((key[0][0].lower() + key[0][1:], *key[1:]))
                 if target:
-                    terms.append(Term(start, end, target))
+                    terms.append(Term(start, end, *target))
                     start = end - 1
                     break
             start += 1

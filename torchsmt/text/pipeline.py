@@ -30,10 +30,14 @@ class TextPipeline:
             return [token.lower() for token in tokens]
         return self.truecaser.truecase(tokens) if self.tokenizer else list(tokens)
 
-    def join(self, tokens: Sequence[str], verbatim: Collection[int] = ()) -> str:
+    def join(
+        self, tokens: Sequence[str], verbatim: Collection[int] = (), terms: Collection[str] = ()
+    ) -> str:
+        """The `verbatim` positions keep their case. Tokens among `terms` are spaced as words."""
         if self.tokenizer is None:
             return " ".join(tokens)
-        return self.detokenizer(self.contractions.join(self.truecaser.restore(tokens, verbatim)))
+        cased = self.truecaser.restore(tokens, verbatim)
+        return self.detokenizer(self.contractions.join(cased), terms)
 
     def pretokenized(self) -> "TextPipeline":
         return TextPipeline(lowercase=self.lowercase)

@@ -24,7 +24,7 @@ MAX_LINE_CHARACTERS = 1 << 27  # bounds what a file without line feeds can make 
 _CHUNK = 1 << 16
 _COMPRESSION: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 _MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes first

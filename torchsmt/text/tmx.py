@@ -5,16 +5,15 @@ from collections.abc import Iterable, Iterator
 from html.entities import html5
 from xml.parsers import expat
 
+from torchsmt.text.languages import language_key
 from torchsmt.text.reading import PathLike, line_error, normalize
 
 Unit = tuple[int, dict[str, str]]  # the line where it starts, and its text in each language
 
 _CODES = {"bpt", "ept", "it", "ph", "ut"}  # they hold the markup of the original document
 _GAP = "\0"  # where a placeholder stood, which may have been a line break
-
-
-def language_key(code: str) -> str:
-    return code.strip().lower().replace("_", "-")
+_BREAK = re.compile(r"\\(?:line|par|tab)\b|\bbr\b")  # in the RTF or HTML of a code
+_PAGE_BREAK = re.compile(r"[\v\f]|&#(?:x0*[BCbc]|0*1[12]);")  # not XML, but tools write them
 
 
 class TmxReader:
@@ -26,6 +25,7 @@ class TmxReader:
         parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
         parser.CharacterDataHandler, parser.SkippedEntityHandler = self._text, self._entity
         parser.EntityDeclHandler = self._declaration
+        parser.UseForeignDTD()  # so that HTML's entities reach us in a file without a DOCTYPE
         self._done: list[Unit] = []
         self._unit: Unit | None = None
         self._pieces: list[str] | None = None  # inside a segment
@@ -38,7 +38,8 @@ class TmxReader:
                 if number == self._skipped and not line.strip():
                     self._skipped += 1
                     continue
-                self._parser.Parse(f"{line.lstrip() if number == self._skipped else line}\n")
+                text = line.lstrip() if number == self._skipped else line
+                self._parser.Parse(_PAGE_BREAK.sub(" ", text) + "\n")
                 yield from self._done
                 self._done.clear()
             self._parser.Parse("", True)
@@ -76,7 +77,7 @@ class TmxReader:
         if self._pieces is not None and name != "seg":
             self._codes -= name in _CODES
         elif self._pieces is not None and self._unit:
-            text = re.sub(f"{_GAP}+(?=\\w)", " ", "".join(self._pieces)).replace(_GAP, "")
+            text = re.sub(f"{_GAP}+(?=[\\w(\\[])", " ", "".join(self._pieces)).replace(_GAP, "")
             self._unit[1].setdefault(self._language, " ".join(normalize(text).split()))
             self._pieces, self._language, self._codes = None, "", 0
         elif name == "tu" and self._unit:
@@ -86,6 +87,8 @@ class TmxReader:
     def _text(self, text: str) -> None:
         if self._pieces is not None and self._codes == 0:
             self._pieces.append(text)
+        elif self._pieces is not None and _BREAK.search(text):
+            self._pieces.append(_GAP)
 
     def _entity(self, name: str, _: bool) -> None:
         if f"{name};" not in html5:

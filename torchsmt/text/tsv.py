@@ -5,11 +5,13 @@ doubles those inside. Sentences have such marks of their own, so the whole file 
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 
 Row = tuple[int, list[str]]  # the line where it starts, and its cells
 
 _MOST_LINES = 100  # of one quoted cell
+_NUMBER = re.compile(r"[-\d.\s]*")  # or an empty cell: those go unquoted where all text is quoted
 _CELL = re.compile(r' *"((?:[^"]|"")*+)" *(?=\t|\Z)|[^"\t]*(?=\t|\Z)')
 
 
@@ -26,20 +28,37 @@ def read_rows(lines: Iterable[str], quoted: bool) -> Iterator[Row]:
 def is_quoted(lines: Iterable[str], again: Iterable[str]) -> bool:
     """From two passes over the lines: whether all quotation marks follow a spreadsheet's rules,
     and there is a spreadsheet's reason for them."""
-    doubled = spanning = False
-    kinds = set()  # of cells: whether quoted, and whether it has a comma
+    doubled, spanned = False, set[int]()  # the lines of rows that have a tab or a break in a cell
+    kinds = set()  # of cells: whether quoted, and which separators of other formats it has
     try:
-        for _, cells in _quoted_rows(lines):
-            doubled |= any('"' in text for text, _ in cells)
-            spanning |= any("\n" in text or "\t" in text for text, _ in cells)
-            kinds |= {(quoted, "," in text) for text, quoted in cells if text.strip()}
+        for number, cells in _quoted_rows(lines):
+            row = "".join(text for text, _ in cells)
+            doubled |= '"' in row
+            if "\n" in row or "\t" in row:
+                spanned.update(range(number, number + row.count("\n") + 1))
+            texts = (cell for cell in cells if not _NUMBER.fullmatch(cell[0]))
+            kinds |= {(quoted, frozenset(",;") & set(text)) for text, quoted in texts}
     except _NotQuotedError:
         return False
-    if spanning:  # unless it is a speech that goes on over several whole rows
-        return len({line.count("\t") for line in again if line.strip()}) > 1
+    if spanned:
+        return not _are_whole_rows(spanned, again)
     always = {quoted for quoted, _ in kinds} == {True}
-    for_commas = (True, True) in kinds and all(quoted == comma for quoted, comma in kinds)
-    return doubled or always or for_commas
+    for_separators = any(quoted for quoted, _ in kinds) and any(
+        all(quoted == bool(has & set(signs)) for quoted, has in kinds) for signs in (",", ";", ",;")
+    )
+    return doubled or always or for_separators
+
+
+def _are_whole_rows(numbers: set[int], lines: Iterable[str]) -> bool:
+    """Whether these lines have the file's usual columns, as those of a long quotation do."""
+    tabs, shapes = Counter[int](), set()
+    for number, line in enumerate(lines, 1):
+        if line.strip():
+            tabs[line.count("\t")] += 1
+            if number in numbers:
+                shapes.add((line.rstrip().count("\t"), line.count("\t")))
+    ((usual, _),) = tabs.most_common(1)
+    return all(least <= usual <= most for least, most in shapes)
 
 
 def _quoted_rows(lines: Iterable[str]) -> Iterator[tuple[int, list[tuple[str, bool]]]]:
