@@ -2,6 +2,7 @@
 
 import io
 import operator
+import os
 import pickle
 import secrets
 import time
@@ -27,8 +28,14 @@ Tasks = Iterable[tuple[Any, ...]]  # the arguments of each call
 
 _IDLE_SECONDS = 15  # after which a local worker exits, as it must if its parent was killed
 _CONNECT_SECONDS = 20
-# loky would take the tables that a worker maps for a leak, and restart it after every task.
-_ENVIRONMENT = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
+_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    # loky would take the tables that a worker maps for a leak, and restart it after every task.
+    "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15",
+    # Each task takes its memory from the system afresh, which is quicker in huge pages.
+    "GLIBC_TUNABLES": os.environ.get("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1"),
+}
 
 
 def peeked(items: Iterable[R]) -> tuple[bool, Iterator[R]]:
