@@ -273,4 +273,6 @@ def test_a_corpus_can_be_piped_in_and_the_links_cut_off(samples):
         process.stdout.close()
         process.stdin.write(samples["both.tsv"].encode())
         process.stdin.close()
-        assert (process.wait(120), process.stderr.read()) == (0, b"")
+        assert process.wait(120) == 0
+        (notice,) = process.stderr.read().splitlines()
+        assert notice.startswith(b"standard input, line 1: the first pair has source")
