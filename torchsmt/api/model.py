@@ -152,9 +152,11 @@ class Model(nn.Module):
         places = [place for place, sentence in enumerate(prepared) if sentence.tokens]
         names, lists = decoder.scorer.names, [list[Hypothesis]() for _ in prepared]
         if places:
-            found = decoder.decode(filled := [prepared[place] for place in places], n, threads)
-            sources = [typed[place] for place in places], [sentence.terms for sentence in filled]
-            for row, hypothesis in spell_hypotheses(found, *sources, target, decoder.name, names):
+            found = decoder.decode([prepared[place] for place in places], n, threads)
+            sources = [typed[place] for place in places]
+            terms_found = [prepared[place].terms for place in places]
+            spelled = spell_hypotheses(found, sources, terms_found, target, decoder.name, names)
+            for row, hypothesis in spelled:
                 lists[places[row]].append(hypothesis)
         empty = Hypothesis("", decoder.name, 0.0, dict.fromkeys(names, 0.0), (), (), (), ())
         return [hypotheses or [empty] for hypotheses in lists]

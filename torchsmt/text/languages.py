@@ -2,6 +2,8 @@
 
 import re
 
+from torchsmt.text.tokenizer import base_language
+
 # The two-letter code, the English name, and the three-letter codes. Others need their short code.
 _COMMON = """
 ar arabic ara; bg bulgarian bul; bn bengali ben; ca catalan cat; cs czech ces cze; cy welsh cym wel;
@@ -25,7 +27,7 @@ def language_code(heading: str) -> str:
     heading = heading.strip()
     if noted := _WITH_NOTE.fullmatch(heading):
         name, note = map(language_code, noted.groups())
-        return note if note and note.partition("-")[0] == (name or note[:2]) else name
+        return note if note and base_language(note) == (name or note[:2]) else name
     if not (_CODE.fullmatch(heading) or heading.lower() in _SHORT):
         return ""
     language, *subtags = re.split("[-_]", heading.lower())

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from torchsmt.generate.choices import Choices
 from torchsmt.generate.wording import COMPLETE
@@ -98,17 +98,17 @@ class Tables:
         self._packed = bundle["tables"]
 
     @cached_property
-    def _tables(self) -> dict[str, Any]:
-        return dict(json_from_tensor(self._packed))
+    def _tables(self) -> Any:
+        return json_from_tensor(self._packed)
 
     @cached_property
     def fertility(self) -> dict[str, float]:
         """The kept share of each kind."""
-        return dict(self._tables["fertility"])
+        return cast(dict[str, float], self._tables["fertility"])
 
     @cached_property
     def _defaults(self) -> dict[str, list[Any]]:
-        return dict(self._tables["defaults"])
+        return cast(dict[str, list[Any]], self._tables["defaults"])
 
     @cached_property
     def _relations(self) -> Callable[..., list[tuple[str, float]]]:
