@@ -12,8 +12,8 @@ import torch
 
 import torchsmt
 from torchsmt.console import positive
+from torchsmt.corpus.segments import read_document, tokens_of
 from torchsmt.report.tables import format_table
-from torchsmt.syntax.documents import read_document, tokens_of
 
 
 def main() -> None:

@@ -12,13 +12,13 @@ from dataclasses import replace
 import torch
 
 import torchsmt
+from torchsmt.corpus.segments import read_document
 from torchsmt.features.builtin import LanguageModel
 from torchsmt.generate.generator import Generator, GeneratorSettings, Weights
 from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
 from torchsmt.metrics.corpus import corpus_scores
 from torchsmt.ops.ragged import length_batches
 from torchsmt.syntax.conllu import Tree
-from torchsmt.syntax.documents import read_document
 from torchsmt.syntax.graphs import analyze
 from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
 

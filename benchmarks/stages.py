@@ -17,15 +17,15 @@ from pathlib import Path
 import psutil
 import torch
 
-from torchsmt.api.settings import Settings
 from torchsmt.api.training import Files, Training
 from torchsmt.console import add_settings, add_workers, guarded
+from torchsmt.engine.settings import Settings
+from torchsmt.jobs.memory import GIGABYTE
+from torchsmt.jobs.workers import Workers
 from torchsmt.recipes.data import find_file
 from torchsmt.recipes.recipe import Recipe, read_recipe
 from torchsmt.report.tables import format_table
 from torchsmt.settings import override, parse_assignments
-from torchsmt.storage.memory import GIGABYTE
-from torchsmt.storage.workers import Workers
 
 REST = "outside stages"
 

@@ -11,9 +11,9 @@ import torch
 
 import torchsmt
 from torchsmt.console import add_settings, add_threads, positive
+from torchsmt.corpus.segments import read_document
 from torchsmt.report.tables import format_table
 from torchsmt.settings import parse_assignments
-from torchsmt.syntax.documents import read_document
 
 
 def main() -> None:

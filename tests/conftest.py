@@ -9,8 +9,8 @@ from hypothesis import settings
 
 import torchsmt
 from tests.toy import write_corpus
-from torchsmt.api.settings import SYSTEMS
 from torchsmt.cli.main import main
+from torchsmt.engine.settings import SYSTEMS
 from torchsmt.ops.backend import torch_forms
 
 settings.register_profile("quick", derandomize=True, max_examples=150, deadline=None, database=None)

@@ -10,7 +10,7 @@ import tomllib
 from pathlib import Path
 
 from tests.toy import lines_of, write
-from torchsmt.api.settings import SYSTEMS, Settings
+from torchsmt.engine.settings import SYSTEMS, Settings
 from torchsmt.settings import flatten
 
 ROOT = Path(__file__).parents[1]

@@ -8,18 +8,18 @@ from pathlib import Path
 
 import torchsmt
 from torchsmt import features
-from torchsmt.api.hypothesis import Step
 from torchsmt.api.parsing import TextParser
-from torchsmt.api.settings import SYSTEMS, Settings
 from torchsmt.cli.main import build_parser
+from torchsmt.engine.hypothesis import Step
+from torchsmt.engine.settings import SYSTEMS, Settings
 from torchsmt.features.loglinear import LogLinear
+from torchsmt.learning.features import BUILT_IN
 from torchsmt.ops.ragged import Ragged
 from torchsmt.recipes import __main__ as recipes
 from torchsmt.recipes.recipe import shipped_recipes
 from torchsmt.report.page import Page
 from torchsmt.settings import flatten
 from torchsmt.syntax.conllu import Tree
-from torchsmt.systems.optional import BUILT_IN
 from torchsmt.tune.loop import TUNERS
 
 MEMBERS = {

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 from torchsmt.errors import InputError
 
 if TYPE_CHECKING:
-    from torchsmt.api.hypothesis import Hypothesis
     from torchsmt.api.model import Model, load
     from torchsmt.api.parsing import load_parser
     from torchsmt.api.training import train
+    from torchsmt.engine.hypothesis import Hypothesis
     from torchsmt.report.explanation import explain
 
 __version__ = "0.1.0"

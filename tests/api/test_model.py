@@ -8,7 +8,7 @@ import pytest
 import torchsmt
 from tests.toy import lines_of, write
 from torchsmt import InputError
-from torchsmt.api.settings import SYSTEMS
+from torchsmt.engine.settings import SYSTEMS
 from torchsmt.tune import loop
 
 UNTUNED = {"tune.tuner": "none"}

@@ -16,16 +16,16 @@ import torch
 import torchsmt
 from tests.toy import lines_of, write
 from torchsmt import InputError
-from torchsmt.api.settings import Settings
 from torchsmt.api.training import Files, Training
 from torchsmt.cli import translate
 from torchsmt.cli.main import main
+from torchsmt.corpus.segments import open_text
+from torchsmt.engine.settings import Settings
+from torchsmt.jobs.scratch import Scratch
+from torchsmt.jobs.stages import Stages
+from torchsmt.jobs.workers import Workers
 from torchsmt.settings import override
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch
-from torchsmt.storage.stages import Stages
-from torchsmt.storage.workers import Workers
-from torchsmt.syntax.documents import open_text
 
 SETTINGS = {
     "systems": "combined",
@@ -174,7 +174,7 @@ def test_dask_gives_the_same_model_even_if_a_worker_is_killed(
 
     def run_or_die(path):
         """In a worker. The first to get a task of the last corpus stage is killed in it."""
-        from torchsmt.storage.workers import _run
+        from torchsmt.jobs.workers import _run
 
         stage = path.parent.name.rpartition("-")[0]
         (log / f"{stage} {os.getpid()}").touch()
@@ -185,7 +185,7 @@ def test_dask_gives_the_same_model_even_if_a_worker_is_killed(
         return _run(path)
 
     log.mkdir()
-    monkeypatch.setattr("torchsmt.storage.workers._run", run_or_die)
+    monkeypatch.setattr("torchsmt.jobs.workers._run", run_or_die)
     with cluster(tmp_path) as (address, processes):
         workers = Workers(scheduler=address)
         wait_for(lambda: workers.count == 2)
@@ -200,7 +200,7 @@ def test_dask_gives_the_same_model_even_if_a_worker_is_killed(
 
 
 def test_an_absent_scheduler_is_an_error(monkeypatch, toy_files, tmp_path):
-    monkeypatch.setattr("torchsmt.storage.workers._CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("torchsmt.jobs.workers._CONNECT_SECONDS", 0.2)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"

@@ -10,8 +10,8 @@ import torch
 import torchsmt
 from tests.toy import lines_of, write
 from torchsmt import InputError
-from torchsmt.api.settings import SYSTEMS
 from torchsmt.cli.main import main
+from torchsmt.engine.settings import SYSTEMS
 from torchsmt.features import GlobalFeature, LocalFeature, StatefulFeature
 from torchsmt.ops.segments import segment_sum
 from torchsmt.recipes.__main__ import main as run_recipe

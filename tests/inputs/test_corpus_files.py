@@ -6,7 +6,7 @@ import pytest
 
 import torchsmt
 from tests.toy import lines_of, write
-from torchsmt.syntax.parallel import Reading, open_parallel
+from torchsmt.corpus.parallel import Reading, open_parallel
 
 PAIRS = [("Hallo", "Hello"), ("Ja, gut", "Yes, fine")]
 

@@ -15,19 +15,19 @@ import torchsmt
 from tests.toy import target_tree, write, write_trees
 from torchsmt.align.links import format_links, read_links
 from torchsmt.cli.main import main
+from torchsmt.corpus.parallel import Reading, open_parallel
+from torchsmt.corpus.segments import read_document
 from torchsmt.lm.arpa import read_arpa, write_arpa
 from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
 from torchsmt.metrics import judging
 from torchsmt.ops.ragged import Ragged
 from torchsmt.recipes.recipe import read_recipe
+from torchsmt.rules.table import RuleTable
 from torchsmt.storage.files import Bundle, write_lines
 from torchsmt.syntax.conllu import Tree, format_conllu
-from torchsmt.syntax.documents import read_document
-from torchsmt.syntax.parallel import Reading, open_parallel
 from torchsmt.systems.grammatical.notation import Predicate, Rule, parse_rule, read_rules
 from torchsmt.systems.phrase.moses_tables import read_tables, write_tables
 from torchsmt.systems.phrase.table import PhrasePairs
-from torchsmt.systems.rule_table import RuleTable
 from torchsmt.text.escapes import unescape
 from torchsmt.text.glossary import read_glossary
 from torchsmt.text.reading import read_lines

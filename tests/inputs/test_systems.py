@@ -8,8 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsmt
 from tests.toy import lines_of, target_tree, tree_of, write, write_trees
-from torchsmt.api.settings import SYSTEMS
-from torchsmt.syntax.documents import read_document
+from torchsmt.corpus.segments import read_document
+from torchsmt.engine.settings import SYSTEMS
 from torchsmt.syntax.fstructures import matrix
 from torchsmt.syntax.graphs import analyze
 from torchsmt.systems.grammatical.notation import parse_rule

@@ -9,7 +9,7 @@ import pytest
 
 from tests.toy import lines_of, write
 from torchsmt import InputError
-from torchsmt.api.settings import Settings
+from torchsmt.engine.settings import Settings
 from torchsmt.recipes.__main__ import main
 from torchsmt.recipes.data import download, find_file
 from torchsmt.recipes.recipe import ParserRecipe, read_recipe, read_toml, shipped_recipes

@@ -10,7 +10,7 @@ from playwright.sync_api import sync_playwright
 
 import torchsmt
 from tests.toy import write
-from torchsmt.api.settings import SYSTEMS
+from torchsmt.engine.settings import SYSTEMS
 from torchsmt.recipes.__main__ import main as recipes
 
 PLAIN = "La kano rox na la mira vidu."

@@ -5,11 +5,11 @@ import safetensors.torch
 import torch
 
 from torchsmt import InputError
+from torchsmt.jobs.scratch import Spill, bucketed, gather
+from torchsmt.jobs.stages import Stages
 from torchsmt.ops.hashing import SCRAMBLE
 from torchsmt.storage.directory import load_parts, read_manifest, save_directory
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Spill, bucketed, gather
-from torchsmt.storage.stages import Stages
 
 
 def part(value):

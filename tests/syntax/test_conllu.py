@@ -2,7 +2,7 @@ import pytest
 
 from tests.toy import write
 from torchsmt import InputError
-from torchsmt.syntax.documents import read_document, read_parallel
+from torchsmt.corpus.segments import read_document, read_parallel
 
 
 def row(number, form, head, lemma="_"):

@@ -5,7 +5,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.toy import lines_of
-from torchsmt.api.settings import SYSTEMS
+from torchsmt.engine.settings import SYSTEMS
 from torchsmt.features import GlobalFeature, LocalFeature, StatefulFeature
 from torchsmt.ops.backend import torch_forms
 from torchsmt.ops.segments import segment_sum

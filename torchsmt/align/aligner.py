@@ -17,6 +17,7 @@ from torchsmt.align.grids import Grids
 from torchsmt.align.posteriors import JUMPS, MAX_JUMP
 from torchsmt.align.spelling import similarity, spellings, stem_classes
 from torchsmt.align.symmetrize import Symmetrization, symmetrize
+from torchsmt.jobs.scratch import Scratch, Spill, drained
 from torchsmt.ops.hashing import pair_key
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.records import take
@@ -24,7 +25,6 @@ from torchsmt.ops.segments import segment_sum
 from torchsmt.progress import progress
 from torchsmt.settings import bounded
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch, Spill, drained
 from torchsmt.text.vocabulary import Vocabulary
 
 _FLOOR = 1e-9  # no probability is lower, which keeps single precision safe

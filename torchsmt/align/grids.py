@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchsmt.align.cells import Cells
+from torchsmt.jobs.scratch import Scratch, Spill, row_of
 from torchsmt.ops.hashing import distinct_rows, pair_key
 from torchsmt.ops.ragged import Ragged, offsets_of, positions
 from torchsmt.ops.segments import segment_sum
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch, Spill, row_of
 
 
 class Grids:

@@ -5,11 +5,11 @@ import torch
 from torch import Tensor, nn
 
 from torchsmt.align.grids import Grids
+from torchsmt.jobs.scratch import Scratch, Spill, drained
 from torchsmt.ops.backend import Array, call, vector_kernel
 from torchsmt.ops.hashing import KeyIndex, pair_key
 from torchsmt.ops.ragged import Ragged
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch, Spill, drained
 from torchsmt.text.vocabulary import BOS, with_sentence_ends
 
 NULL = BOS  # the given sentence's empty word

@@ -9,7 +9,9 @@ from typing import Any, cast
 
 from torch import nn
 
-from torchsmt.api.added import (
+from torchsmt.corpus.encoded import SIDES
+from torchsmt.corpus.segments import Document, Segment, tokens_of
+from torchsmt.engine.added import (
     Features,
     Named,
     check_outputs,
@@ -17,9 +19,11 @@ from torchsmt.api.added import (
     restore_features,
     store_features,
 )
-from torchsmt.api.hypothesis import Hypothesis, spell_hypotheses
-from torchsmt.api.settings import HYBRID, HYBRID_PARTS, SYSTEMS, Settings
+from torchsmt.engine.hypothesis import Hypothesis, spell_hypotheses
+from torchsmt.engine.settings import HYBRID, HYBRID_PARTS, SYSTEMS, Settings
 from torchsmt.errors import InputError, unknown_name
+from torchsmt.jobs.stages import Stages
+from torchsmt.jobs.workers import Workers
 from torchsmt.settings import flatten, listed, override
 from torchsmt.storage.directory import (
     MANIFEST,
@@ -31,13 +35,9 @@ from torchsmt.storage.directory import (
     save_directory,
 )
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.stages import Stages
-from torchsmt.storage.workers import Workers
 from torchsmt.syntax.conllu import Tree
-from torchsmt.syntax.documents import Document, Segment, tokens_of
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.contract import System
-from torchsmt.systems.corpus import SIDES
 from torchsmt.systems.grammatical.system import IN_COVERAGE
 from torchsmt.systems.phrase.moses_ini import read_moses
 from torchsmt.text.glossary import Glossary
@@ -170,7 +170,7 @@ class Model(nn.Module):
         threads: int = 1,
     ) -> float:
         """Tune one system on these sentences, from where it stands. Returns its BLEU on them."""
-        from torchsmt.api.tuning import DevSet, choose_tuner, tune_system  # they build on Model
+        from torchsmt.engine.tuning import DevSet, choose_tuner, tune_system  # they build on Model
 
         if not references or any(isinstance(text, str) for text in (sources, *references)):
             raise TypeError("Give a list of sentences, and one or more lists of references.")

@@ -10,19 +10,19 @@ from torch import nn
 
 from torchsmt.align.aligner import AlignSettings, align
 from torchsmt.api.model import prepare
+from torchsmt.corpus.encoded import Corpus, CorpusSettings, build_corpus
+from torchsmt.corpus.segments import Document, Segment, read_document, read_parallel, tokens_of
 from torchsmt.errors import InputError
+from torchsmt.jobs.stages import Stages
 from torchsmt.progress import log
 from torchsmt.settings import override
 from torchsmt.storage.directory import CACHE, claim, save_directory
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.stages import Stages
 from torchsmt.syntax.conllu import Tree
-from torchsmt.syntax.documents import Document, Segment, read_document, read_parallel, tokens_of
 from torchsmt.syntax.induction import parser_from_bundle
 from torchsmt.syntax.parser.storage import PARSER, TEXT, read_parser
 from torchsmt.syntax.parser.training import ParserSettings, train_parser
 from torchsmt.syntax.projection import project_corpus
-from torchsmt.systems.corpus import Corpus, CorpusSettings, build_corpus
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import PathLike
 from torchsmt.text.tokenizer import Tokenizer

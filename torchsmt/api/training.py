@@ -10,26 +10,26 @@ from typing import Any
 import torch
 
 from torchsmt.align.links import packed_links, read_links
-from torchsmt.api.added import Features, named_features, prototypes
 from torchsmt.api.model import Model
-from torchsmt.api.settings import SYSTEMS, Settings
-from torchsmt.api.tuning import DevSet, tune_system
 from torchsmt.console import DEFAULT_MEMORY
+from torchsmt.corpus.encoded import build_corpus, encode_text, links_for
+from torchsmt.corpus.parallel import Reading, open_parallel, parallel_paths
+from torchsmt.corpus.segments import Text, learn_pipeline, open_text
+from torchsmt.engine.added import Features, named_features, prototypes
+from torchsmt.engine.settings import SYSTEMS, Settings
+from torchsmt.engine.tuning import DevSet, tune_system
 from torchsmt.errors import InputError, unknown_name
+from torchsmt.jobs.scratch import Scratch
+from torchsmt.jobs.stages import Artifact, Stages
+from torchsmt.jobs.workers import Workers
+from torchsmt.learning.features import learn_feature
+from torchsmt.learning.resources import Resources
 from torchsmt.ops.ragged import Ragged, where
 from torchsmt.progress import log
 from torchsmt.settings import override
 from torchsmt.storage.directory import CACHE, claim
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch
-from torchsmt.storage.stages import Artifact, Stages
-from torchsmt.storage.workers import Workers
-from torchsmt.syntax.documents import Text, learn_pipeline, open_text
-from torchsmt.syntax.parallel import Reading, open_parallel, parallel_paths
 from torchsmt.systems.contract import System
-from torchsmt.systems.corpus import build_corpus, encode_text, links_for
-from torchsmt.systems.optional import learn_feature
-from torchsmt.systems.resources import Resources
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import PathLike, display_name, require_same_length
 from torchsmt.text.vocabulary import Vocabulary

@@ -6,16 +6,16 @@ from argparse import Namespace
 
 from torchsmt.align.aligner import align
 from torchsmt.align.links import alignment_error_rate, format_links, read_links
-from torchsmt.api.settings import Settings
 from torchsmt.cli.options import parallel_of, temporary_scratch, training_settings_of
+from torchsmt.corpus.encoded import Corpus, build_corpus
+from torchsmt.corpus.segments import learn_pipeline, tokens_of
+from torchsmt.engine.settings import Settings
 from torchsmt.errors import InputError
+from torchsmt.jobs.workers import Workers
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.records import stretch
 from torchsmt.progress import log
 from torchsmt.settings import override
-from torchsmt.storage.workers import Workers
-from torchsmt.syntax.documents import learn_pipeline, tokens_of
-from torchsmt.systems.corpus import Corpus, build_corpus
 
 # Every line gets its links unless it is very long, however unfit it would be for training.
 _LENIENT = {"corpus.max_length": 400, "corpus.max_ratio": 400}

@@ -5,8 +5,9 @@ import json
 from argparse import Namespace
 from typing import Any
 
-from torchsmt.api.oracles import JudgedLists, oracle_bleu
 from torchsmt.cli.options import dev_set_of, model_of
+from torchsmt.corpus.segments import read_plain
+from torchsmt.engine.oracles import JudgedLists, oracle_bleu
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.metrics.corpus import corpus_scores, scoring_tokens
 from torchsmt.metrics.nist import Nist
@@ -17,7 +18,6 @@ from torchsmt.metrics.significance import (
 )
 from torchsmt.report.tables import format_table
 from torchsmt.settings import listed
-from torchsmt.syntax.documents import read_plain
 
 
 def score(options: Namespace) -> None:

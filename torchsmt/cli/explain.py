@@ -6,10 +6,10 @@ from pathlib import Path
 
 from torchsmt.api.model import TooLongError
 from torchsmt.cli.options import decoder_of, glossary_of
+from torchsmt.corpus.segments import Segment, stream_segments
 from torchsmt.errors import InputError
 from torchsmt.report.explanation import MAX_SENTENCES, choices, page_of
 from torchsmt.report.page import require_free
-from torchsmt.syntax.documents import Segment, stream_segments
 from torchsmt.text.reading import STDIN, line_error
 
 

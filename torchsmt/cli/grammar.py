@@ -4,13 +4,13 @@ from argparse import Namespace
 from pathlib import Path
 
 from torchsmt.cli.options import model_of
+from torchsmt.corpus.segments import read_plain
 from torchsmt.errors import InputError
 from torchsmt.metrics import judging
 from torchsmt.progress import log
 from torchsmt.report.tables import format_table
 from torchsmt.storage.directory import locate
 from torchsmt.storage.files import make_folder, write_json, write_lines
-from torchsmt.syntax.documents import read_plain
 from torchsmt.systems.grammatical.notation import read_rules
 from torchsmt.systems.grammatical.rules import listed_rules
 from torchsmt.systems.grammatical.system import GrammaticalSystem

@@ -6,13 +6,13 @@ from argparse import Namespace
 from pathlib import Path
 
 from torchsmt.cli.options import temporary_scratch
+from torchsmt.corpus.encoded import encode_text
+from torchsmt.corpus.segments import open_text, read_document, tokens_of
 from torchsmt.errors import InputError
+from torchsmt.jobs.workers import Workers
 from torchsmt.lm.arpa import arpa_lines, read_arpa, write_arpa
 from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
 from torchsmt.settings import override
-from torchsmt.storage.workers import Workers
-from torchsmt.syntax.documents import open_text, read_document, tokens_of
-from torchsmt.systems.corpus import encode_text
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import display_name
 from torchsmt.text.tokenizer import Tokenizer

@@ -4,9 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from torchsmt.api import training
-from torchsmt.api.added import named_features, prototypes
 from torchsmt.api.model import Model
-from torchsmt.api.tuning import choose_tuner, tune_system
 from torchsmt.cli.options import (
     dev_set_of,
     device_of,
@@ -15,11 +13,13 @@ from torchsmt.cli.options import (
     settings_of,
     training_settings_of,
 )
+from torchsmt.engine.added import named_features, prototypes
+from torchsmt.engine.tuning import choose_tuner, tune_system
 from torchsmt.errors import InputError
+from torchsmt.jobs.stages import Stages
+from torchsmt.jobs.workers import Workers
 from torchsmt.storage.directory import CACHE, claim, locate
 from torchsmt.storage.shipped import shipped
-from torchsmt.storage.stages import Stages
-from torchsmt.storage.workers import Workers
 from torchsmt.systems.contract import System
 from torchsmt.systems.phrase.moses_ini import write_moses
 from torchsmt.systems.phrase.system import PhraseSystem

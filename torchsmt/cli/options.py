@@ -9,16 +9,16 @@ from typing import Any
 
 import torch
 
-from torchsmt.api.added import named_features
 from torchsmt.api.model import Model, load
-from torchsmt.api.settings import Settings
-from torchsmt.api.tuning import DevSet
+from torchsmt.corpus.parallel import Parallel, Reading, open_parallel, parallel_paths
+from torchsmt.engine.added import named_features
+from torchsmt.engine.settings import Settings
+from torchsmt.engine.tuning import DevSet
 from torchsmt.errors import InputError
+from torchsmt.jobs.scratch import SHARD_WORDS, Scratch
+from torchsmt.jobs.workers import Workers
 from torchsmt.progress import log
 from torchsmt.settings import listed, parse_assignments
-from torchsmt.storage.scratch import SHARD_WORDS, Scratch
-from torchsmt.storage.workers import Workers
-from torchsmt.syntax.parallel import Parallel, Reading, open_parallel, parallel_paths
 from torchsmt.text.glossary import read_glossary
 
 _FLAG_TO_SETTING = {

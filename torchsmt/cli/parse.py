@@ -7,9 +7,9 @@ from pathlib import Path
 from torchsmt.api.parsing import Projection, learn_parser, load_parser, read_treebank
 from torchsmt.cli.options import device_of
 from torchsmt.cli.streaming import answer_stream
+from torchsmt.corpus.segments import Segment
 from torchsmt.settings import parse_assignments
 from torchsmt.syntax.conllu import format_conllu
-from torchsmt.syntax.documents import Segment
 from torchsmt.syntax.fstructures import chunked, matrix
 from torchsmt.syntax.graphs import analyze
 from torchsmt.syntax.parser.evaluation import accuracies

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 from torchsmt.api.model import TooLongError
-from torchsmt.syntax.documents import Segment, stream_segments
+from torchsmt.corpus.segments import Segment, stream_segments
 from torchsmt.text.reading import line_error
 
 T = TypeVar("T")

@@ -12,16 +12,16 @@ from functools import cached_property
 from typing import Any
 
 from torchsmt.align.links import format_links
-from torchsmt.api.hypothesis import Hypothesis
 from torchsmt.api.model import Model, TooLongError
-from torchsmt.api.remote import Remote, can_travel
 from torchsmt.cli.options import decoder_of, glossary_of, temporary_scratch
 from torchsmt.cli.streaming import CHUNK, answer_stream
 from torchsmt.console import DEFAULT_MEMORY
+from torchsmt.corpus.segments import Segment
+from torchsmt.engine.hypothesis import Hypothesis
+from torchsmt.engine.remote import Remote, can_travel
 from torchsmt.errors import InputError
+from torchsmt.jobs.workers import Workers
 from torchsmt.progress import log
-from torchsmt.storage.workers import Workers
-from torchsmt.syntax.documents import Segment
 from torchsmt.text.escapes import escape
 
 _LONG_JOB, _WORTH_SENDING = 5.0, 32  # seconds, and sentences at once

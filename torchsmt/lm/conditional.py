@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from torchsmt.jobs.scratch import Scratch
 from torchsmt.lm.counts import Smoothing, count_events, interpolate
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ragged import Ragged
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch
 
 
 def estimate_conditional(

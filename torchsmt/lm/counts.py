@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsmt.jobs.scratch import Scratch, Spill, bucketed, drained, gather
 from torchsmt.lm.model import NGramModel, NGrams
 from torchsmt.ops.hashing import distinct_rows, pair_key
 from torchsmt.ops.ngrams import number_sequences
 from torchsmt.ops.ragged import Ragged, where
 from torchsmt.ops.segments import segment_sum
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch, Spill, bucketed, drained, gather
 from torchsmt.text.vocabulary import BOS
 
 _EXPANSION = 20

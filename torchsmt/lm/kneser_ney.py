@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsmt.jobs.scratch import Scratch
 from torchsmt.lm.counts import Smoothing, count_events, interpolate
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ragged import Ragged, where
 from torchsmt.progress import log
 from torchsmt.settings import bounded
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch
 from torchsmt.text.vocabulary import with_sentence_ends
 
 _FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)

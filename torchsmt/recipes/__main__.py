@@ -51,8 +51,8 @@ def _run(options: argparse.Namespace) -> None:
 
         print(run_parser_recipe(recipe, options.data, out, changes, options.threads))
     else:
+        from torchsmt.jobs.workers import Workers
         from torchsmt.recipes.run import run_recipe
-        from torchsmt.storage.workers import Workers
 
         with Workers(options.threads, options.memory, options.scheduler) as workers:
             print(run_recipe(recipe, options.data, out, changes, options.seeds, workers))

@@ -10,14 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from torchsmt.api.model import Model, TooLongError, prepare
-from torchsmt.api.oracles import JudgedLists
-from torchsmt.api.remote import Remote, remote_for
-from torchsmt.api.settings import Settings
 from torchsmt.api.training import Files, Training
-from torchsmt.api.tuning import DevSet
+from torchsmt.corpus.parallel import Reading, open_parallel
+from torchsmt.corpus.segments import text_of
+from torchsmt.engine.oracles import JudgedLists
+from torchsmt.engine.remote import Remote, remote_for
+from torchsmt.engine.settings import Settings
+from torchsmt.engine.tuning import DevSet
 from torchsmt.errors import InputError
 from torchsmt.features.beam_search import translate_alone
 from torchsmt.features.encoder_decoder import EncoderDecoder
+from torchsmt.jobs.workers import Workers
 from torchsmt.progress import log
 from torchsmt.recipes.data import find_file
 from torchsmt.recipes.recipe import ALONE, Recipe
@@ -27,9 +30,6 @@ from torchsmt.recipes.shares import shares
 from torchsmt.report.tables import format_table
 from torchsmt.settings import flatten, listed, override
 from torchsmt.storage.files import make_folder, write_lines
-from torchsmt.storage.workers import Workers
-from torchsmt.syntax.documents import text_of
-from torchsmt.syntax.parallel import Reading, open_parallel
 from torchsmt.systems.combined.system import CombinedSystem
 from torchsmt.systems.grammatical.system import IN_COVERAGE
 from torchsmt.text.reading import line_error

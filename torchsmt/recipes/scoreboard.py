@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsmt.api.oracles import JudgedLists, oracle_bleu
-from torchsmt.api.settings import Settings
+from torchsmt.engine.oracles import JudgedLists, oracle_bleu
+from torchsmt.engine.settings import Settings
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.metrics.corpus import corpus_scores, scoring_tokens
 from torchsmt.metrics.nist import Nist

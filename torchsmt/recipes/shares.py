@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsmt.api.settings import Settings
-from torchsmt.api.tuning import DevSet
+from torchsmt.engine.settings import Settings
+from torchsmt.engine.tuning import DevSet
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.ops.ragged import where
 from torchsmt.systems.combined.system import CombinedSystem

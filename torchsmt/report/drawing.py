@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from torchsmt.api.hypothesis import Hypothesis
+from torchsmt.engine.hypothesis import Hypothesis
 from torchsmt.report.structures import Structure
 
 WORD_SIZE, CAPTION_SIZE = 14, 10

@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from torchsmt.api.hypothesis import Hypothesis
 from torchsmt.api.model import Model, prepare
+from torchsmt.corpus.segments import Segment, text_of
+from torchsmt.engine.hypothesis import Hypothesis
 from torchsmt.errors import InputError
 from torchsmt.report.drawing import Drawing, draw, is_right_to_left
 from torchsmt.report.page import Page, render
@@ -12,7 +13,6 @@ from torchsmt.report.scores import MEANINGS, RunnerUp, Share, runner_up, shares
 from torchsmt.report.structures import Structure, structures_of
 from torchsmt.settings import listed
 from torchsmt.syntax.conllu import Tree
-from torchsmt.syntax.documents import Segment, text_of
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.text.glossary import Glossary
 from torchsmt.text.pipeline import TextPipeline

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from torchsmt.api.hypothesis import Hypothesis
+from torchsmt.engine.hypothesis import Hypothesis
 
 _REASONS = 3
 _NEGLIGIBLE = 5e-4

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from torchsmt.api.hypothesis import Hypothesis
+from torchsmt.engine.hypothesis import Hypothesis
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.fstructures import function_of, matrix
 from torchsmt.syntax.graphs import Graph

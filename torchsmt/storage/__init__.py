@@ -1,1 +1,1 @@
-"""What goes to disk: safe writes, tensor files, cached stages and model directories."""
+"""What goes to disk: safe writes, tensor files and model directories."""

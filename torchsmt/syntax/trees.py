@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmt.jobs.scratch import Scratch
 from torchsmt.ops.backend import Array, call, kernel
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch
 from torchsmt.syntax.conllu import Tree
 from torchsmt.text.vocabulary import Vocabulary
 

@@ -14,6 +14,7 @@ from torchsmt.features.builtin import LanguageModel
 from torchsmt.features.contract import Feature, GlobalFeature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear, weighted_sum
 from torchsmt.features.replay import replay
+from torchsmt.learning.resources import Resources
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ragged import length_batches
 from torchsmt.ops.segments import segment_top_k
@@ -24,7 +25,6 @@ from torchsmt.storage.files import Bundle
 from torchsmt.syntax.induction import InducedParser, parser_from_bundle
 from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.syntax.sentence import Sentence
-from torchsmt.systems.resources import Resources
 from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
 from torchsmt.tune.contract import TuneSettings
 

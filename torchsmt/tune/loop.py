@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchsmt.errors import unknown_name
+from torchsmt.jobs.stages import Stages
 from torchsmt.progress import log, progress
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.stages import Stages
 from torchsmt.tune.contract import (
     JudgedForest,
     Metric,

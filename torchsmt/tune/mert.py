@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsmt.ops.ragged import where
 from torchsmt.tune.contract import Problem, Solution, TuneSettings, normalized
 from torchsmt.tune.line_search import line_search
-from torchsmt.tune.terrain import Terrain
+from torchsmt.tune.surface import Terrain
 
 MAX_SWEEPS = 8
 LEAST_GAIN = 0.02  # a sweep that gains fewer metric points is the last

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.tune.contract import Problem, Solution, TuneSettings, normalized
-from torchsmt.tune.terrain import Terrain
+from torchsmt.tune.surface import Terrain
 
 _ITERATIONS = 25
 

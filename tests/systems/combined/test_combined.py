@@ -7,7 +7,7 @@ import torch
 
 from tests.toy import lines_of, write
 from torchsmt.align.model1 import FLOOR, NULL
-from torchsmt.api.settings import Settings
+from torchsmt.engine.settings import Settings
 from torchsmt.ops.ragged import Ragged
 from torchsmt.recipes.__main__ import main
 from torchsmt.systems.combined.consensus import expected_bleu

@@ -10,13 +10,13 @@ from torchsmt.features.loglinear import LogLinear
 from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
 from torchsmt.ops.backend import torch_forms
 from torchsmt.ops.ragged import Ragged
+from torchsmt.rules.table import RuleTable
 from torchsmt.search.kbest import k_best
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.phrase.features import standard_features
 from torchsmt.systems.phrase.settings import PhraseSettings, SearchSettings
 from torchsmt.systems.phrase.system import PhraseSystem
 from torchsmt.systems.phrase.table import PhrasePairs
-from torchsmt.systems.rule_table import RuleTable
 from torchsmt.text.glossary import Term
 from torchsmt.text.vocabulary import Vocabulary
 

@@ -9,9 +9,9 @@ import torch
 from torchsmt.align.links import Linked
 from torchsmt.align.phrases import extract
 from torchsmt.ops.ragged import Ragged
+from torchsmt.rules.counts import PruneSettings, significance
 from torchsmt.systems.phrase.scoring import build_table
 from torchsmt.systems.phrase.settings import TableSettings
-from torchsmt.systems.rule_counts import PruneSettings, significance
 
 
 def random_pair(rng):

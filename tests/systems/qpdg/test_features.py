@@ -5,9 +5,9 @@ import torch
 
 from tests.toy import tree_of
 from torchsmt.align.links import Linked
+from torchsmt.jobs.scratch import Scratch
 from torchsmt.ops.hashing import row_digests
 from torchsmt.ops.ragged import Ragged
-from torchsmt.storage.scratch import Scratch
 from torchsmt.syntax.trees import Trees
 from torchsmt.systems.qpdg.dependencies import (
     DependencyTable,

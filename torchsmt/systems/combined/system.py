@@ -11,6 +11,7 @@ from torchsmt.align.model1 import TranslationTable
 from torchsmt.features.builtin import WordPenalty
 from torchsmt.features.contract import Feature
 from torchsmt.features.loglinear import LogLinear
+from torchsmt.learning.resources import Resources
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.sentence import Sentence
@@ -18,7 +19,6 @@ from torchsmt.systems.combined.adequacy import Adequacy
 from torchsmt.systems.combined.consensus import CREDIT, Opinion, merge_lists
 from torchsmt.systems.combined.settings import CombinedSettings
 from torchsmt.systems.contract import System
-from torchsmt.systems.resources import Resources
 from torchsmt.tune.contract import TuneSettings
 
 

@@ -8,17 +8,17 @@ import torch
 
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.records import Columns
-from torchsmt.storage.files import Bundle
-from torchsmt.syntax.graphs import Graph
-from torchsmt.systems.dgraph.settings import MappingSettings
-from torchsmt.systems.rule_counts import (
+from torchsmt.rules.counts import (
     PruneSettings,
     Selection,
     score_rules,
     spill_rules,
     table_of,
 )
-from torchsmt.systems.rule_table import RuleTable
+from torchsmt.rules.table import RuleTable
+from torchsmt.storage.files import Bundle
+from torchsmt.syntax.graphs import Graph
+from torchsmt.systems.dgraph.settings import MappingSettings
 from torchsmt.systems.transfer.fragments import Fragment, fragments, table_key
 from torchsmt.systems.transfer.graph_model import relation_symbol
 from torchsmt.systems.transfer.learning import (

@@ -7,9 +7,9 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from torchsmt.features.loglinear import LogLinear
+from torchsmt.rules.table import RuleTable
 from torchsmt.syntax.graphs import ROOT, Graph, base
 from torchsmt.systems.dgraph.mappings import BARE, IN_CONTEXT, reaches, source_side
-from torchsmt.systems.rule_table import RuleTable
 from torchsmt.systems.transfer.fragments import fragments, look_up, stored_pieces
 from torchsmt.systems.transfer.graph_model import relation_symbol
 from torchsmt.systems.transfer.options import Input, Option, Piece

@@ -5,9 +5,10 @@ from typing import Self
 
 from torchsmt.features.builtin import Column, WordPenalty, both_ways
 from torchsmt.features.loglinear import LogLinear
+from torchsmt.jobs.scratch import Scratch
+from torchsmt.learning.resources import Resources
 from torchsmt.lm.model import NGramModel
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch
 from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.contract import System
@@ -15,7 +16,6 @@ from torchsmt.systems.dgraph.heuristic import choose_heuristically
 from torchsmt.systems.dgraph.mappings import learn_mappings
 from torchsmt.systems.dgraph.matching import find_mappings
 from torchsmt.systems.dgraph.settings import DgraphSettings
-from torchsmt.systems.resources import Resources
 from torchsmt.systems.transfer.learning import GraphCorpus, TreePairs
 from torchsmt.systems.transfer.options import Input, Option
 from torchsmt.systems.transfer.system import (

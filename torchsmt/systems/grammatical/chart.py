@@ -11,13 +11,13 @@ from itertools import islice, product
 from typing import NamedTuple
 
 from torchsmt.features.loglinear import LogLinear
+from torchsmt.rules.table import RuleTable
 from torchsmt.search.nbest import Origin
 from torchsmt.syntax.fstructures import function_of, unifies
 from torchsmt.syntax.graphs import ROOT, Graph, base
 from torchsmt.systems.grammatical.extraction import governed, source_key
 from torchsmt.systems.grammatical.notation import Rule
 from torchsmt.systems.grammatical.rules import stored_slots
-from torchsmt.systems.rule_table import RuleTable
 from torchsmt.systems.transfer.fragments import fragments, look_up, stored_pieces
 from torchsmt.systems.transfer.options import Input, Option, Piece
 from torchsmt.systems.transfer.tables import Tables

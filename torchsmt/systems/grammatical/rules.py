@@ -8,24 +8,24 @@ from typing import Any
 import torch
 
 from torchsmt.align.links import Linked
+from torchsmt.corpus.encoded import numbered, renumbered
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.records import Columns, select_columns
 from torchsmt.ops.segments import segment_sum
-from torchsmt.storage.files import Bundle
-from torchsmt.syntax.graphs import Graph
-from torchsmt.systems.corpus import numbered, renumbered
-from torchsmt.systems.grammatical.extraction import Link, Occurrence, extract
-from torchsmt.systems.grammatical.notation import Predicate, Rule, Slot
-from torchsmt.systems.grammatical.settings import TransferRuleSettings
-from torchsmt.systems.lexical import Lexicon
-from torchsmt.systems.rule_counts import (
+from torchsmt.rules.counts import (
     PruneSettings,
     Selection,
     score_rules,
     spill_rules,
     table_of,
 )
-from torchsmt.systems.rule_table import RuleTable
+from torchsmt.rules.lexical import Lexicon
+from torchsmt.rules.table import RuleTable
+from torchsmt.storage.files import Bundle
+from torchsmt.syntax.graphs import Graph
+from torchsmt.systems.grammatical.extraction import Link, Occurrence, extract
+from torchsmt.systems.grammatical.notation import Predicate, Rule, Slot
+from torchsmt.systems.grammatical.settings import TransferRuleSettings
 from torchsmt.systems.transfer.fragments import table_key, table_rows
 from torchsmt.systems.transfer.graph_model import relation_symbol
 from torchsmt.systems.transfer.learning import (

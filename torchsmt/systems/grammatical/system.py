@@ -8,6 +8,7 @@ from torchsmt.features.builtin import Column, WordPenalty, both_ways
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.generate.generator import Weights
 from torchsmt.generate.grammar import Grammar
+from torchsmt.learning.resources import Resources
 from torchsmt.lm.model import NGramModel
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.fstructures import chunked
@@ -18,7 +19,6 @@ from torchsmt.systems.grammatical.chart import find_rules
 from torchsmt.systems.grammatical.notation import parse_rule
 from torchsmt.systems.grammatical.settings import GrammaticalSettings
 from torchsmt.systems.grammatical.training import learn_transfer
-from torchsmt.systems.resources import Resources
 from torchsmt.systems.transfer.options import Input, Option
 from torchsmt.systems.transfer.system import (
     GRAPH_MODEL,

@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 
+from torchsmt.corpus.encoded import SIDES
+from torchsmt.jobs.scratch import Scratch
+from torchsmt.jobs.stages import Artifact
+from torchsmt.learning.resources import SOURCE, TARGET, Resources
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch
-from torchsmt.storage.stages import Artifact
 from torchsmt.syntax.fstructures import chunked
 from torchsmt.syntax.parser.model import Parser
 from torchsmt.syntax.trees import join_trees, trees_from_bundle, trees_to_bundle
-from torchsmt.systems.corpus import SIDES
 from torchsmt.systems.grammatical.extraction import most_similar
 from torchsmt.systems.grammatical.rules import learn_rules
 from torchsmt.systems.grammatical.settings import TransferRuleSettings
-from torchsmt.systems.resources import SOURCE, TARGET, Resources
 from torchsmt.systems.transfer.learning import GraphCorpus, TreePairs
 
 _DICTIONARY_ENTRIES = 2

@@ -13,9 +13,9 @@ from torchsmt.align.links import check_links, format_links, parse_links
 from torchsmt.align.phrases import ORIENTATIONS
 from torchsmt.errors import InputError
 from torchsmt.ops.ragged import Ragged
+from torchsmt.rules.table import RuleTable
 from torchsmt.storage.files import write_lines
 from torchsmt.systems.phrase.table import PhrasePairs
-from torchsmt.systems.rule_table import RuleTable
 from torchsmt.text.escapes import escape
 from torchsmt.text.reading import line_error, read_lines
 from torchsmt.text.vocabulary import Vocabulary

@@ -8,9 +8,9 @@ from torch import Tensor
 from torchsmt.features.contract import Edges
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
+from torchsmt.rules.forced import force, outside_terms
+from torchsmt.rules.table import RuleTable, with_forced_rules
 from torchsmt.syntax.sentence import Sentence
-from torchsmt.systems.forced import force, outside_terms
-from torchsmt.systems.rule_table import RuleTable, with_forced_rules
 from torchsmt.text.vocabulary import OpenVocabulary
 
 

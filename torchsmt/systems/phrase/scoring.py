@@ -6,16 +6,12 @@ from torch import Tensor
 
 from torchsmt.align.links import Linked, linked_tokens
 from torchsmt.align.phrases import ORIENTATIONS, extract
+from torchsmt.jobs.scratch import Scratch
 from torchsmt.ops.backend import Array, call, kernel
 from torchsmt.ops.hashing import SCRAMBLE, mix
 from torchsmt.ops.ragged import Ragged, expand_ranges
 from torchsmt.ops.records import Columns
-from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch
-from torchsmt.systems.lexical import Lexicon
-from torchsmt.systems.phrase.settings import TableSettings
-from torchsmt.systems.phrase.table import PhrasePairs
-from torchsmt.systems.rule_counts import (
+from torchsmt.rules.counts import (
     PruneSettings,
     Selection,
     merged_occurrences,
@@ -23,7 +19,11 @@ from torchsmt.systems.rule_counts import (
     spill_rules,
     table_of,
 )
-from torchsmt.systems.rule_table import RuleTable
+from torchsmt.rules.lexical import Lexicon
+from torchsmt.rules.table import RuleTable
+from torchsmt.storage.files import Bundle
+from torchsmt.systems.phrase.settings import TableSettings
+from torchsmt.systems.phrase.table import PhrasePairs
 
 SCORE_NAMES = ("source_given_target", "lexical_source", "target_given_source", "lexical_target")
 

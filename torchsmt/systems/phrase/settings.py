@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from torchsmt.rules.counts import Smoothing
 from torchsmt.settings import bounded
-from torchsmt.systems.rule_counts import Smoothing
 
 MAX_DISTORTION = 62  # the coverage window is one 64-bit word
 

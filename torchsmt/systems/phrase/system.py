@@ -7,9 +7,11 @@ import torch
 
 from torchsmt.features.contract import Feature, GlobalFeature
 from torchsmt.features.loglinear import LogLinear
+from torchsmt.jobs.scratch import Scratch
+from torchsmt.learning.resources import Resources
+from torchsmt.rules.table import RuleTable
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.contract import SpelledForest, System
 from torchsmt.systems.phrase.decoder import StackDecoder
@@ -18,8 +20,6 @@ from torchsmt.systems.phrase.lattice import SearchGraph
 from torchsmt.systems.phrase.options import collect_options
 from torchsmt.systems.phrase.scoring import SCORE_NAMES, build_table
 from torchsmt.systems.phrase.settings import PhraseSettings
-from torchsmt.systems.resources import Resources
-from torchsmt.systems.rule_table import RuleTable
 from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
 
 

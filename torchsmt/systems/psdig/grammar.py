@@ -17,10 +17,10 @@ from torchsmt.ops.hashing import SCRAMBLE, distinct_rows
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.records import Columns, cat_columns, select_columns
 from torchsmt.ops.segments import segment_sum
+from torchsmt.rules.counts import merged_occurrences
+from torchsmt.rules.lexical import Lexicon
 from torchsmt.syntax.trees import Trees
-from torchsmt.systems.lexical import Lexicon
 from torchsmt.systems.psdig.learners import Learner, Treelets
-from torchsmt.systems.rule_counts import merged_occurrences
 from torchsmt.text.vocabulary import BOS
 
 WILDCARD = BOS

@@ -11,12 +11,12 @@ from torchsmt.features.loglinear import LogLinear
 from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
 from torchsmt.ops.records import Records
 from torchsmt.ops.segments import segment_top_k
+from torchsmt.rules.forced import force, outside_terms
+from torchsmt.rules.table import RuleTable, with_forced_rules
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.syntax.trees import Trees
-from torchsmt.systems.forced import force, outside_terms
 from torchsmt.systems.psdig.grammar import ROOT_SHAPE, SHAPES, WILDCARD
 from torchsmt.systems.psdig.order_models import frontier
-from torchsmt.systems.rule_table import RuleTable, with_forced_rules
 from torchsmt.text.vocabulary import OpenVocabulary
 
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from torchsmt.rules.counts import Smoothing
 from torchsmt.settings import bounded
-from torchsmt.systems.rule_counts import Smoothing
 
 MAX_SIDE = 6  # children on one side of a source word; farther ones hang from their neighbours
 

@@ -5,7 +5,9 @@ from dataclasses import replace
 from typing import Self
 
 from torchsmt.features.loglinear import LogLinear
+from torchsmt.learning.resources import Resources
 from torchsmt.lm.model import NGramModel
+from torchsmt.rules.table import RuleTable
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.parser.storage import PARSER
@@ -19,8 +21,6 @@ from torchsmt.systems.psdig.order_models import OrderModels
 from torchsmt.systems.psdig.paper_decoders import PaperSearch
 from torchsmt.systems.psdig.settings import MAX_SIDE, PsdigSettings
 from torchsmt.systems.psdig.training import learn_parts
-from torchsmt.systems.resources import Resources
-from torchsmt.systems.rule_table import RuleTable
 from torchsmt.text.vocabulary import OpenVocabulary
 from torchsmt.tune.contract import TuneSettings
 

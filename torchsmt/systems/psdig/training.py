@@ -5,19 +5,19 @@ from torch import Tensor
 
 from torchsmt.align.links import Linked
 from torchsmt.align.model1 import TranslationTable
+from torchsmt.jobs.scratch import Scratch
+from torchsmt.learning.resources import Resources
 from torchsmt.lm.conditional import estimate_conditional
+from torchsmt.rules.counts import Selection, score_rules, spill_rules, table_of
+from torchsmt.rules.lexical import Lexicon
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch
 from torchsmt.syntax.trees import Trees, select_trees
-from torchsmt.systems.lexical import Lexicon
 from torchsmt.systems.psdig import learners
 from torchsmt.systems.psdig.features import tree_events
 from torchsmt.systems.psdig.grammar import Parallel, count_treelets, finish_rules
 from torchsmt.systems.psdig.order_models import learn_order, seen_gaps
 from torchsmt.systems.psdig.pairs import Heuristics, PairModel, fit_pairs, permitted_pairs
 from torchsmt.systems.psdig.settings import MAX_SIDE, RuleSettings
-from torchsmt.systems.resources import Resources
-from torchsmt.systems.rule_counts import Selection, score_rules, spill_rules, table_of
 
 _BYTES_PER_WORD = 6000
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchsmt.align.links import Linked
 from torchsmt.align.phrases import extract
+from torchsmt.jobs.scratch import Scratch, Spill, bucketed, drained, gather
 from torchsmt.ops.backend import Array, call, kernel
 from torchsmt.ops.hashing import (
     SCRAMBLE,
@@ -26,7 +27,6 @@ from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
 from torchsmt.ops.records import Records
 from torchsmt.ops.segments import segment_sum, segment_top_k
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch, Spill, bucketed, drained, gather
 
 ROOT_DIGEST = 0  # stands for "$", the parent of the root phrase
 MAX_LENGTH = 7

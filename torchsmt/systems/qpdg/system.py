@@ -8,10 +8,11 @@ from typing import Self
 from torchsmt.features.contract import Feature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.features.word_order import WordOrder, learn_word_order, target_places
+from torchsmt.jobs.scratch import Scratch
+from torchsmt.learning.resources import Resources
 from torchsmt.ops.ragged import positions
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch
 from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.syntax.sentence import Sentence, trees_of
 from torchsmt.syntax.trees import Trees, select_trees
@@ -24,7 +25,6 @@ from torchsmt.systems.qpdg.dependencies import count_dependencies
 from torchsmt.systems.qpdg.features import StringToTree, TargetTree, TreeToTree
 from torchsmt.systems.qpdg.order import SourceOrder
 from torchsmt.systems.qpdg.settings import QpdgSettings
-from torchsmt.systems.resources import Resources
 from torchsmt.tune.contract import TuneSettings
 
 _TABLES, _SOURCE = "phrase-dependencies", "source-models"

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchsmt.align.grids import Grids
 from torchsmt.align.model1 import TranslationTable, train_model1
+from torchsmt.jobs.scratch import Scratch, Spill
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.segments import segment_top_k
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch, Spill
 from torchsmt.syntax.graphs import Analysis
 from torchsmt.text.vocabulary import Vocabulary
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.ops.ragged import where
 from torchsmt.ops.records import Columns
+from torchsmt.rules.table import RuleTable
 from torchsmt.syntax.graphs import Graph
-from torchsmt.systems.rule_table import RuleTable
 from torchsmt.systems.transfer.options import Piece
 from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
 

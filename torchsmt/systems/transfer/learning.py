@@ -10,18 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmt.corpus.encoded import numbered, renumbered, sample_of
 from torchsmt.generate.choices import Choices
+from torchsmt.jobs.scratch import Scratch, Spill, drained
 from torchsmt.lm.conditional import estimate_conditional
 from torchsmt.ops.hashing import pair_key
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.records import Columns
+from torchsmt.rules.table import RuleTable
 from torchsmt.storage.files import Bundle, json_to_tensor
-from torchsmt.storage.scratch import Scratch, Spill, drained
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.graphs import Analysis, analyze
 from torchsmt.syntax.trees import select_trees, trees_from_bundle
-from torchsmt.systems.corpus import numbered, renumbered, sample_of
-from torchsmt.systems.rule_table import RuleTable
 from torchsmt.systems.transfer.alignment import Entry, align_graphs, learn_dictionary
 from torchsmt.systems.transfer.graph_model import events
 from torchsmt.systems.transfer.raising import analyze_raised, learn_raising

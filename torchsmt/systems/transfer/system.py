@@ -14,13 +14,13 @@ from torchsmt.generate.generator import Generator, Realizations, Weights
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.segments import segment_sum
+from torchsmt.rules.table import RuleTable
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.graphs import Concept, Graph
 from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.contract import RERANKED, System
-from torchsmt.systems.rule_table import RuleTable
 from torchsmt.systems.transfer.decoder import GraphDecoder, Transfers
 from torchsmt.systems.transfer.derivations import Placed, as_said, describe
 from torchsmt.systems.transfer.options import Input, Option

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmt.jobs.scratch import Scratch, Spill, bucketed, drained, gather, pieces, row_of
 from torchsmt.lm.counts import histogram
 from torchsmt.lm.kneser_ney import discounts
 from torchsmt.ops.backend import Array, call, kernel
@@ -21,10 +22,9 @@ from torchsmt.ops.ragged import Ragged, positions
 from torchsmt.ops.records import Columns, cat_columns, select_columns
 from torchsmt.ops.segments import segment_sum, segment_top_k
 from torchsmt.progress import log
+from torchsmt.rules.table import RuleTable
 from torchsmt.settings import bounded
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch, Spill, bucketed, drained, gather, pieces, row_of
-from torchsmt.systems.rule_table import RuleTable
 
 Smoothing = Literal["none", "kneser-ney"]
 

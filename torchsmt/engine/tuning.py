@@ -9,20 +9,20 @@ from typing import Any
 from torch import Tensor
 
 from torchsmt.api.model import Model, TooLongError, prepare
-from torchsmt.api.remote import remote_for
+from torchsmt.corpus.segments import Document
+from torchsmt.engine.remote import remote_for
 from torchsmt.errors import InputError
 from torchsmt.features.contract import MissingColumnError
+from torchsmt.jobs.stages import Stages
+from torchsmt.learning.features import BUILT_IN
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.metrics.forest_bleu import ForestBleu
 from torchsmt.progress import log
 from torchsmt.search.forest import Forest
 from torchsmt.search.nbest import NBest
 from torchsmt.settings import override
-from torchsmt.storage.stages import Stages
-from torchsmt.syntax.documents import Document
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.contract import System
-from torchsmt.systems.optional import BUILT_IN
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import line_error
 from torchsmt.tune.contract import JudgedForest, TuneSettings

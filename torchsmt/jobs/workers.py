@@ -19,9 +19,9 @@ from torch import Tensor
 
 from torchsmt.console import DEFAULT_MEMORY
 from torchsmt.errors import InputError
+from torchsmt.jobs.memory import GIGABYTE, as_task, parse_memory, task_share
 from torchsmt.progress import log
 from torchsmt.storage.files import Bundle, replacing
-from torchsmt.storage.memory import GIGABYTE, as_task, parse_memory, task_share
 
 R = TypeVar("R")
 Tasks = Iterable[tuple[Any, ...]]  # the arguments of each call

@@ -16,11 +16,11 @@ from typing import Any
 from filelock import FileLock
 
 from torchsmt.errors import InputError
+from torchsmt.jobs.memory import release_memory
+from torchsmt.jobs.scratch import SHARD_WORDS, Scratch
+from torchsmt.jobs.workers import Workers
 from torchsmt.progress import log
 from torchsmt.storage.files import Bundle, make_folder, write_lines
-from torchsmt.storage.memory import release_memory
-from torchsmt.storage.scratch import SHARD_WORDS, Scratch
-from torchsmt.storage.workers import Workers
 
 # Part of every key. Raise it when a stage's output changes for the same inputs and settings.
 CACHE_VERSION = 2

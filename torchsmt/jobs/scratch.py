@@ -17,13 +17,13 @@ import torch
 from torch import Tensor
 
 from torchsmt.errors import InputError
+from torchsmt.jobs.memory import GIGABYTE
+from torchsmt.jobs.workers import Tasks, Workers, peeked
 from torchsmt.ops.hashing import SCRAMBLE, mix
 from torchsmt.ops.ragged import Ragged, offsets_of
 from torchsmt.ops.records import Columns, cat_columns, select_columns, stretch
 from torchsmt.progress import log
 from torchsmt.storage.files import Bundle, raw_bytes
-from torchsmt.storage.memory import GIGABYTE
-from torchsmt.storage.workers import Tasks, Workers, peeked
 
 R = TypeVar("R")
 

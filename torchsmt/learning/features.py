@@ -10,8 +10,8 @@ from torchsmt.features.encoder_decoder import EncoderDecoder
 from torchsmt.features.joint import JointModel
 from torchsmt.features.networks import NetworkSettings
 from torchsmt.features.sparse import SparseLexical, SparseSettings
+from torchsmt.learning.resources import Resources
 from torchsmt.ops.ragged import Ragged
-from torchsmt.systems.resources import Resources
 from torchsmt.text.vocabulary import Vocabulary
 
 BUILT_IN: dict[str, type[Feature]] = {

@@ -10,14 +10,16 @@ from torch import Tensor
 from torchsmt.align.aligner import AlignSettings, align
 from torchsmt.align.links import Linked
 from torchsmt.align.model1 import train_model1
+from torchsmt.corpus.encoded import SIDES, Corpus, sample_of
 from torchsmt.generate.generator import Generator
+from torchsmt.jobs.scratch import Scratch, drained
+from torchsmt.jobs.stages import Artifact, Stages
 from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
 from torchsmt.ops.ragged import Ragged
 from torchsmt.progress import log
+from torchsmt.rules.counts import PruneSettings
 from torchsmt.storage.directory import shipped_models
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch, drained
-from torchsmt.storage.stages import Artifact, Stages
 from torchsmt.syntax.clusters import brown_classes
 from torchsmt.syntax.graphs import Analysis, analyze
 from torchsmt.syntax.induction import InducedParser, parser_from_bundle
@@ -25,8 +27,6 @@ from torchsmt.syntax.parser.storage import read_parser
 from torchsmt.syntax.parser.training import ParserSettings, train_parser
 from torchsmt.syntax.projection import project_corpus
 from torchsmt.syntax.trees import join_trees, select_trees, trees_from_bundle, trees_to_bundle
-from torchsmt.systems.corpus import SIDES, Corpus, sample_of
-from torchsmt.systems.rule_counts import PruneSettings
 from torchsmt.text.tokenizer import base_language
 from torchsmt.text.vocabulary import Vocabulary
 

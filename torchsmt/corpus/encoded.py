@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torchsmt.align.links import check_links
+from torchsmt.corpus.segments import Segment, Text, shards_of, tokens_of
 from torchsmt.errors import InputError
+from torchsmt.jobs.scratch import SHARD_WORDS, Scratch, drained
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.progress import log, progress
 from torchsmt.settings import bounded
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import SHARD_WORDS, Scratch, drained
 from torchsmt.syntax.conllu import Tree
-from torchsmt.syntax.documents import Segment, Text, shards_of, tokens_of
 from torchsmt.syntax.trees import join_trees, select_trees, trees_to_bundle
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import MAX_TOKENS, line_error

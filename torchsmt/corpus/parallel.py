@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 
+from torchsmt.corpus.segments import Document, Segment, Streamed, Text, can_reread, open_text
+from torchsmt.corpus.tmx import TmxReader
+from torchsmt.corpus.tsv import is_quoted, read_rows
 from torchsmt.errors import InputError
 from torchsmt.progress import log
-from torchsmt.syntax.documents import Document, Segment, Streamed, Text, can_reread, open_text
 from torchsmt.text.languages import language_code, language_key
 from torchsmt.text.reading import (
     PathLike,
@@ -18,9 +20,7 @@ from torchsmt.text.reading import (
     read_lines,
     require_same_length,
 )
-from torchsmt.text.tmx import TmxReader
 from torchsmt.text.tokenizer import base_language
-from torchsmt.text.tsv import is_quoted, read_rows
 
 Lines = Callable[[], Iterable[str]]  # each call starts a pass over a file
 Pairs = Callable[[], Iterator[tuple[int, str, str]]]  # likewise, with the line of each pair

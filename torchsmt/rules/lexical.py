@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchsmt.align.links import Linked, linked_tokens
+from torchsmt.jobs.scratch import Scratch
 from torchsmt.ops.hashing import pair_key, split_key, summed_counts
 from torchsmt.ops.ragged import where
 from torchsmt.ops.segments import segment_sum
-from torchsmt.storage.scratch import Scratch
 from torchsmt.text.vocabulary import UNKNOWN
 
 _NULL = UNKNOWN  # what an unlinked word translates; no corpus word has this id

@@ -9,8 +9,8 @@ from itertools import chain, islice
 from typing import Any
 
 from torchsmt.errors import InputError
+from torchsmt.jobs.scratch import Scratch
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch
 from torchsmt.syntax.conllu import Tree, is_first_word, is_metadata, parse_conllu
 from torchsmt.text.casing import Truecaser
 from torchsmt.text.contractions import Contractions

@@ -12,14 +12,14 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchsmt.api.hypothesis import Hypothesis
 from torchsmt.api.model import Model, assemble, prepare
+from torchsmt.corpus.segments import Segment
+from torchsmt.engine.hypothesis import Hypothesis
+from torchsmt.jobs.scratch import Scratch
+from torchsmt.learning.features import BUILT_IN
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
-from torchsmt.storage.scratch import Scratch
-from torchsmt.syntax.documents import Segment
 from torchsmt.syntax.sentence import Sentence
-from torchsmt.systems.optional import BUILT_IN
 
 T = TypeVar("T")
 

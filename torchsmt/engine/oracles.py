@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsmt.api.tuning import DevSet
+from torchsmt.engine.tuning import DevSet
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.metrics.oracle import oracle_score
 from torchsmt.ops.ragged import positions, where

@@ -19,8 +19,8 @@ import torch
 from torchsmt.errors import InputError, unknown_name
 from torchsmt.features.contract import Feature, GlobalFeature, LocalFeature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear
+from torchsmt.learning.features import BUILT_IN
 from torchsmt.storage.files import Bundle
-from torchsmt.systems.optional import BUILT_IN
 
 Named = Feature | type[Feature]
 Given = str | Named  # a string is a built-in feature, `file.py:Class` or `module:Class`

@@ -4,25 +4,25 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from torchsmt.align.aligner import AlignSettings
+from torchsmt.corpus.encoded import CorpusSettings
 from torchsmt.errors import unknown_name
+from torchsmt.learning.features import FeatureSettings
+from torchsmt.learning.resources import SyntaxSettings
 from torchsmt.lm.kneser_ney import LanguageModelSettings
+from torchsmt.rules.counts import PruneSettings
 from torchsmt.settings import bounded, listed
 from torchsmt.systems.combined.settings import CombinedSettings
 from torchsmt.systems.combined.system import CombinedSystem
-from torchsmt.systems.corpus import CorpusSettings
 from torchsmt.systems.dgraph.settings import DgraphSettings
 from torchsmt.systems.dgraph.system import DgraphSystem
 from torchsmt.systems.grammatical.settings import GrammaticalSettings
 from torchsmt.systems.grammatical.system import GrammaticalSystem
-from torchsmt.systems.optional import FeatureSettings
 from torchsmt.systems.phrase.settings import PhraseSettings
 from torchsmt.systems.phrase.system import PhraseSystem
 from torchsmt.systems.psdig.settings import PsdigSettings
 from torchsmt.systems.psdig.system import PsdigSystem
 from torchsmt.systems.qpdg.settings import QpdgSettings
 from torchsmt.systems.qpdg.system import QpdgSystem
-from torchsmt.systems.resources import SyntaxSettings
-from torchsmt.systems.rule_counts import PruneSettings
 from torchsmt.tune.contract import TuneSettings
 
 SYSTEMS: dict[str, Any] = {

@@ -1,0 +1,1 @@
+"""Running long work: cached stages, shards, worker processes and their memory budget."""

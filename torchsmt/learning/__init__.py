@@ -1,0 +1,1 @@
+"""What systems learn from: word links, language models, parsers and trees."""

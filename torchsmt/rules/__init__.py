@@ -1,0 +1,1 @@
+"""Translation rules, as every system counts, scores, stores and looks them up."""
