@@ -1,7 +1,7 @@
 from dataclasses import replace
 
 from tests.toy import tree_of
-from torchsmt.generate.wording import Lexicon, Setting
+from torchsmt.generate.wording import Setting, WordForms
 from torchsmt.syntax.graphs import Concept, analyze
 
 
@@ -11,7 +11,7 @@ def test_unseen_lemmas_inflect_like_those_that_end_alike():
         replace(tree_of(f"{form}/NOUN/0/root"), lemmas=(lemma,), features=("Number=Plur",))
         for lemma, form in seen.items()
     ]
-    lexicon = Lexicon(Lexicon.learn((tree.forms, analyze(tree)) for tree in trees))
+    lexicon = WordForms(WordForms.learn((tree.forms, analyze(tree)) for tree in trees))
     for lemma, form in ("entity", "entities"), ("wug", "wugs"):
         best = lexicon.wordings(
             Concept(lemma, "NOUN", "Root", "Number=Plur"), Setting("Root", 0, ""), 3

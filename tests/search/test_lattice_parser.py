@@ -9,7 +9,7 @@ import torch
 
 from tests.search.test_eisner import projective_trees
 from torchsmt.ops.ragged import Ragged
-from torchsmt.search.lattice_parser import Arcs, Lattices, parse
+from torchsmt.search.lattice_parser import DependencyArcs, Lattices, parse
 
 pytestmark = [pytest.mark.usefixtures("both_forms"), pytest.mark.parametrize("seed", range(15))]
 trees_of_size = functools.cache(lambda size: list(projective_trees(size)))
@@ -74,7 +74,7 @@ def test_the_best_path_and_tree(seed, reach):
             for e, h in zip(path, heads, strict=True)
         )
 
-    found = parse(lattices, Arcs(earlier, later, *scores), roots)
+    found = parse(lattices, DependencyArcs(earlier, later, *scores), roots)
     for lattice, goal in enumerate((lattices.levels.lengths - 1).tolist()):
         options = [(p, t) for p in paths(lattices, lattice, 0, goal) for t in trees_of_size(len(p))]
         ours = found.edges.tolist()[lattice], found.edges.with_values(found.heads).tolist()[lattice]

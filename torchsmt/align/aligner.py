@@ -44,17 +44,17 @@ class AlignSettings:
 
 
 @dataclass(frozen=True)
-class _Side:
+class _Language:
     """The words of one language."""
 
     stem: Tensor
     share_of_stem: Tensor
 
     @staticmethod
-    def of(text: Ragged, vocabulary: Vocabulary, letters: int) -> "_Side":
+    def of(text: Ragged, vocabulary: Vocabulary, letters: int) -> "_Language":
         stem, size = stem_classes(vocabulary.words, letters), len(vocabulary)
         frequency = text.values.bincount(minlength=size).float()
-        return _Side(stem, frequency / segment_sum(frequency, stem, size).clamp(min=1)[stem])
+        return _Language(stem, frequency / segment_sum(frequency, stem, size).clamp(min=1)[stem])
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class _Direction:
     totals: Tensor  # [2, given]: the counts of each word, and of each stem
 
     @staticmethod
-    def initial(given: _Side, other: _Side) -> "_Direction":
+    def initial(given: _Language, other: _Language) -> "_Direction":
         distance = (torch.arange(JUMPS) - MAX_JUMP - 1).abs()
         jumps = (1 / (2.0 + distance)).expand(len(given.stem), -1).contiguous()
         return _Direction(torch.full((len(other.stem),), 1 / len(other.stem)), jumps, jumps[:0])
@@ -82,7 +82,7 @@ class _Direction:
 @dataclass(frozen=True)
 class _Model:
     grids: Grids
-    sides: tuple[_Side, _Side]
+    sides: tuple[_Language, _Language]
     directions: tuple[_Direction, ...]  # the first gives the target
     constants: list[Spill]  # for each block: `cognates` and `stem_pair`
     tables: list[Spill]  # for each block: `counts`, of each pair and of its stems; none at first
@@ -118,8 +118,8 @@ def align(
 ) -> Ragged:
     """The symmetrised (source, target) links of each sentence pair."""
     scratch = scratch or Scratch()
-    left = _Side.of(source, source_vocabulary, settings.stem_letters)
-    right = _Side.of(target, target_vocabulary, settings.stem_letters)
+    left = _Language.of(source, source_vocabulary, settings.stem_letters)
+    right = _Language.of(target, target_vocabulary, settings.stem_letters)
     grids = Grids(scratch, source, target, left.stem)
     letters = spellings(source_vocabulary.words), spellings(target_vocabulary.words)
     described = grids, (left.stem, right.stem), letters, settings.cognate_weight

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from torchsmt.api.model import Model, load
-from torchsmt.corpus.parallel import Parallel, Reading, open_parallel, parallel_paths
+from torchsmt.corpus.parallel import ParallelText, Reading, open_parallel, parallel_paths
 from torchsmt.engine.added import named_features
 from torchsmt.engine.settings import Settings
 from torchsmt.engine.tuning import DevSet
@@ -74,7 +74,7 @@ def glossary_of(options: Namespace) -> dict[str, str] | None:
     return read_glossary(options.glossary, options.encoding) if options.glossary else None
 
 
-def parallel_of(options: Namespace, settings: Settings) -> Parallel:
+def parallel_of(options: Namespace, settings: Settings) -> ParallelText:
     targets = [options.target] if isinstance(options.target, str) else options.target or []
     paths = parallel_paths(options.corpus, options.source, targets)
     return open_parallel(paths, Reading(options.encoding, settings.languages, options.columns))

@@ -40,7 +40,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Parallel:
+class ParallelText:
     texts: Sequence[Text]  # the source, then the target or the references
     languages: tuple[str, str]  # the user's, or else those that the file names
 
@@ -60,12 +60,14 @@ def parallel_paths(
     return [path for path in (corpus, source, *targets) if path is not None]
 
 
-def open_parallel(paths: Sequence[PathLike], reading: Reading, most: int | None = None) -> Parallel:
+def open_parallel(
+    paths: Sequence[PathLike], reading: Reading, most: int | None = None
+) -> ParallelText:
     """The first `most` pairs. A single path holds both sides."""
     if len(paths) > 1:
         texts = [open_text(path, reading.encoding, most) for path in paths]
         require_same_length(*((text.name, text) for text in texts))
-        return Parallel(texts, reading.languages)
+        return ParallelText(texts, reading.languages)
     (path,) = paths
     lines: Lines = partial(read_lines, path, reading.encoding)
     if not can_reread(path):
@@ -78,7 +80,7 @@ def open_parallel(paths: Sequence[PathLike], reading: Reading, most: int | None 
     def side(number: int) -> Iterator[tuple[int, Segment]]:
         return ((line, both[number]) for line, *both in islice(pairs(), most))
 
-    return Parallel([Streamed(path, partial(side, number)) for number in (0, 1)], languages)
+    return ParallelText([Streamed(path, partial(side, number)) for number in (0, 1)], languages)
 
 
 def _check_direction(path: PathLike, found: Sequence[str], said: Sequence[str]) -> None:

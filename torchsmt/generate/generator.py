@@ -14,7 +14,7 @@ from torch.nn.functional import logsigmoid
 
 from torchsmt.features.builtin import LanguageModel
 from torchsmt.features.loglinear import weighted_sum
-from torchsmt.generate.grammar import Grammar
+from torchsmt.generate.grammar import GenerationGrammar
 from torchsmt.generate.order import (
     UnitOrder,
     learn_unit_order,
@@ -22,7 +22,7 @@ from torchsmt.generate.order import (
     subtree_sizes,
     word_unit,
 )
-from torchsmt.generate.wording import HEAD, Lexicon, Setting, Wording, settings_of
+from torchsmt.generate.wording import HEAD, Setting, WordForms, Wording, settings_of
 from torchsmt.ops.ragged import Ragged, where
 from torchsmt.ops.segments import segment_max, segment_sum
 from torchsmt.search.cube import Beam, intersect
@@ -83,14 +83,16 @@ class _Use(NamedTuple):
 class Generator(nn.Module):
     def __init__(self, bundle: Bundle) -> None:
         super().__init__()
-        self.lexicon = Lexicon(bundle.part("lexicon"))
+        self.lexicon = WordForms(bundle.part("lexicon"))
         self.order = UnitOrder(bundle["order"])
-        self.grammar: Grammar | None = None  # if set, what it licenses ranks above all else
+        self.grammar: GenerationGrammar | None = (
+            None  # if set, what it licenses ranks above all else
+        )
 
     @staticmethod
     def learn(sentences: Sequence[tuple[Sequence[str], Analysis]]) -> Bundle:
         """From each sentence's words and analysis."""
-        return Bundle.of(lexicon=Lexicon.learn(sentences), order=learn_unit_order(sentences))
+        return Bundle.of(lexicon=WordForms.learn(sentences), order=learn_unit_order(sentences))
 
     def wordings(
         self, concept: Concept, setting: Setting, most: int

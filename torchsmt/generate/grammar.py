@@ -48,7 +48,7 @@ def _order_keys(first: Tensor, second: Tensor, parent: Tensor) -> Tensor:
     return mix(parent[:, 2], first[:, 1], first[:, 2] > 0, second[:, 1])
 
 
-class Grammar(nn.Module):
+class GenerationGrammar(nn.Module):
     def __init__(self, bundle: Bundle) -> None:
         super().__init__()
         self.orders = KeyIndex(bundle["orders"])

@@ -119,7 +119,7 @@ def own_words(analysis: Analysis) -> list[list[int]]:
     return words
 
 
-class Lexicon:
+class WordForms:
     def __init__(self, bundle: Bundle) -> None:
         self.tables = {
             name: Choices(counts) for name, counts in json_from_tensor(bundle["tables"]).items()

@@ -18,7 +18,7 @@ class Curve:
 
 
 @dataclass(frozen=True)
-class Chart:
+class CurvePlot:
     title: str
     curves: list[Curve]
     rounds: list[tuple[float, str]]  # ticks: the place and the label
@@ -42,7 +42,7 @@ def results_page(results: Mapping[str, Any]) -> Page:
     )
 
 
-def _chart(title: str, runs: Sequence[Row]) -> Chart:
+def _chart(title: str, runs: Sequence[Row]) -> CurvePlot:
     scores = [score for run in runs for score in (*run["curve"], run["tuned"])]
     rounds, ticks = max(len(run["curve"]) for run in runs), _ticks(min(scores), max(scores))
 
@@ -61,7 +61,7 @@ def _chart(title: str, runs: Sequence[Row]) -> Chart:
     ]
     every = math.ceil(rounds / 8)
     labels = [(x(n), str(n)) for n in range(0, rounds - every + 1, every)] + [(x(rounds), "end")]
-    return Chart(title, curves, labels, [(y(tick), f"{tick:g}") for tick in ticks])
+    return CurvePlot(title, curves, labels, [(y(tick), f"{tick:g}") for tick in ticks])
 
 
 def _ticks(least: float, most: float) -> list[float]:

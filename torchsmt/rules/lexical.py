@@ -18,17 +18,19 @@ _DECIMALS = 7  # as in Moses' word tables, whose weights ours then reproduce
 
 
 @dataclass(frozen=True)
-class Lexicon:
+class LexicalTable:
     keys: Tensor  # of (source word, target word), sorted
     probability: Tensor  # [2, pair]: of the source word given the other, and of the target word
 
     @staticmethod
-    def learn(scratch: Scratch, shards: Iterable[Linked]) -> "Lexicon":
+    def learn(scratch: Scratch, shards: Iterable[Linked]) -> "LexicalTable":
         keys, counts = summed_counts(scratch.map(_count, ((shard,) for shard in shards)))
         totals = torch.stack(
             [side.bincount(counts.double())[side] for side in split_key(keys)[::-1]]
         )
-        return Lexicon(keys, (counts / totals).round(decimals=_DECIMALS).clamp(min=10**-_DECIMALS))
+        return LexicalTable(
+            keys, (counts / totals).round(decimals=_DECIMALS).clamp(min=10**-_DECIMALS)
+        )
 
     def weights(self, pairs: Linked) -> tuple[Tensor, Tensor]:
         """For every source token and every target token: the log of the mean w(word | linked word),

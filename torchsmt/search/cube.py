@@ -41,7 +41,7 @@ class Beam:
 
 
 @dataclass(frozen=True)
-class _Items(Records):
+class _Hypotheses(Records):
     node: Tensor
     score: Tensor
     prefix: Tensor  # [item, order - 1], padded with -1
@@ -96,7 +96,7 @@ class _Search:
         self.first_words = forest.words.keep(forest.words.value_to_column < reader.order - 1)
         zero, nothing = group.new_zeros(1), group.new_full((1, max(reader.order - 1, 1)), -1)
         self.chart = Chart(
-            _Items(zero, scores.new_zeros(1), nothing, scores.new_zeros(1), zero), len(group)
+            _Hypotheses(zero, scores.new_zeros(1), nothing, scores.new_zeros(1), zero), len(group)
         )
 
     def fill(self, nodes: slice, stretch: slice) -> _Arcs:
@@ -125,7 +125,7 @@ class _Search:
         item = torch.full_like(best, -1).index_copy(0, kept, self.chart.filled + positions(kept))[
             best
         ]
-        items = _Items(head[kept], score[kept], prefix[kept], prefix_score, state[kept])
+        items = _Hypotheses(head[kept], score[kept], prefix[kept], prefix_score, state[kept])
         self.chart.add(nodes, items, items.node - nodes.start)
         return _Arcs(item, torch.stack([left, right], dim=1), edge, gain).select(where(item >= 0))
 
@@ -146,7 +146,7 @@ class _Search:
     def _read(self, state: Tensor, padded: Tensor) -> tuple[Tensor, Tensor]:
         return self.reader.read(state, Ragged.from_padded(padded))
 
-    def _join(self, before: _Items, after: _Items, edge: Tensor) -> tuple[Tensor, Tensor]:
+    def _join(self, before: _Hypotheses, after: _Hypotheses, edge: Tensor) -> tuple[Tensor, Tensor]:
         again, state = self._read(before.state, after.prefix)
         state = torch.where(after.prefix[:, -1] >= 0, after.state, state)
         own, state = self.reader.read(state, self.forest.words.select(edge))

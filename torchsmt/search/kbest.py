@@ -30,7 +30,7 @@ class Derivations(Records):
 
 
 @dataclass(frozen=True)
-class _Items(Records):
+class _Derivations(Records):
     """Derivations of nodes. A yield is known by its polynomial hash, which concatenates."""
 
     edge: Tensor
@@ -73,17 +73,19 @@ def k_best(forest: Forest, scores: Tensor, k: int, ordered: bool = True) -> Deri
 
 def _fill_chart(
     forest: Forest, edges: Tensor, regret: Tensor, room: Tensor, k: int, ordered: bool
-) -> Chart[_Items]:
+) -> Chart[_Derivations]:
     """Each node's k best distinct items among those with a regret of at most `room[node]`."""
     zero = forest.head.new_zeros(1)
     children = zero.new_zeros((1, forest.tails.shape[1]))
-    chart = Chart(_Items(zero, children, regret.new_zeros(1), zero, zero + 1, zero), len(room))
+    chart = Chart(
+        _Derivations(zero, children, regret.new_zeros(1), zero, zero + 1, zero), len(room)
+    )
     digest, power = (_hash_rows if ordered else _hash_bags)(forest.words.select(edges))
     head, tails, local = forest.head[edges], forest.tails[edges], positions(edges)
     for nodes, stretch in forest.levels(head):
         edge = local[stretch]
         zero = torch.zeros_like(edge)
-        items = _Items(
+        items = _Derivations(
             edge, tails[stretch][:, :0], regret[edges[stretch]], zero, zero + 1, zero + 1
         )
         for slot, tail in enumerate(tails.unbind(1)):
@@ -102,19 +104,21 @@ def _fill_chart(
     return chart
 
 
-def _best(items: _Items, owner: Tensor, owners: int, k: int) -> Tensor:
+def _best(items: _Derivations, owner: Tensor, owners: int, k: int) -> Tensor:
     distinct = best_of_equals([owner, items.digest], -items.regret) == positions(owner)
     return segment_top_k(torch.where(distinct, -items.regret, -math.inf), owner, owners, k)
 
 
-def _attach(items: _Items, chart: Chart[_Items], tail: Tensor, room: Tensor) -> _Items:
+def _attach(
+    items: _Derivations, chart: Chart[_Derivations], tail: Tensor, room: Tensor
+) -> _Derivations:
     """Extend each partial item by every item of its next tail that there is room for."""
     row, child = expand_ranges(chart.start[tail], chart.count[tail])
     regret = items.regret[row] + chart.items.regret[child]
     fits = where(regret <= room[row])
     left, child = items.select(row[fits]), child[fits]
     power = chart.items.power[child]
-    return _Items(
+    return _Derivations(
         edge=left.edge,
         children=torch.cat([left.children, child[:, None]], dim=1),
         regret=regret[fits],
@@ -138,7 +142,7 @@ def _hash_bags(words: Ragged) -> tuple[Tensor, Tensor]:
     return digest, torch.ones_like(digest)
 
 
-def _unfold(items: _Items, item: Tensor) -> Ragged:
+def _unfold(items: _Derivations, item: Tensor) -> Ragged:
     """The edges under each item, in post-order. One step for each level of depth."""
     offsets = offsets_of(items.size[item])
     edges, start = item.new_empty(int(offsets[-1])), offsets[:-1]

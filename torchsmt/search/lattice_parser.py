@@ -89,7 +89,7 @@ class Lattices:
 
 
 @dataclass(frozen=True)
-class Arcs(Records):
+class DependencyArcs(Records):
     """Sorted pairs of edges. A score includes that of the dependent edge; -inf forbids the arc."""
 
     earlier: Tensor
@@ -105,7 +105,7 @@ class Parses:
     score: Tensor
 
 
-def parse(lattices: Lattices, arcs: Arcs, root_scores: Tensor) -> Parses:
+def parse(lattices: Lattices, arcs: DependencyArcs, root_scores: Tensor) -> Parses:
     """Every lattice must have a path with a tree, as it does if neighbouring edges have an arc."""
     every = positions(root_scores)
     right, left = root_scores.new_full((2, len(every), lattices.width), -math.inf)
@@ -131,7 +131,7 @@ def parse(lattices: Lattices, arcs: Arcs, root_scores: Tensor) -> Parses:
 
 
 def _between(
-    lattices: Lattices, arcs: Arcs, right: Tensor, left: Tensor
+    lattices: Lattices, arcs: DependencyArcs, right: Tensor, left: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each way to share the stretch between an arc's edges among them: (arc, node, score)."""
     first = lattices.end[arcs.earlier]
@@ -139,7 +139,7 @@ def _between(
     return arc, node, right[arcs.earlier[arc], node] + left[arcs.later[arc], node]
 
 
-def _fill_by_width(lattices: Lattices, arcs: Arcs, right: Tensor, left: Tensor) -> Tensor:
+def _fill_by_width(lattices: Lattices, arcs: DependencyArcs, right: Tensor, left: Tensor) -> Tensor:
     """Fills both charts, and returns the best score between the edges of each arc."""
     top, levels = 2 * int(lattices.levels.values.max()) + 2, lattices.levels
     ordered = levels.value_to_row * top + levels.values
@@ -210,7 +210,7 @@ def _fill(
 
 def _trace(
     lattices: Lattices,
-    arcs: Arcs,
+    arcs: DependencyArcs,
     right: Tensor,
     left: Tensor,
     inner: Tensor,

@@ -33,7 +33,7 @@ def is_punctuation(token: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Grammar:
+class ValenceModel:
     """Log probabilities, or their expected counts."""
 
     root: Tensor  # [class]
@@ -48,12 +48,12 @@ class Grammar:
             place[:, None] == place, self.root[classes][:, None], arcs
         ), self.valence[classes]
 
-    def normalized(self, head_prior: Tensor) -> "Grammar":
+    def normalized(self, head_prior: Tensor) -> "ValenceModel":
         root, child, valence = ((c + _SMOOTHING).log().log_softmax(-1) for c in vars(self).values())
-        return Grammar(root, child + head_prior[:, None, None], valence)
+        return ValenceModel(root, child + head_prior[:, None, None], valence)
 
 
-def induce_grammar(text: Ragged, head_prior: Tensor) -> Grammar:
+def induce_grammar(text: Ragged, head_prior: Tensor) -> ValenceModel:
     """`text` holds classes. Training uses short sentences, where EM finds better optima."""
     lengths, size = text.lengths, len(head_prior)
     if len(text.values) == 0:  # nothing but punctuation
@@ -65,7 +65,7 @@ def induce_grammar(text: Ragged, head_prior: Tensor) -> Grammar:
         text.select(torch.tensor(rows))
         for rows in length_batches(text.lengths.tolist(), _BATCH_WORDS // 4)
     ]
-    grammar = Grammar(
+    grammar = ValenceModel(
         torch.zeros(size), torch.zeros(size, 2, size), torch.zeros(size, 2, 2, 2)
     ).normalized(head_prior)
     for step in progress(range(_CONCAVE_STEPS + _STEPS), "inducing a grammar"):
@@ -80,7 +80,7 @@ def induce_grammar(text: Ragged, head_prior: Tensor) -> Grammar:
                     likelihood = eisner.inside(arcs, batch.lengths, valence=valence)
                 likelihood.sum().backward()
         counts = (torch.zeros_like(table) if table.grad is None else table.grad for table in tables)
-        grammar = Grammar(*counts).normalized(head_prior)
+        grammar = ValenceModel(*counts).normalized(head_prior)
     return grammar
 
 
@@ -145,7 +145,7 @@ class InducedParser(nn.Module):
         kept = [
             [i for i, token in enumerate(part) if not is_punctuation(token)] or [0] for part in flat
         ]
-        grammar, trees = Grammar(self.root, self.child, self.valence), {}
+        grammar, trees = ValenceModel(self.root, self.child, self.valence), {}
         for rows in length_batches(list(map(len, kept)), _BATCH_WORDS // 4):
             batch = Ragged.from_lists(
                 ([classes[row][i] for i in kept[row]] for row in rows), self.root.device

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsmt.ops.ragged import where
 from torchsmt.tune.contract import Problem, Solution, TuneSettings, normalized
 from torchsmt.tune.line_search import line_search
-from torchsmt.tune.surface import Terrain
+from torchsmt.tune.surface import ErrorSurface
 
 MAX_SWEEPS = 8
 LEAST_GAIN = 0.02  # a sweep that gains fewer metric points is the last
@@ -33,7 +33,7 @@ def mert(problem: Problem, settings: TuneSettings, random: torch.Generator) -> S
     return Solution(max(map(climb, search.starts()), key=search.objective))
 
 
-class Climber(Terrain):
+class Climber(ErrorSurface):
     """Line searches on one pool."""
 
     def __init__(self, problem: Problem, random: torch.Generator, settings: TuneSettings) -> None:

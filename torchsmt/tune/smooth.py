@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchsmt.tune.contract import Problem, Solution, TuneSettings, normalized
-from torchsmt.tune.surface import Terrain
+from torchsmt.tune.surface import ErrorSurface
 
 _ITERATIONS = 25
 
 
-class Space(Terrain):
+class Space(ErrorSurface):
     """A *point* has a coordinate for each weight, in units of its feature's spread. Its length is
     the sharpness of the model, which a tuner needs and a decoder does not."""
 

@@ -7,7 +7,7 @@ from torchsmt.ops.ragged import Ragged
 from torchsmt.tune.contract import Problem, normalized
 
 
-class Terrain:
+class ErrorSurface:
     def __init__(self, problem: Problem, anchor: float) -> None:
         self.problem, pool = problem, problem.pool
         self.lists = Ragged.from_rows(pool.sentence, pool.sentence, pool.sentences)

@@ -11,7 +11,7 @@ import torchsmt
 from tests.toy import lines_of, tree_of, write
 from torchsmt.cli.main import main
 from torchsmt.generate.generator import GeneratorSettings, Weights
-from torchsmt.generate.grammar import Grammar
+from torchsmt.generate.grammar import GenerationGrammar
 from torchsmt.generate.wording import Setting
 from torchsmt.syntax.fstructures import Fact, chunked, facts, matrix
 from torchsmt.syntax.graphs import Concept, Graph, analyze
@@ -197,8 +197,8 @@ def test_the_grammar_knows_frames_and_agreement():
             replace(tree, lemmas=("dog", "run"), features=(f"Number={number}", "VerbForm=Fin"))
         )
 
-    grammar = Grammar(
-        Grammar.learn([clause("dog", "runs", "Sing"), clause("dogs", "run", "Plur")] * 30)
+    grammar = GenerationGrammar(
+        GenerationGrammar.learn([clause("dog", "runs", "Sing"), clause("dogs", "run", "Plur")] * 30)
     )
 
     def repairs(word, relations):

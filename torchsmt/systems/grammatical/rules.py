@@ -19,7 +19,7 @@ from torchsmt.rules.counts import (
     spill_rules,
     table_of,
 )
-from torchsmt.rules.lexical import Lexicon
+from torchsmt.rules.lexical import LexicalTable
 from torchsmt.rules.table import RuleTable
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.graphs import Graph
@@ -52,7 +52,7 @@ def learn_rules(
         source, target = (renumbered(shard, side, lemmas) for side in ("source", "target"))
         return Linked(source, target, shard.ragged("links"))
 
-    lexicon = Lexicon.learn(scratch, (linked(spill.open()) for spill in found))
+    lexicon = LexicalTable.learn(scratch, (linked(spill.open()) for spill in found))
     tasks = ((columns, linked(shard), lexicon) for columns, shard in corpus.resolved(found))
     selection = Selection("kneser-ney", settings.max_options, prune, len(corpus.pairs.links))
     return table_of(score_rules(scratch, scratch.spill(_weigh, tasks), selection, _finish))
@@ -113,7 +113,7 @@ def _row(
     )
 
 
-def _weigh(rules: Columns, pairs: Linked, lexicon: Lexicon) -> Bundle:
+def _weigh(rules: Columns, pairs: Linked, lexicon: LexicalTable) -> Bundle:
     sides = zip(lexicon.weights(pairs), (rules.pop("read"), rules.pop("written")), strict=True)
     sums = [segment_sum(own[nodes.values], nodes.value_to_row, len(nodes)) for own, nodes in sides]
     return spill_rules(rules | {"lexical": torch.stack(sums, dim=1).float()})

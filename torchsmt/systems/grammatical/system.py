@@ -7,7 +7,7 @@ from typing import Self
 from torchsmt.features.builtin import Column, WordPenalty, both_ways
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.generate.generator import Weights
-from torchsmt.generate.grammar import Grammar
+from torchsmt.generate.grammar import GenerationGrammar
 from torchsmt.learning.resources import Resources
 from torchsmt.lm.model import NGramModel
 from torchsmt.storage.files import Bundle
@@ -45,7 +45,7 @@ class GrammaticalSystem(TransferSystem):
 
     def __init__(self, parts: Mapping[str, Bundle], settings: GrammaticalSettings) -> None:
         super().__init__(parts, settings, [_RULES, _GRAMMAR, _USERS])
-        self.generator.grammar = Grammar(parts[_GRAMMAR])
+        self.generator.grammar = GenerationGrammar(parts[_GRAMMAR])
         self.user_rules = list(map(parse_rule, parts[_USERS]["rules"]))
         counts = {"all": -0.05, "seen_once": -0.05, "default": -0.1, "dictionary": -0.3}
         model = NGramModel.from_bundle(parts[_RULES].part("graph_model"))
@@ -69,7 +69,7 @@ class GrammaticalSystem(TransferSystem):
     def learn(cls, resources: Resources, settings: GrammaticalSettings, *bases: System) -> Self:
         parts = {
             _RULES: learn_transfer(resources, settings.rules).bundle,
-            _GRAMMAR: resources.from_target_graphs("grammar", Grammar.learn).bundle,
+            _GRAMMAR: resources.from_target_graphs("grammar", GenerationGrammar.learn).bundle,
             _USERS: Bundle.of(rules=[]),
             "generator": resources.generator.bundle,
             PARSER: resources.source_parser.bundle,

@@ -17,7 +17,7 @@ from torchsmt.ops.records import Records, take
 from torchsmt.ops.segments import segment_top_k, top_sums, within_margin
 from torchsmt.search.cube import OPTIMISM
 from torchsmt.systems.phrase.features import JumpFeature
-from torchsmt.systems.phrase.lattice import Arcs, Nodes, SearchGraph
+from torchsmt.systems.phrase.lattice import LatticeEdges, Nodes, SearchGraph
 from torchsmt.systems.phrase.moves import Moves, Stack, legal_moves
 from torchsmt.systems.phrase.settings import SearchSettings
 from torchsmt.systems.phrase.spans import rank_spans
@@ -211,12 +211,14 @@ class StackDecoder:
         return stack, kept, best
 
     @staticmethod
-    def _arcs(new: _Extensions, node: Tensor, kept: Tensor, best: Tensor | None) -> Arcs:
+    def _arcs(new: _Extensions, node: Tensor, kept: Tensor, best: Tensor | None) -> LatticeEdges:
         if best is not None:
             head = torch.full_like(best, -1).index_copy(0, kept, node)[best]
             kept = where(head >= 0)
             node = head[kept]
-        return Arcs(node, take(new.tail, kept), take(new.option, kept), take(new.gain, kept))
+        return LatticeEdges(
+            node, take(new.tail, kept), take(new.option, kept), take(new.gain, kept)
+        )
 
 
 def _columns(states: list[Tensor], rows: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ class Nodes(Records):
 
 
 @dataclass(frozen=True)
-class Arcs(Records):
+class LatticeEdges(Records):
     head: Tensor
     tail: Tensor
     option: Tensor
@@ -40,7 +40,7 @@ class Arcs(Records):
 class SearchGraph:
     options: Edges
     nodes: Nodes
-    arcs: Arcs
+    arcs: LatticeEdges
     lengths: Tensor
     readers: Mapping[str, StatefulFeature]  # one for each column of the nodes' states
 
@@ -48,7 +48,7 @@ class SearchGraph:
     def trimmed(
         options: Edges,
         nodes: Nodes,
-        stacks: Sequence[Arcs],
+        stacks: Sequence[LatticeEdges],
         lengths: Tensor,
         readers: Mapping[str, StatefulFeature],
     ) -> "SearchGraph":
@@ -57,7 +57,7 @@ class SearchGraph:
         for arcs in reversed(stacks):
             kept.append(arcs.select(where(alive[arcs.head])))
             alive[kept[-1].tail] = True
-        return SearchGraph(options, nodes, Arcs.cat(kept[::-1]), lengths, readers)
+        return SearchGraph(options, nodes, LatticeEdges.cat(kept[::-1]), lengths, readers)
 
     def pruned(self, edges: int) -> "SearchGraph":
         """With at most so many arcs a sentence, by max-marginal, and only the nodes that they

@@ -19,7 +19,7 @@ from torchsmt.rules.counts import (
     spill_rules,
     table_of,
 )
-from torchsmt.rules.lexical import Lexicon
+from torchsmt.rules.lexical import LexicalTable
 from torchsmt.rules.table import RuleTable
 from torchsmt.storage.files import Bundle
 from torchsmt.systems.phrase.settings import TableSettings
@@ -40,14 +40,14 @@ def build_table(
 ) -> RuleTable:
     scratch = scratch or Scratch()
     shards = scratch.shards(corpus.lengths, _BYTES_PER_WORD * settings.max_length)
-    lexicon = Lexicon.learn(scratch, map(corpus.select, shards))
+    lexicon = LexicalTable.learn(scratch, map(corpus.select, shards))
     tasks = ((corpus.select(rows), lexicon, settings.max_length) for rows in shards)
     limits = settings.smoothing, settings.max_options, prune or PruneSettings(), len(corpus.source)
     selection = Selection(*limits, _SIDE_WEIGHT, settings.max_singleton_length)
     return table_of(score_rules(scratch, scratch.spill(_extract, tasks), selection, _finish))
 
 
-def _extract(pairs: Linked, lexicon: Lexicon, max_length: int) -> Bundle:
+def _extract(pairs: Linked, lexicon: LexicalTable, max_length: int) -> Bundle:
     found, (source, target, _) = extract(*pairs, max_length), pairs
     source_key = call(_digests, source.values, found.source_start, found.source_length)
     target_key = call(_digests, target.values, found.target_start, found.target_length)

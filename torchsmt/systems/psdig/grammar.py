@@ -18,7 +18,7 @@ from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.records import Columns, cat_columns, select_columns
 from torchsmt.ops.segments import segment_sum
 from torchsmt.rules.counts import merged_occurrences
-from torchsmt.rules.lexical import Lexicon
+from torchsmt.rules.lexical import LexicalTable
 from torchsmt.syntax.trees import Trees
 from torchsmt.systems.psdig.learners import Learner, Treelets
 from torchsmt.text.vocabulary import BOS
@@ -32,7 +32,7 @@ _STORED = "path", "target", "links", "anchors", "head", "lexical", "model1", "ke
 
 
 @dataclass(frozen=True)
-class Parallel:
+class ParsedPairs:
     source: Trees
     target: Trees
     links: Ragged
@@ -41,7 +41,7 @@ class Parallel:
 
 
 def count_treelets(
-    data: Parallel, found: Treelets, lexicon: Lexicon
+    data: ParsedPairs, found: Treelets, lexicon: LexicalTable
 ) -> tuple[Columns, Treelets, Tensor]:
     """A shard's rules, for `spill_rules`; and the occurrences that count, each with its row."""
     source, target = data.source, data.target
@@ -80,7 +80,7 @@ def finish_rules(rules: Columns) -> Columns:
 
 
 def _describe(
-    data: Parallel, found: Treelets, linked: Ragged, weights: tuple[Tensor, Tensor]
+    data: ParsedPairs, found: Treelets, linked: Ragged, weights: tuple[Tensor, Tensor]
 ) -> Columns:
     """The columns that come from one occurrence of each rule. Places count in preorder."""
     source, target = data.source, data.target

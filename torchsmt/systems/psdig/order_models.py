@@ -12,7 +12,7 @@ from torchsmt.ops.hashing import KeyIndex, best_of_equals, mix, pair_key, summed
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.trees import Trees
-from torchsmt.systems.psdig.grammar import Parallel
+from torchsmt.systems.psdig.grammar import ParsedPairs
 from torchsmt.systems.psdig.learners import Treelets
 
 _SLICE = 500_000
@@ -71,7 +71,7 @@ class OrderModels(nn.Module):
         return torch.where(slot >= 0, self.gap_counts[slot], 0).float()
 
 
-def seen_gaps(data: Parallel, found: Treelets, row: Tensor, keys: Tensor) -> Ragged:
+def seen_gaps(data: ParsedPairs, found: Treelets, row: Tensor, keys: Tensor) -> Ragged:
     """For each rule of `keys`, the `gap_keys` of its occurrences, whose rows are `row`."""
     trees, place = data.source, target_places(data.source, data.target.words, data.links)
     owners, gaps = [], []
@@ -86,7 +86,7 @@ def seen_gaps(data: Parallel, found: Treelets, row: Tensor, keys: Tensor) -> Rag
     return Ragged.from_rows(torch.cat(gaps)[order], owner, len(keys))
 
 
-def learn_order(data: Parallel, seen: Tensor) -> Bundle:
+def learn_order(data: ParsedPairs, seen: Tensor) -> Bundle:
     """From a sample of the corpus, and the gaps seen in all of it."""
     trees, place = data.source, target_places(data.source, data.target.words, data.links)
     child = where((trees.head >= 0) & ((place - place[trees.head]).abs() > 0))

@@ -9,12 +9,12 @@ from torchsmt.jobs.scratch import Scratch
 from torchsmt.learning.resources import Resources
 from torchsmt.lm.conditional import estimate_conditional
 from torchsmt.rules.counts import Selection, score_rules, spill_rules, table_of
-from torchsmt.rules.lexical import Lexicon
+from torchsmt.rules.lexical import LexicalTable
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.trees import Trees, select_trees
 from torchsmt.systems.psdig import learners
 from torchsmt.systems.psdig.features import tree_events
-from torchsmt.systems.psdig.grammar import Parallel, count_treelets, finish_rules
+from torchsmt.systems.psdig.grammar import ParsedPairs, count_treelets, finish_rules
 from torchsmt.systems.psdig.order_models import learn_order, seen_gaps
 from torchsmt.systems.psdig.pairs import Heuristics, PairModel, fit_pairs, permitted_pairs
 from torchsmt.systems.psdig.settings import MAX_SIDE, RuleSettings
@@ -42,7 +42,7 @@ def learn_parts(resources: Resources, settings: RuleSettings) -> Bundle:
                 heuristics = _heuristics(_parallel(shard(torch.arange(len(links)))), templates)
             cutter = fit_pairs(heuristics, links), templates
         shards = scratch.shards(corpus.lengths, _BYTES_PER_WORD)
-        lexicon = Lexicon.learn(scratch, map(corpus.select, shards))
+        lexicon = LexicalTable.learn(scratch, map(corpus.select, shards))
         spills = scratch.spill(_extract, ((shard(r), lexicon, cutter, settings) for r in shards))
         limits = settings.smoothing, settings.max_options, resources.prune, len(corpus.source)
         columns = score_rules(scratch, spills, Selection(*limits), finish_rules)
@@ -64,21 +64,24 @@ def learn_parts(resources: Resources, settings: RuleSettings) -> Bundle:
     ).bundle
 
 
-def _parallel(shard: Shard) -> Parallel:
+def _parallel(shard: Shard) -> ParsedPairs:
     pairs, left, right, model1 = shard
     trees = Trees.stored(left, pairs.source, MAX_SIDE), Trees.stored(right, pairs.target, MAX_SIDE)
     forward, backward = (
         TranslationTable.from_bundle(model1.part(n)) for n in ("forward", "backward")
     )
-    return Parallel(*trees, pairs.links, forward, backward)
+    return ParsedPairs(*trees, pairs.links, forward, backward)
 
 
-def _heuristics(data: Parallel, templates: Tensor | None = None) -> Heuristics:
+def _heuristics(data: ParsedPairs, templates: Tensor | None = None) -> Heuristics:
     return Heuristics(data.source, data.target, data.links, data.source_given_target, templates)
 
 
 def _extract(
-    shard: Shard, lexicon: Lexicon, cutter: tuple[PairModel, Tensor] | None, settings: RuleSettings
+    shard: Shard,
+    lexicon: LexicalTable,
+    cutter: tuple[PairModel, Tensor] | None,
+    settings: RuleSettings,
 ) -> Bundle:
     data = _parallel(shard)
     trees = data.source, data.target

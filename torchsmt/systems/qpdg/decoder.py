@@ -12,7 +12,7 @@ from torchsmt.ops.ragged import Ragged, offsets_of, positions, where
 from torchsmt.ops.segments import segment_max, segment_sum, segment_top_k
 from torchsmt.search.forest import Forest
 from torchsmt.search.kbest import k_best
-from torchsmt.search.lattice_parser import Arcs, Lattices, Parses, parse
+from torchsmt.search.lattice_parser import DependencyArcs, Lattices, Parses, parse
 from torchsmt.search.nbest import NBest, best_distinct
 from torchsmt.syntax.trees import Trees
 from torchsmt.systems.phrase.lattice import SearchGraph
@@ -89,7 +89,7 @@ class LatticeDecoder:
             total = total + self.scorer.score(name, block).index_select(0, which)
         return total
 
-    def _candidates(self) -> tuple[Arcs, Tensor]:
+    def _candidates(self) -> tuple[DependencyArcs, Tensor]:
         """The pairs of edges that share a path, and the score of the best path through both."""
         lattices = self.lattices
         paths = lattices.best_paths(self.edge_score)
@@ -103,7 +103,7 @@ class LatticeDecoder:
         before = paths[lattice, start, 0] + self.edge_score
         after = self.edge_score + paths[lattice, lattices.levels.lengths[lattice] - 1, end]
         is_right = torch.ones_like(earlier, dtype=torch.bool)
-        arcs = Arcs(
+        arcs = DependencyArcs(
             earlier,
             later,
             self._score(earlier, later, is_right),
@@ -111,7 +111,7 @@ class LatticeDecoder:
         )
         return arcs, before[earlier] + between[shared] + after[later]
 
-    def _rank_parents(self, candidates: tuple[Arcs, Tensor]) -> Arcs:
+    def _rank_parents(self, candidates: tuple[DependencyArcs, Tensor]) -> DependencyArcs:
         """Pass 2. Neighbouring edges keep their arcs too, so that every path keeps a tree."""
         (arcs, through), settings, lattices = candidates, self.settings, self.lattices
         child, count = torch.cat([arcs.later, arcs.earlier]), len(self.edge_score)
@@ -132,11 +132,13 @@ class LatticeDecoder:
         keep = (lattices.end[arcs.earlier] == lattices.start[arcs.later]).repeat(2)
         keep[ranked[order[where((place < budget[lattice[order]]) | needed[order])]]] = True
         rightward, leftward = scores.masked_fill(~keep, -math.inf).view(2, -1)
-        return Arcs(arcs.earlier, arcs.later, rightward, leftward).select(
+        return DependencyArcs(arcs.earlier, arcs.later, rightward, leftward).select(
             where(keep.view(2, -1).any(0))
         )
 
-    def _runners_up(self, arcs: Arcs, root_scores: Tensor, n: int) -> tuple[Tensor, Parses]:
+    def _runners_up(
+        self, arcs: DependencyArcs, root_scores: Tensor, n: int
+    ) -> tuple[Tensor, Parses]:
         child = torch.cat([arcs.later, arcs.earlier, positions(root_scores)])
         hope = segment_max(
             torch.cat([arcs.rightward, arcs.leftward, root_scores]), child, len(root_scores)
