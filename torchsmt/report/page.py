@@ -1,7 +1,5 @@
 """A page, as a file or in a notebook."""
 
-import gzip
-import zlib
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -12,7 +10,7 @@ from markupsafe import Markup
 
 from torchsmt.errors import InputError
 from torchsmt.storage.files import make_folder, write_lines
-from torchsmt.text.reading import PathLike
+from torchsmt.text.reading import PathLike, first_bytes
 
 _MARK = b'<meta name="generator" content="torchsmt">'
 
@@ -58,13 +56,14 @@ def render(template: str, title: str, **values: Any) -> Page:
 
 
 def is_free(path: Path) -> bool:
+    """Whether there is nothing at `path` but an empty file or an earlier page."""
     if not path.is_file():
         return not path.exists()
     try:
-        with gzip.open(path) if path.suffix == ".gz" else open(path, "rb") as stream:
-            return not (start := stream.read(300)) or _MARK in start
-    except (gzip.BadGzipFile, EOFError, zlib.error):
+        start = first_bytes(path, 300)
+    except InputError:
         return False
+    return not start or _MARK in start
 
 
 def require_free(path: Path) -> None:

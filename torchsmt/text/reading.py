@@ -10,8 +10,8 @@ import re
 import sys
 import unicodedata
 import zlib
-from collections.abc import Iterator, Sized
-from contextlib import ExitStack, suppress
+from collections.abc import Generator, Iterator, Sized
+from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 from torchsmt.errors import InputError
@@ -87,6 +87,18 @@ def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
         raise line_error(path, number + 1, str(error)) from None
 
 
+def first_bytes(path: PathLike, count: int) -> bytes:
+    """The start of a file's content, after any compression is undone."""
+    start = b""
+    try:
+        with closing(_read_chunks(path)) as chunks:
+            while len(start) < count and (chunk := next(chunks, b"")):
+                start += chunk
+    except _BadTextError as error:
+        raise line_error(path, 1, str(error)) from None
+    return start[:count]
+
+
 def require_same_length(first: tuple[str, Sized], *others: tuple[str, Sized]) -> None:
     """Check that named collections of lines match line for line."""
     for name, lines in others:
@@ -107,7 +119,7 @@ def _checked(line: str) -> str:
     return normalize(line)
 
 
-def _read_chunks(path: PathLike) -> Iterator[bytes]:
+def _read_chunks(path: PathLike) -> Generator[bytes, None, None]:
     with ExitStack() as stack:
         try:
             stream: Any = (
