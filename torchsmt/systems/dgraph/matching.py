@@ -10,7 +10,7 @@ from torchsmt.features.loglinear import LogLinear
 from torchsmt.rules.table import RuleTable
 from torchsmt.syntax.graphs import ROOT, Graph, base
 from torchsmt.systems.dgraph.mappings import BARE, IN_CONTEXT, reaches, source_side
-from torchsmt.systems.transfer.fragments import fragments, look_up, stored_pieces
+from torchsmt.systems.transfer.fragments import free_fragments, look_up, stored_pieces
 from torchsmt.systems.transfer.graph_model import relation_symbol
 from torchsmt.systems.transfer.options import Input, Option, Piece
 from torchsmt.systems.transfer.tables import Tables
@@ -43,9 +43,7 @@ def find_mappings(
     graphs = [own.analysis.graph for own in inputs]
     asked = [
         (source_side(graph, fragment, reach), (sentence, fragment.members, reach))
-        for sentence, graph in enumerate(graphs)
-        for fragment in fragments(graph, max_size)
-        if not any(member in inputs[sentence].forced for member in fragment.members)
+        for sentence, graph, fragment in free_fragments(inputs, max_size)
         for reach in reaches(fragment)
     ]
     found = [

@@ -18,7 +18,7 @@ from torchsmt.syntax.graphs import ROOT, Graph, base
 from torchsmt.systems.grammatical.extraction import governed, source_key
 from torchsmt.systems.grammatical.notation import Rule
 from torchsmt.systems.grammatical.rules import stored_slots
-from torchsmt.systems.transfer.fragments import fragments, look_up, stored_pieces
+from torchsmt.systems.transfer.fragments import free_fragments, look_up, stored_pieces
 from torchsmt.systems.transfer.options import Input, Option, Piece
 from torchsmt.systems.transfer.tables import Tables
 
@@ -49,16 +49,12 @@ def find_rules(
     limit: int,
 ) -> list[Option]:
     """`own` are the user's rules. Every predicate has an option that covers it alone."""
-    graphs, asked = [source.analysis.graph for source in inputs], []
-    for sentence, graph in enumerate(graphs):
-        for fragment in fragments(graph, max_size):
-            if not any(member in inputs[sentence].forced for member in fragment.members):
-                hanging = governed(graph, fragment.members)
-                variants = [[], hanging] if hanging else [[]]
-                asked += [
-                    (source_key(graph, fragment, v), (sentence, fragment.members, v))
-                    for v in variants
-                ]
+    graphs = [source.analysis.graph for source in inputs]
+    asked = []
+    for sentence, graph, fragment in free_fragments(inputs, max_size):
+        hanging = governed(graph, fragment.members)
+        for named in [[], hanging] if hanging else [[]]:
+            asked.append((source_key(graph, fragment, named), (sentence, fragment.members, named)))
     found = []
     for (sentence, members, hanging), row in look_up(table, asked, scorer, tables.symbols, limit):
         slots = zip(hanging, stored_slots(row, tables.symbols), strict=True)

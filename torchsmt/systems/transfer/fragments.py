@@ -9,7 +9,7 @@ from torchsmt.ops.ragged import where
 from torchsmt.ops.records import Columns
 from torchsmt.rules.table import RuleTable
 from torchsmt.syntax.graphs import Graph
-from torchsmt.systems.transfer.options import Piece
+from torchsmt.systems.transfer.options import Input, Piece
 from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
 
 T = TypeVar("T")
@@ -39,6 +39,16 @@ def fragments(graph: Graph, max_size: int) -> Iterator[Fragment]:
                     if child > members[-1]
                 ]
         yield from found
+
+
+def free_fragments(inputs: Sequence[Input], max_size: int) -> Iterator[tuple[int, Graph, Fragment]]:
+    """The fragments that a rule may translate, which are those without a forced node, each with
+    the place and the graph of its sentence."""
+    for sentence, source in enumerate(inputs):
+        graph = source.analysis.graph
+        for fragment in fragments(graph, max_size):
+            if not any(member in source.forced for member in fragment.members):
+                yield sentence, graph, fragment
 
 
 def table_key(text: str) -> tuple[int, int]:
