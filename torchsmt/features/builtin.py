@@ -14,10 +14,16 @@ from torchsmt.search.cube import Reader
 from torchsmt.search.nbest import Origin
 from torchsmt.text.vocabulary import EOS, UNKNOWN
 
+# The names that these features have in every system, which are Moses' own.
+LANGUAGE_MODEL = "LM0"
+WORD_PENALTY = "WordPenalty0"
+UNKNOWN_WORD_PENALTY = "UnknownWordPenalty0"
+
 
 class WordPenalty(LocalFeature):
     """Minus the number of words written."""
 
+    meaning = "length"
     outputs = {"words": -1.0}
 
     def forward(self, edges: Edges) -> Tensor:
@@ -27,6 +33,7 @@ class WordPenalty(LocalFeature):
 class RulePenalty(LocalFeature):
     """The number of rules used."""
 
+    meaning = "number of rules"
     outputs = {"rules": 0.2}
 
     def forward(self, edges: Edges) -> Tensor:
@@ -36,6 +43,7 @@ class RulePenalty(LocalFeature):
 class UnknownWordPenalty(LocalFeature):
     """-100 for each copied word, so that copying is the last resort."""
 
+    meaning = "copied words"
     outputs = {"copies": 1.0}
     tunable = False
 
@@ -46,9 +54,11 @@ class UnknownWordPenalty(LocalFeature):
 class Column(LocalFeature):
     """Values that the rule table or the search has worked out."""
 
-    def __init__(self, column: str, outputs: Mapping[str, float]) -> None:
+    def __init__(self, column: str, outputs: Mapping[str, float], meaning: str = "") -> None:
         super().__init__()
-        self.column, self.outputs = column, dict(outputs)
+        self.column = column
+        self.outputs = dict(outputs)
+        self.meaning = meaning
 
     def forward(self, edges: Edges) -> Tensor:
         values: Tensor = edges[self.column].float()
@@ -59,13 +69,23 @@ class StoredScores(Column):
     """Log probabilities of rules. They rank a table's options, and set the unit of margins."""
 
 
-def both_ways(column: str, weight: float) -> StoredScores:
-    return StoredScores(column, {"source_given_target": weight, "target_given_source": weight})
+def channel_scores(column: str, weight: float) -> StoredScores:
+    return both_ways(column, weight, "probability of the rules, both ways")
+
+
+def lexical_scores(column: str, weight: float) -> StoredScores:
+    return both_ways(column, weight, "word translation probabilities inside the rules")
+
+
+def both_ways(column: str, weight: float, meaning: str) -> StoredScores:
+    outputs = {"source_given_target": weight, "target_given_source": weight}
+    return StoredScores(column, outputs, meaning)
 
 
 class LanguageModel(StatefulFeature):
     """The log probability under an n-gram model. `word_ids` maps the system's words to its own."""
 
+    meaning = "fluency, by the n-gram model"
     outputs = {"log_probability": 0.5}
     word_ids: Tensor
 

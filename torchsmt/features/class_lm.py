@@ -26,6 +26,7 @@ class ClassSettings:
 class ClassLM(StatefulFeature):
     """log p(class | classes before it), and log p(word | class)."""
 
+    meaning = "fluency, in word classes"
     outputs = {"sequence": 0.1, "emission": 0.0}
     widens_beam = True
     emission: Tensor

@@ -96,6 +96,7 @@ class Feature(nn.Module):
     """`outputs` maps the name of each output to its weight before tuning."""
 
     outputs: Mapping[str, float] = {"value": 0.0}
+    meaning: str = ""  # a few words that stand beside its name in an explanation
     tunable: bool = True  # whether tuners may change those weights
     learned_from_corpus: bool = False  # then tuners leave its parameters, unless `tune.networks`
     widens_beam: bool = False  # whether its weights count in the unit of beam margins

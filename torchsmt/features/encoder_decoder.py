@@ -43,6 +43,7 @@ class Memory:
 
 
 class EncoderDecoder(GlobalFeature):
+    meaning = "probability under the neural translator"
     outputs = {"log_probability": 0.3}
     learned_from_corpus = True
 

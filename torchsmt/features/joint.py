@@ -81,6 +81,7 @@ def _windows(source: Ragged, token: Tensor, sentence: Tensor) -> Tensor:
 
 
 class JointModel(StatefulFeature):
+    meaning = "each word given its history and a source window"
     outputs = {"log_probability": 0.3}
     learned_from_corpus = widens_beam = True
 

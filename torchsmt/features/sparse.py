@@ -41,6 +41,7 @@ class SparseLexical(LocalFeature):
     The weights start at zero and are trained by a gradient tuner. The output is their sum.
     """
 
+    meaning = "weights of single word pairs"
     outputs = {"sum": 0.1}
     tunable = False  # a tuned scale would only amplify what the weights have fitted already
     slot_to_pair: Tensor

@@ -9,7 +9,7 @@ from torchsmt.engine.hypothesis import Hypothesis
 from torchsmt.errors import InputError
 from torchsmt.report.drawing import Drawing, draw, is_right_to_left
 from torchsmt.report.page import Page, render
-from torchsmt.report.scores import MEANINGS, RunnerUp, Share, runner_up, shares
+from torchsmt.report.scores import RunnerUp, Share, runner_up, shares
 from torchsmt.report.structures import Structure, structures_of
 from torchsmt.settings import listed
 from torchsmt.syntax.conllu import Tree
@@ -92,7 +92,6 @@ def page_of(explained: Explained) -> Page:
         "explanation.html",
         "Why these translations",
         sentences=explained,
-        meanings=MEANINGS,
         direction=lambda words: "rtl" if is_right_to_left(words) else "ltr",
     )
 
@@ -102,9 +101,11 @@ def _choice(
 ) -> Choice:
     best, *others = hypotheses
     system = model.system(best.system)
-    weights, structures = system.scorer.named_weights(), structures_of(system, sentence, best, n)
-    behind = [runner_up(other, best, weights) for other in others]
-    return Choice(name, best, structures, draw(best, *structures), shares(best, weights), behind)
+    structures = structures_of(system, sentence, best, n)
+    behind = [runner_up(other, best, system.scorer) for other in others]
+    return Choice(
+        name, best, structures, draw(best, *structures), shares(best, system.scorer), behind
+    )
 
 
 def _span(words: Sequence[str], places: Sequence[int]) -> str:

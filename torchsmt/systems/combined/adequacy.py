@@ -21,6 +21,7 @@ _FLOOR = 1e-4  # of a word's probability, so that unknown words cost all hypothe
 class Adequacy(GlobalFeature):
     """IBM Model 1 both ways (Och and others 2004), and the number of copied words."""
 
+    meaning = "word translation probabilities both ways, and copied words"
     outputs = {"source_given_target": 0.1, "target_given_source": 0.05, "copies": 0.0}
 
     def __init__(self, tables: Bundle, source: Vocabulary, target: Vocabulary) -> None:

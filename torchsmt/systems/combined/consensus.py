@@ -26,6 +26,7 @@ class Opinion(Feature):
     negative Bayes risk, from expected n-gram counts (DeNero, Chiang and Knight 2009).
     """
 
+    meaning = "what this system makes of it"
     outputs = {"listed": 0.0, "lead": 0.1, "agreement": 1.0}
 
 

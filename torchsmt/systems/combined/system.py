@@ -8,7 +8,7 @@ from typing import Self
 import torch
 
 from torchsmt.align.model1 import TranslationTable
-from torchsmt.features.builtin import WordPenalty
+from torchsmt.features.builtin import LANGUAGE_MODEL, WORD_PENALTY, WordPenalty
 from torchsmt.features.contract import Feature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.learning.resources import Resources
@@ -36,9 +36,9 @@ class CombinedSystem(System):
         features: dict[str, Feature] = {member.name: Opinion() for member in members}
         features["Adequacy"] = Adequacy(parts["model1"], *vocabularies)
         self.scorer = LogLinear(
-            features | {"LM0": self.language_model(), "WordPenalty0": WordPenalty()}
+            features | {LANGUAGE_MODEL: self.language_model(), WORD_PENALTY: WordPenalty()}
         )
-        self.scorer.set_weights({"LM0": 0.05, "WordPenalty0": -0.8})
+        self.scorer.set_weights({LANGUAGE_MODEL: 0.05, WORD_PENALTY: -0.8})
         self.works_in_python = any(member.works_in_python for member in members)
         self._learning: dict[str, Feature] = {}
 

@@ -3,7 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Self
 
-from torchsmt.features.builtin import Column, WordPenalty, both_ways
+from torchsmt.features.builtin import (
+    LANGUAGE_MODEL,
+    WORD_PENALTY,
+    Column,
+    WordPenalty,
+    channel_scores,
+)
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.jobs.scratch import Scratch
 from torchsmt.learning.resources import Resources
@@ -35,7 +41,7 @@ class DgraphSystem(TransferSystem):
         "FeaturesMatched": ("matched",),
         "Defaults": ("default_lemma", "default_forward", "default_relation", "relation"),
     }
-    of_sentences = "Generator", "WordPenalty0"
+    of_sentences = "Generator", WORD_PENALTY
     settings: DgraphSettings
 
     def __init__(self, parts: Mapping[str, Bundle], settings: DgraphSettings) -> None:
@@ -49,17 +55,27 @@ class DgraphSystem(TransferSystem):
         }
         features = {
             GRAPH_MODEL: GraphModel(model, parts["mappings"]["known"], sees_relations=True),
-            "Channel": both_ways("Channel", 0.1),
-            "Fertility": Column("Fertility", {"log_probability": 0.1}),
-            "Size": Column("Size", {"constituents": 0.1, "mappings": -0.1}),
-            "FeaturesMatched": Column("FeaturesMatched", {"count": 0.1}),
-            "Defaults": Column("Defaults", defaults),
+            "Channel": channel_scores("Channel", 0.1),
+            "Fertility": Column(
+                "Fertility", {"log_probability": 0.1}, "probability that nodes are kept or deleted"
+            ),
+            "Size": Column(
+                "Size", {"constituents": 0.1, "mappings": -0.1}, "size and number of the mappings"
+            ),
+            "FeaturesMatched": Column(
+                "FeaturesMatched",
+                {"count": 0.1},
+                "source features that are as the mapping saw them",
+            ),
+            "Defaults": Column(
+                "Defaults", defaults, "dictionary entries and relations that stand in for mappings"
+            ),
             "Generator": generator_scores(repairs=-0.05),
-            "LM0": self.language_model(),
-            "WordPenalty0": WordPenalty(),
+            LANGUAGE_MODEL: self.language_model(),
+            WORD_PENALTY: WordPenalty(),
         }
         self.scorer = LogLinear(features)
-        self.scorer.set_weights({"LM0": 0.1, "WordPenalty0": -0.3})
+        self.scorer.set_weights({LANGUAGE_MODEL: 0.1, WORD_PENALTY: -0.3})
 
     @classmethod
     def learn(cls, resources: Resources, settings: DgraphSettings, *bases: System) -> Self:

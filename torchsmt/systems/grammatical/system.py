@@ -4,7 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Self
 
-from torchsmt.features.builtin import Column, WordPenalty, both_ways
+from torchsmt.features.builtin import (
+    LANGUAGE_MODEL,
+    WORD_PENALTY,
+    Column,
+    WordPenalty,
+    channel_scores,
+    lexical_scores,
+)
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.generate.generator import Weights
 from torchsmt.generate.grammar import GenerationGrammar
@@ -40,7 +47,7 @@ class GrammaticalSystem(TransferSystem):
         "Predicates": ("predicates",),
         "UserRules": ("users",),
     }
-    of_sentences = "Movements", "Generator", "WordPenalty0"
+    of_sentences = "Movements", "Generator", WORD_PENALTY
     settings: GrammaticalSettings
 
     def __init__(self, parts: Mapping[str, Bundle], settings: GrammaticalSettings) -> None:
@@ -50,20 +57,22 @@ class GrammaticalSystem(TransferSystem):
         counts = {"all": -0.05, "seen_once": -0.05, "default": -0.1, "dictionary": -0.3}
         model = NGramModel.from_bundle(parts[_RULES].part("graph_model"))
         features = {  # with their numbers in section 4
-            "Channel": both_ways("Channel", 0.1),  # 2, 1
-            "Lexical": both_ways("Lexical", 0.05),  # 4, 3
-            "Rules": Column("Rules", counts),  # 5, 6, 7
+            "Channel": channel_scores("Channel", 0.1),  # 2, 1
+            "Lexical": lexical_scores("Lexical", 0.05),  # 4, 3
+            "Rules": Column("Rules", counts, "number of rules of each kind"),  # 5, 6, 7
             GRAPH_MODEL: GraphModel(model, parts[_RULES]["known"], sees_relations=False),  # 8
-            "Predicates": Column("Predicates", {"count": 0.3}),  # 9
-            "Movements": Column("movements", {"count": -0.05}),  # 10
+            "Predicates": Column("Predicates", {"count": 0.3}, "number of target predicates"),  # 9
+            "Movements": Column(
+                "movements", {"count": -0.05}, "constituents that leave their source order"
+            ),  # 10
             "Generator": generator_scores(repairs=-0.2),  # 11
-            "LM0": self.language_model(),  # 12
-            "WordPenalty0": WordPenalty(),  # 13
-            "UserRules": Column("UserRules", {"count": 10.0}),
+            LANGUAGE_MODEL: self.language_model(),  # 12
+            WORD_PENALTY: WordPenalty(),  # 13
+            "UserRules": Column("UserRules", {"count": 10.0}, "rules of your own"),
         }
         features["UserRules"].tunable = False
         self.scorer = LogLinear(features)
-        self.scorer.set_weights({GRAPH_MODEL: 0.05, "LM0": 0.1, "WordPenalty0": -0.3})
+        self.scorer.set_weights({GRAPH_MODEL: 0.05, LANGUAGE_MODEL: 0.1, WORD_PENALTY: -0.3})
 
     @classmethod
     def learn(cls, resources: Resources, settings: GrammaticalSettings, *bases: System) -> Self:

@@ -7,6 +7,9 @@ from torch import Tensor
 
 from torchsmt.align.phrases import DISCONTINUOUS, MONOTONE, ORIENTATIONS, SWAP
 from torchsmt.features.builtin import (
+    LANGUAGE_MODEL,
+    UNKNOWN_WORD_PENALTY,
+    WORD_PENALTY,
     LanguageModel,
     RulePenalty,
     StoredScores,
@@ -30,6 +33,7 @@ class JumpFeature(LocalFeature):
 class Distortion(JumpFeature):
     """Minus the number of source words jumped over."""
 
+    meaning = "jumps in the source"
     outputs = {"distance": 0.3}
 
     def forward(self, edges: Edges) -> Tensor:
@@ -43,6 +47,7 @@ class Distortion(JumpFeature):
 class LexicalReordering(JumpFeature):
     """Moses' msd-bidirectional-fe: both phrases at a junction score its orientation."""
 
+    meaning = "how these phrases are usually ordered"
     outputs = {
         f"{side}_{orientation}": 0.3
         for side in ("previous", "next")
@@ -64,7 +69,8 @@ class LexicalReordering(JumpFeature):
 
 
 def table_scores(names: Sequence[str]) -> StoredScores:
-    return StoredScores("scores", dict.fromkeys(names, 0.2))
+    meaning = "probability of the rules and their words, both ways"
+    return StoredScores("scores", dict.fromkeys(names, 0.2), meaning)
 
 
 def standard_features(
@@ -73,9 +79,9 @@ def standard_features(
     return {
         "LexicalReordering0": LexicalReordering(),
         "Distortion0": Distortion(),
-        "LM0": language_model,
-        "WordPenalty0": WordPenalty(),
+        LANGUAGE_MODEL: language_model,
+        WORD_PENALTY: WordPenalty(),
         "PhrasePenalty0": RulePenalty(),
         "TranslationModel0": table_scores(score_names),
-        "UnknownWordPenalty0": UnknownWordPenalty(),
+        UNKNOWN_WORD_PENALTY: UnknownWordPenalty(),
     }

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from torchsmt.errors import InputError
 from torchsmt.features.builtin import (
+    LANGUAGE_MODEL,
     LanguageModel,
     RulePenalty,
     StoredScores,
@@ -240,6 +241,6 @@ def write_moses(system: PhraseSystem, folder: Path) -> Path:
     write_tables(
         system.table, (system.source_vocabulary, system.target_vocabulary), phrases, reordering
     )
-    language_model = scorer.of_kind(LanguageModel)["LM0"].model
+    language_model = scorer.of_kind(LanguageModel)[LANGUAGE_MODEL].model
     write_arpa(arpa, language_model, system.target_vocabulary, always_escape=True)
     return path

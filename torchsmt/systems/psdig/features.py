@@ -4,6 +4,9 @@ import torch
 from torch import Tensor
 
 from torchsmt.features.builtin import (
+    LANGUAGE_MODEL,
+    UNKNOWN_WORD_PENALTY,
+    WORD_PENALTY,
     Column,
     LanguageModel,
     RulePenalty,
@@ -11,6 +14,8 @@ from torchsmt.features.builtin import (
     UnknownWordPenalty,
     WordPenalty,
     both_ways,
+    channel_scores,
+    lexical_scores,
 )
 from torchsmt.features.contract import Edges, Feature, LocalFeature
 from torchsmt.lm.model import NGramModel
@@ -27,7 +32,7 @@ ORIGINAL_WEIGHTS = {
     "Channel.source_given_target": 1.0,
     "Decomposition": 1.0,
     TREE_MODEL: 1.0,
-    "UnknownWordPenalty0": 1.0,
+    UNKNOWN_WORD_PENALTY: 1.0,
 }
 
 
@@ -35,6 +40,7 @@ class TreeModel(LocalFeature):
     """Equations 10 and 11: a rule's head word given the word that it attaches to, times the
     synchronous and direction factors, which come in the column `attachment`."""
 
+    meaning = "each rule's head word given the word that it attaches to"
     outputs = {"log_probability": 0.1}
 
     def __init__(self, model: NGramModel, words: int) -> None:
@@ -56,32 +62,44 @@ def tree_events(trees: Trees) -> Ragged:
     return Ragged.from_padded(torch.stack([parent, trees.words.values], dim=1))
 
 
+def _decomposition(weight: float) -> StoredScores:
+    return StoredScores("prior", {"log_probability": weight}, "how common the source treelets are")
+
+
+def _model1(weight: float) -> StoredScores:
+    return both_ways("model1", weight, "Model 1 probabilities inside the rules")
+
+
 def paper_features(language_model: LanguageModel, tree_model: TreeModel) -> dict[str, Feature]:
     """The eight of equation 15."""
     return {
-        "Channel": both_ways("channel", 0.2),
-        "Decomposition": StoredScores("prior", {"log_probability": 0.02}),
+        "Channel": channel_scores("channel", 0.2),
+        "Decomposition": _decomposition(0.02),
         TREE_MODEL: tree_model,
-        "Model1": both_ways("model1", 0.1),
-        "LM0": language_model,
-        "WordPenalty0": WordPenalty(),
-        "UnknownWordPenalty0": UnknownWordPenalty(),
+        "Model1": _model1(0.1),
+        LANGUAGE_MODEL: language_model,
+        WORD_PENALTY: WordPenalty(),
+        UNKNOWN_WORD_PENALTY: UnknownWordPenalty(),
     }
 
 
 def forest_features(language_model: LanguageModel) -> dict[str, Feature]:
     """The order models take the place of the tree model."""
     return {
-        "Channel": both_ways("channel", 0.2),
-        "Decomposition": StoredScores("prior", {"log_probability": 0.0}),
-        "Model1": both_ways("model1", 0.05),
-        "Lexical": both_ways("lexical", 0.1),
+        "Channel": channel_scores("channel", 0.2),
+        "Decomposition": _decomposition(0.0),
+        "Model1": _model1(0.05),
+        "Lexical": lexical_scores("lexical", 0.1),
         "RuleKinds": Column(
-            "kinds", {"seen_once": 0.0, "rootless": 0.0, "word": -0.3, "deletion": 0.0}
+            "kinds",
+            {"seen_once": 0.0, "rootless": 0.0, "word": -0.3, "deletion": 0.0},
+            "number of rules of each kind",
         ),
-        PLACEMENT: Column("placement", PLACEMENT_NAMES),
-        "LM0": language_model,
-        "WordPenalty0": WordPenalty(),
+        PLACEMENT: Column(
+            "placement", PLACEMENT_NAMES, "where the children go among a rule's words"
+        ),
+        LANGUAGE_MODEL: language_model,
+        WORD_PENALTY: WordPenalty(),
         "RulePenalty": RulePenalty(),
-        "UnknownWordPenalty0": UnknownWordPenalty(),
+        UNKNOWN_WORD_PENALTY: UnknownWordPenalty(),
     }

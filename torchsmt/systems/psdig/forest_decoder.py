@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsmt.features.builtin import LanguageModel, margin_of
+from torchsmt.features.builtin import LANGUAGE_MODEL, LanguageModel, margin_of
 from torchsmt.features.contract import LocalFeature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.ops.hashing import pair_key, split_key
@@ -49,7 +49,9 @@ class ForestDecoder:
             roots=trees.roots,
             skips=_skips(chains, trees, run_first, run_last),
         )
-        reader = scorer.of_kind(LanguageModel)["LM0"].reader(scorer.weights_of("LM0")[0])
+        reader = scorer.of_kind(LanguageModel)[LANGUAGE_MODEL].reader(
+            scorer.weights_of(LANGUAGE_MODEL)[0]
+        )
         beam = Beam(settings.beam, settings.candidates, margin)
         self.items = intersect(forest, forest.features[:, 0], serves, reader, beam)
         self.uses, self.scorer, self.order, self.chains = uses, scorer, order, chains
@@ -73,11 +75,13 @@ class ForestDecoder:
         local = {name: feature(steps) for name, feature in scorer.of_kind(LocalFeature).items()}
         features = segment_sum(scorer.assemble(local, len(steps)), opening, len(forest.head))
         weight, rest = (
-            scorer.weights_of("LM0"),
+            scorer.weights_of(LANGUAGE_MODEL),
             forest.features - features @ scorer.weights[:, None],
         )
         read = torch.where(weight != 0, rest / weight, 0.0).detach()
-        return replace(forest, features=features + scorer.assemble({"LM0": read}, len(read)))
+        return replace(
+            forest, features=features + scorer.assemble({LANGUAGE_MODEL: read}, len(read))
+        )
 
     def _placement(self, templates: Tensor) -> dict[str, Tensor]:
         distinct, which = templates.unique(return_inverse=True)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchsmt.features.builtin import LanguageModel
+from torchsmt.features.builtin import UNKNOWN_WORD_PENALTY, LanguageModel
 from torchsmt.features.loglinear import LogLinear, weighted_sum
 from torchsmt.ops.hashing import mix, pair_key, split_key
 from torchsmt.ops.ragged import Ragged, positions, where
@@ -82,7 +82,7 @@ class PaperSearch:
         trees, rules, count = self.uses.trees, self.uses.rules, len(self.uses.rules)
         features = {
             name: self.scorer[name](rules)
-            for name in ("Channel", "Decomposition", "UnknownWordPenalty0")
+            for name in ("Channel", "Decomposition", UNKNOWN_WORD_PENALTY)
         }
         values, names = self.scorer.assemble(features, count), self.scorer.names
         local = weighted_sum(

@@ -101,6 +101,7 @@ def learn_context(trees: Trees, target: Ragged, links: Ragged, bits: int) -> Ten
 
 
 class SourceContext(LocalFeature):
+    meaning = "how the words suit their source's context"
     outputs = {"log_odds": 0.01}
 
     def __init__(self, weight: Tensor, vocabulary: Vocabulary) -> None:

@@ -57,6 +57,7 @@ class ArcFeature(Feature):
 class TargetTree(ArcFeature):
     """Section 4.1, with the initial weights of section 6."""
 
+    meaning = "probability of the phrase dependencies"
     outputs = {"phrase": 0.004, "lexical": 0.001, "class_phrase": 0.004, "class_lexical": 0.001}
     word_class: Tensor
 
@@ -84,6 +85,7 @@ class TargetTree(ArcFeature):
 class StringToTree(ArcFeature):
     """Section 4.2, figure 1."""
 
+    meaning = "order and distance of dependent phrases"
     outputs = dict.fromkeys(("left_same", "left_swapped", "right_same", "right_swapped"), 0.0)
 
     def forward(self, arcs: PhraseArcs) -> Tensor:
@@ -95,6 +97,7 @@ class StringToTree(ArcFeature):
 class TreeToTree(ArcFeature):
     """Section 4.3. Exactly one configuration fires for each arc."""
 
+    meaning = "how the two trees match"
     outputs = dict.fromkeys(
         (
             "root_root",

@@ -23,6 +23,7 @@ class SourceOrder(LocalFeature):
     links settle their order among themselves.
     """
 
+    meaning = "probability of this order of the source words"
     outputs = {"log_probability": 0.02}
 
     def __init__(self, model: WordOrder, vocabulary: Vocabulary) -> None:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchsmt.features.builtin import Column, LanguageModel
+from torchsmt.features.builtin import LANGUAGE_MODEL, WORD_PENALTY, Column, LanguageModel
 from torchsmt.features.contract import Edges, Feature
 from torchsmt.features.loglinear import weighted_sum
 from torchsmt.generate.generator import Generator, Realizations, Weights
@@ -34,6 +34,7 @@ GRAPH_MODEL = "GraphModel"
 class GraphModel(Feature):
     """A vertical n-gram model of the target graph, which the decoder walks itself."""
 
+    meaning = "fluency of the target graph"
     outputs = {"log_probability": 0.1}
 
     def __init__(self, model: NGramModel, known: int, sees_relations: bool) -> None:
@@ -43,7 +44,8 @@ class GraphModel(Feature):
 
 
 def generator_scores(repairs: float) -> Column:
-    return Column("generator", {"wording": 0.1, "features": 0.1, "repairs": repairs, "order": 0.1})
+    outputs = {"wording": 0.1, "features": 0.1, "repairs": repairs, "order": 0.1}
+    return Column("generator", outputs, "probability of the wording and the order, and repairs")
 
 
 class TransferSystem(System):
@@ -64,7 +66,7 @@ class TransferSystem(System):
 
     def generator_weights(self) -> Weights:
         of = self.scorer.weights_of
-        return Weights(of("Generator"), of("LM0")[0], -of("WordPenalty0")[0])
+        return Weights(of("Generator"), of(LANGUAGE_MODEL)[0], -of(WORD_PENALTY)[0])
 
     def notes(self, source: Input, repairs: list[str], cut: bool) -> list[str]:
         raise NotImplementedError
@@ -73,7 +75,7 @@ class TransferSystem(System):
         return {"rules": len(self.table)}
 
     def searches_with(self, name: str, feature: Feature) -> bool:
-        return name in (GRAPH_MODEL, *self.of_options, *self.of_sentences, "LM0")
+        return name in (GRAPH_MODEL, *self.of_options, *self.of_sentences, LANGUAGE_MODEL)
 
     def tune_settings(self, settings: TuneSettings) -> TuneSettings:
         """The n-best lists show few graphs, so a long step on them is a step in the dark."""
@@ -141,7 +143,7 @@ class TransferSystem(System):
 
         vocabulary, model = (
             OpenVocabulary(self.target_vocabulary),
-            scorer.of_kind(LanguageModel)["LM0"],
+            scorer.of_kind(LanguageModel)[LANGUAGE_MODEL],
         )
         knobs = self.generator_weights(), self.settings.search.generator
         said: Realizations = self.generator(rivals, n, vocabulary, model, *knobs)
@@ -154,7 +156,7 @@ class TransferSystem(System):
             vocabulary,
         )
         values = {name: scorer[name](whole) for name in self.of_sentences}
-        values["LM0"] = model.score_sentences(said.words)
+        values[LANGUAGE_MODEL] = model.score_sentences(said.words)
         features = vectors[said.sentence.new_tensor(chosen)] + scorer.assemble(values, len(chosen))
         derivations = [[options[o] for o in found.options[row]] for row in chosen]
         notes = [
