@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import TypeVar
 
 from tqdm import tqdm
@@ -23,7 +24,7 @@ def map_batches(work: Callable[[T], R], batches: Sequence[T], label: str, thread
     if threads == 1 or len(batches) <= 1:
         return [work(batch) for batch in progress(batches, label)]
     with ThreadPoolExecutor(threads) as workers:
-        jobs = [workers.submit(work, batch) for batch in batches]
+        jobs = [workers.submit(copy_context().run, work, batch) for batch in batches]
         try:
             return [job.result() for job in progress(jobs, label)]
         finally:

@@ -1,6 +1,7 @@
 """Exact look-up and grouping of integer keys."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -40,15 +41,18 @@ class KeyIndex(nn.Module):
     """
 
     scrambled: Tensor
-    directory: Tensor
 
     def __init__(self, scrambled: Tensor) -> None:
         super().__init__()
         bits = max(len(scrambled).bit_length(), 1)
         self.shift = 64 - bits
         self.register_buffer("scrambled", scrambled)
-        directory = call(_bucket_starts, scrambled.cpu(), bits).to(scrambled.device)
-        self.register_buffer("directory", directory, persistent=False)
+
+    @cached_property
+    def directory(self) -> Tensor:
+        """The first slot of each bucket. Only kernels read it, so it stays on the CPU."""
+        starts: Tensor = call(_bucket_starts, self.scrambled.cpu(), 64 - self.shift)
+        return starts
 
     @staticmethod
     def build(keys: Tensor) -> tuple["KeyIndex", Tensor]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.jobs.scratch import Scratch
-from torchsmt.ops.backend import Array, call, kernel
+from torchsmt.ops.backend import Array, call, portable_kernel
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.conllu import Tree
@@ -122,7 +122,7 @@ class Trees:
         return running[self.preorder + self.size] - running[self.preorder]
 
 
-@kernel
+@portable_kernel
 def _shape(heads: Array, offsets: Array, max_side: int) -> tuple[Array, Array, Array, Array, Array]:
     count = len(heads)
     head, preorder = np.empty(count, np.int64), np.empty(count, np.int64)
