@@ -18,7 +18,8 @@ def main() -> None:
     parser.add_argument("--test", required=True)
     parser.add_argument("--tagger", required=True, metavar="NAME|DIR")
     options = parser.parse_args()
-    text, gold = [tree.forms for tree in read_treebank(options.train)], read_treebank(options.test)
+    text = [tree.forms for tree in read_treebank(options.train)]
+    gold = read_treebank(options.test)
     rows = []
     for name, tagger in (("tags", read_parser(options.tagger)[0]), ("Brown classes", None)):
         parsed = InducedParser(InducedParser.learn(text, tagger)).parse(

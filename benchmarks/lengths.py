@@ -32,7 +32,8 @@ def main() -> None:
     ]
 
     def sentences(length: int) -> list[str]:
-        made, tokens = [], []
+        made = []
+        tokens = []
         for sentence in text:
             if len(tokens := tokens + sentence) >= length:
                 made.append(" ".join(tokens[:length]))
@@ -44,7 +45,8 @@ def main() -> None:
         model.translate(sentences(5)[:5], system=system, pretokenized=True)  # loads the kernels
         rows.append(row := {"ms a sentence": system})
         for length in options.lengths:
-            batch, start = sentences(length), time.process_time()
+            batch = sentences(length)
+            start = time.process_time()
             model.translate(batch, system=system, pretokenized=True)
             row[f"{length} words"] = round(1000 * (time.process_time() - start) / len(batch))
     print(format_table(rows))

@@ -37,10 +37,8 @@ def main() -> None:
     parser.add_argument("--test", required=True)
     parser.add_argument("--parser", default="en", metavar="NAME|DIR")
     options = parser.parse_args()
-    train, test = (
-        read_trees(options.train, options.parser),
-        read_trees(options.test, options.parser),
-    )
+    train = read_trees(options.train, options.parser)
+    test = read_trees(options.test, options.parser)
     generator = Generator(Generator.learn([(tree.forms, analyze(tree)) for tree in train]))
     words = Vocabulary.of(tree.forms for tree in train)
     ngrams = estimate(
@@ -49,9 +47,12 @@ def main() -> None:
     model = LanguageModel(ngrams, torch.arange(len(words)))
     weights = Weights(torch.tensor([1.0, 0.0, 0.0, 1.5]), torch.tensor(1.0), torch.tensor(3.0))
 
-    output, repaired, start = [""] * len(test), 0, time.perf_counter()
+    output = [""] * len(test)
+    repaired = 0
+    start = time.perf_counter()
     for batch in length_batches(list(map(len, test)), 2000):
-        vocabulary, graphs = OpenVocabulary(words), [[(analyze(test[i]).graph, 0.0)] for i in batch]
+        vocabulary = OpenVocabulary(words)
+        graphs = [[(analyze(test[i]).graph, 0.0)] for i in batch]
         said = generator(graphs, 1, vocabulary, model, weights, GeneratorSettings())
         for row, (place, ids) in enumerate(zip(batch, said.words.tolist(), strict=True)):
             output[place] = " ".join(map(vocabulary.spell, ids))

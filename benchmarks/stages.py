@@ -39,7 +39,8 @@ def resident_gigabytes() -> float:
 
 
 def measure(files: Files, settings: Settings, out: Path, workers: Workers) -> dict[str, tuple]:
-    peaks, done = Counter(), threading.Event()
+    peaks = Counter()
+    done = threading.Event()
     training = Training.__new__(Training)  # so that it can be watched while it reads the text
 
     def watch() -> None:
@@ -53,7 +54,8 @@ def measure(files: Files, settings: Settings, out: Path, workers: Workers) -> di
     training.__init__(files, settings, out, workers)
     training.run()
     done.set()
-    total, seconds = time.perf_counter() - start, training.stages.seconds
+    total = time.perf_counter() - start
+    seconds = training.stages.seconds
     found = {stage: (own, peaks[stage] or None) for stage, own in seconds.items()}
     return found | {
         REST: (total - seconds.total(), peaks[REST]),
@@ -80,7 +82,8 @@ def main() -> None:
     settings = override(override(Settings(), recipe.settings), parse_assignments(options.set))
     rows: dict[str, dict] = {}
     for pairs in options.pairs:
-        size, own = str(pairs or "all"), override(settings, {"corpus.max_pairs": pairs})
+        size = str(pairs or "all")
+        own = override(settings, {"corpus.max_pairs": pairs})
         with Workers(options.threads, options.memory, options.scheduler) as workers:
             found = measure(Files(train, dev), own, options.out / size, workers)
         for stage, (seconds, peak) in found.items():

@@ -27,7 +27,8 @@ def main() -> None:
     options = parser.parse_args()
     torch.set_num_threads(1)
     model = torchsmt.load(options.model, parse_assignments(options.set))
-    sentences, rows = read_document(options.input).segments[: options.first], []
+    sentences = read_document(options.input).segments[: options.first]
+    rows = []
     for system in options.systems.split(",") if options.systems else model.systems:
         model.translate(sentences[:5], system=system)  # loads the kernels
         start = time.perf_counter()

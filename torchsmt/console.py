@@ -47,7 +47,8 @@ def guarded(command: Callable[[], object]) -> int:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", newline="\n")
-    log, handler = logging.getLogger("torchsmt"), _AboveBars()
+    log = logging.getLogger("torchsmt")
+    handler = _AboveBars()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:

@@ -31,7 +31,8 @@ def _settle(
     """Count what is left for the null word, and note the best link of each word."""
     _, _, null_counts, _, choice = direction
     for j, word in enumerate(other):
-        best, linked = 0, np.float32(0)
+        best = 0
+        linked = np.float32(0)
         for i in range(own.shape[1]):
             linked += agreed[j, i]
             if own[j, i] > own[j, best]:
@@ -64,7 +65,8 @@ def expect(
         emits_left = np.empty((len(left), len(right)), np.float32)
         for i in range(len(left)):
             for j in range(len(right)):
-                emits_right[j, i], emits_left[i, j] = table[pairs[i, j], 0], table[pairs[i, j], 1]
+                emits_right[j, i] = table[pairs[i, j], 0]
+                emits_left[i, j] = table[pairs[i, j], 1]
         to_right = _posteriors(emits_right, left, right, forward, use_hmm, null_probability)
         to_left = _posteriors(emits_left, right, left, backward, use_hmm, null_probability)
         for i in range(len(left)):

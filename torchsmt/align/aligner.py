@@ -52,7 +52,8 @@ class _Language:
 
     @staticmethod
     def of(text: Ragged, vocabulary: Vocabulary, letters: int) -> "_Language":
-        stem, size = stem_classes(vocabulary.words, letters), len(vocabulary)
+        stem = stem_classes(vocabulary.words, letters)
+        size = len(vocabulary)
         frequency = text.values.bincount(minlength=size).float()
         return _Language(stem, frequency / segment_sum(frequency, stem, size).clamp(min=1)[stem])
 
@@ -91,7 +92,8 @@ class _Model:
     def table(self, cells: Cells, shard: int) -> Tensor:
         """One row a word pair, for locality: p(target | source), p(source | target), and room for
         the expected count."""
-        words, weight = (cells.pair_source, cells.pair_target), self.settings.stem_weight
+        words = (cells.pair_source, cells.pair_target)
+        weight = self.settings.stem_weight
         table = torch.zeros((len(words[0]), 3))
         if not self.tables:
             start = 1 + 10 * self.grids.for_shard(self.constants, "cognates", shard)
@@ -131,7 +133,8 @@ def align(
     for iteration in progress(range(iterations), "aligning"):
         use_hmm = iteration >= settings.model1_iterations
         counts = scratch.spill(_count, ((model, shard, use_hmm) for shard in grids.parts))
-        outdated, model = [*model.tables, *counts], _maximize(scratch, model, counts)
+        outdated = [*model.tables, *counts]
+        model = _maximize(scratch, model, counts)
         for spill in outdated:
             spill.discard()
     tasks = ((model, shard, settings.hmm_iterations > 0) for shard in grids.parts)
@@ -150,7 +153,8 @@ def _describe(
 def _maximize(scratch: Scratch, model: _Model, counts: list[Spill]) -> _Model:
     stems = [side.stem for side in model.sides]
     tasks = ((model.grids, model.constants[b], stems, counts, b) for b in model.grids.parts)
-    tables, directions = scratch.spill(_total, tasks), []
+    tables = scratch.spill(_total, tasks)
+    directions = []
     for side, direction in enumerate(model.directions):
         nulls, jumps, totals = (
             reduce(torch.add, (spill.open()[f"{name}{side}"] for spill in spills))
@@ -164,8 +168,10 @@ def _total(
     grids: Grids, constants: Spill, stems: Sequence[Tensor], counted: list[Spill], block: int
 ) -> Bundle:
     """A block's counts, and what they add to the totals of words and of stems."""
-    own, counts = constants.open(), grids.for_block(counted, block)
-    counts, stem_pair = counts + own["cognates"] * counts.clamp(max=1), own["stem_pair"].long()
+    own = constants.open()
+    counts = grids.for_block(counted, block)
+    counts = counts + own["cognates"] * counts.clamp(max=1)
+    stem_pair = own["stem_pair"].long()
     stem_counts = stem_pair.bincount(counts).float()
     found = {"counts": torch.stack([counts, take(stem_counts, stem_pair)], dim=1)}
     for side, (stem, word) in enumerate(zip(stems, grids.pairs(block), strict=True)):
@@ -178,11 +184,15 @@ def _total(
 def _read(model: _Model, shard: int, use_hmm: bool) -> tuple[Bundle, list[Ragged]]:
     """The E step for one shard: its counts, and the best link of each word both ways."""
     cells = model.grids.cells(shard)
-    table, found, choices, arrays = model.table(cells, shard), {}, [], []
+    table = model.table(cells, shard)
+    found = {}
+    choices = []
+    arrays = []
     for side, (own, text) in enumerate(
         zip(model.directions, (cells.target, cells.source), strict=True)
     ):
-        found[f"nulls{side}"], found[f"jumps{side}"] = own.null.double() * 0, own.jumps.double() * 0
+        found[f"nulls{side}"] = own.null.double() * 0
+        found[f"jumps{side}"] = own.jumps.double() * 0
         choices.append(text.with_values(torch.empty_like(text.values)))
         counts = found[f"nulls{side}"], found[f"jumps{side}"], choices[-1].values
         arrays.append(tuple(tensor.numpy() for tensor in (own.null, own.jumps, *counts)))

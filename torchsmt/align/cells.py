@@ -47,8 +47,11 @@ def _number_pairs(
 ) -> tuple[Array, Array, Array]:
     """Visits source tokens word by word, so one array over target words stands in for a hash."""
     grid = np.empty(cells, np.int32)
-    pair_source, pair_target = np.empty(cells, np.int32), np.empty(cells, np.int32)
-    latest, pairs, first_of_word = np.full(target_size, -1, np.int32), 0, 0
+    pair_source = np.empty(cells, np.int32)
+    pair_target = np.empty(cells, np.int32)
+    latest = np.full(target_size, -1, np.int32)
+    pairs = 0
+    first_of_word = 0
     for token, word in enumerate(words):
         if token and word != words[token - 1]:
             first_of_word = pairs
@@ -56,7 +59,8 @@ def _number_pairs(
         for j, other in enumerate(row):
             if latest[other] < first_of_word:
                 latest[other] = pairs
-                pair_source[pairs], pair_target[pairs] = word, other
+                pair_source[pairs] = word
+                pair_target[pairs] = other
                 pairs += 1
             grid[row_starts[token] + j] = latest[other]
     return grid, pair_source[:pairs].astype(np.int64), pair_target[:pairs].astype(np.int64)

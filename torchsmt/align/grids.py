@@ -22,7 +22,8 @@ class Grids:
         """Source words with the same `home` share a block."""
         shards = scratch.shards(torch.maximum(source.lengths, target.lengths))
         self.parts = range(len(shards))  # there are as many blocks as shards
-        block, size = home % len(shards), int(target.values.max()) + 1
+        block = home % len(shards)
+        size = int(target.values.max()) + 1
         tasks = ((source.select(r), target.select(r), size, block, len(shards)) for r in shards)
         self._shards = scratch.spill(_number_shard, tasks)
         self._blocks = scratch.spill(_number_block, ((self._shards, b) for b in self.parts))
@@ -45,7 +46,8 @@ class Grids:
 
     def for_block(self, counts: Sequence[Spill], block: int) -> Tensor:
         """The sum of the shards' `counts`, for the pairs of one block."""
-        own, parts = self._blocks[block].open(), []
+        own = self._blocks[block].open()
+        parts = []
         for shard, counted in zip(self._shards, counts, strict=True):
             parts.append(
                 row_of(Ragged(counted.open()["counts"], shard.open()["pairs.offsets"]), block)

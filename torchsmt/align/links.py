@@ -43,7 +43,8 @@ def format_links(links: Iterable[Sequence[int]]) -> str:
 
 def parse_links(text: str, first: int = 0) -> tuple[list[Link], list[Link]]:
     """(sure links, all links), sorted and 0-based. `ipj` and `i?j` are merely possible."""
-    sure, possible = set(), set()
+    sure = set()
+    possible = set()
     for field in text.split():
         match = _LINK.fullmatch(field)
         if not match or min(int(match[1]), int(match[3])) < first:
@@ -77,7 +78,8 @@ def read_links(
 
 def packed_links(rows: Iterable[Sequence[Link]]) -> Ragged:
     """`Ragged.from_pairs`, a few rows at a time."""
-    rows, parts = iter(rows), [Ragged.from_pairs([])]
+    rows = iter(rows)
+    parts = [Ragged.from_pairs([])]
     while block := list(islice(rows, 10_000)):
         parts.append(Ragged.from_pairs(block))
     return Ragged.cat(parts)

@@ -61,7 +61,8 @@ def train_model1(
         tables = scratch.spill(_maximize, ((grids, counts, block) for block in grids.parts))
         for spill in outdated:
             spill.discard()
-    keys, probabilities = [], []
+    keys = []
+    probabilities = []
     for block, table in enumerate(drained(tables)):
         keep = table["probability"] >= least
         keys.append(pair_key(*grids.pairs(block))[keep])
@@ -85,7 +86,8 @@ def _expect(grids: Grids, tables: list[Spill], shard: int) -> Bundle:
 
 
 def _maximize(grids: Grids, counts: list[Spill], block: int) -> Bundle:
-    total, given = grids.for_block(counts, block), grids.pairs(block)[0]
+    total = grids.for_block(counts, block)
+    given = grids.pairs(block)[0]
     return Bundle.of(probability=total / given.bincount(total)[given])
 
 

@@ -64,16 +64,19 @@ def _extract(
         links = all_links[link_offsets[k] : link_offsets[k + 1]]
         linked = np.zeros((sources + 2, targets + 2), np.bool_)  # with a border, so shifted by one
         linked[0, 0] = linked[-1, -1] = True
-        by_source, by_target = np.zeros(sources + 1, np.int64), np.zeros(targets + 1, np.int64)
+        by_source = np.zeros(sources + 1, np.int64)
+        by_target = np.zeros(targets + 1, np.int64)
         for link in range(len(links)):
             linked[links[link, 0] + 1, links[link, 1] + 1] = True
             by_source[links[link, 0] + 1 :] += 1  # links before each position
             by_target[links[link, 1] + 1 :] += 1
         for start in range(sources):
-            low, high = targets, -1
+            low = targets
+            high = -1
             for end in range(start + 1, min(start + max_length, sources) + 1):
                 for link in range(by_source[end - 1], by_source[end]):
-                    low, high = min(low, links[link, 1]), max(high, links[link, 1])
+                    low = min(low, links[link, 1])
+                    high = max(high, links[link, 1])
                 inside = by_source[end] - by_source[start]
                 if inside == 0 or by_target[high + 1] - by_target[low] != inside:
                     continue
@@ -89,9 +92,12 @@ def _extract(
                             break
                         if count < out.shape[1]:
                             row = out[:, count]
-                            row[0], row[1] = source_offsets[k] + start, end - start
-                            row[2], row[3] = target_offsets[k] + left, right - left
-                            row[4], row[5] = link_offsets[k] + by_source[start], inside
+                            row[0] = source_offsets[k] + start
+                            row[1] = end - start
+                            row[2] = target_offsets[k] + left
+                            row[3] = right - left
+                            row[4] = link_offsets[k] + by_source[start]
+                            row[5] = inside
                             row[6] = (pattern >> 33) & 0x7FFFFFFF
                             row[7] = _orientation(linked[start, left], linked[end + 1, left])
                             row[8] = _orientation(

@@ -56,9 +56,11 @@ def hmm_posteriors(
     Returns the link posteriors [j, i] and the expected number of each transition [from, to].
     """
     length, size = emission.shape
-    stay, move = np.float32(null), np.float32(1 - null)
+    stay = np.float32(null)
+    move = np.float32(1 - null)
     at = np.zeros((length + 1, size + 1), np.float32)  # at[j, i]: the last link before j is to i
-    linked, scales = np.zeros((length, size), np.float32), np.empty(length, np.float32)
+    linked = np.zeros((length, size), np.float32)
+    scales = np.empty(length, np.float32)
     at[0, size] = 1
     for j in range(length):
         for origin in range(size + 1):
@@ -75,7 +77,8 @@ def hmm_posteriors(
             at[j + 1, i] = linked[j, i] + at[j, i] * skip * scales[j] + np.float32(1e-20)
         at[j + 1, size] = at[j, size] * skip * scales[j] + np.float32(1e-20)  # no denormals
 
-    rest, entering = np.ones(size + 1, np.float32), np.empty(size, np.float32)
+    rest = np.ones(size + 1, np.float32)
+    entering = np.empty(size, np.float32)
     expected = np.zeros_like(transition)
     for j in range(length - 1, -1, -1):
         for i in range(size):
@@ -83,7 +86,8 @@ def hmm_posteriors(
             entering[i] = move * emission[j, i] * rest[i] * scales[j]
         skip = stay * null_emission[j] * scales[j]
         for origin in range(size + 1):
-            total, weight = np.float32(0), at[j, origin]
+            total = np.float32(0)
+            weight = at[j, origin]
             for i in range(size):
                 flow = transition[origin, i] * entering[i]
                 total += flow

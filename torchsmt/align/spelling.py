@@ -61,7 +61,8 @@ def _shared_letters(
             word = left[left_offsets[current] : left_offsets[current + 1]]
             for place, letter in enumerate(word):
                 places[letter] |= 1 << place
-        start, end = right_offsets[target[pair]], right_offsets[target[pair] + 1]
+        start = right_offsets[target[pair]]
+        end = right_offsets[target[pair] + 1]
         unmatched = -1
         for position in range(start, end):
             matches = unmatched & places[right[position]]
@@ -69,7 +70,8 @@ def _shared_letters(
         common = 0
         for place in range(len(word)):
             common += 1 - ((unmatched >> place) & 1)
-        longer, shorter = max(len(word), end - start, 1), min(len(word), end - start)
+        longer = max(len(word), end - start, 1)
+        shorter = min(len(word), end - start)
         if common == longer or (shorter >= 4 and 2 * common >= longer):
             shares[pair] = common / longer
     return shares

@@ -15,7 +15,8 @@ _NEIGHBOURS = ((-1, 0), (0, -1), (1, 0), (0, 1), (-1, -1), (-1, 1), (1, -1), (1,
 def symmetrize(forward: Ragged, backward: Ragged, method: Symmetrization) -> Ragged:
     """`forward` gives each target word's source position or -1, and `backward` the reverse."""
     directions = forward.values, forward.offsets, backward.values, backward.offsets
-    grow, both_free = method != "intersection", method == "grow-diag-final-and"
+    grow = method != "intersection"
+    both_free = method == "grow-diag-final-and"
     return Ragged(*call(_merge, *directions, grow, both_free))
 
 
@@ -29,7 +30,8 @@ def _merge(
     both_free: bool,
 ) -> tuple[Array, Array]:
     links = np.empty((len(forward) + len(backward), 2), np.int64)
-    offsets, filled = np.zeros_like(forward_offsets), 0
+    offsets = np.zeros_like(forward_offsets)
+    filled = 0
     for pair in range(len(offsets) - 1):
         source_of = forward[forward_offsets[pair] : forward_offsets[pair + 1]]
         target_of = backward[backward_offsets[pair] : backward_offsets[pair + 1]]
@@ -42,7 +44,8 @@ def _merge(
         for i in range(len(target_of)):
             for j in range(len(source_of)):
                 if linked[i, j]:
-                    links[filled, 0], links[filled, 1] = i, j
+                    links[filled, 0] = i
+                    links[filled, 1] = j
                     filled += 1
         offsets[pair + 1] = filled
     return links[:filled].copy(), offsets
@@ -51,7 +54,8 @@ def _merge(
 @kernel
 def _grow(linked: Array, source_of: Array, target_of: Array, both_free: bool) -> None:
     sources, targets = linked.shape
-    source_used, target_used = np.zeros(sources, np.bool_), np.zeros(targets, np.bool_)
+    source_used = np.zeros(sources, np.bool_)
+    target_used = np.zeros(targets, np.bool_)
     for i, j in enumerate(target_of):
         if j >= 0 and linked[i, j]:
             source_used[i] = target_used[j] = True
@@ -63,7 +67,8 @@ def _grow(linked: Array, source_of: Array, target_of: Array, both_free: bool) ->
                 if not linked[i, j]:
                     continue
                 for down, right in _NEIGHBOURS:
-                    s, t = i + right, j + down
+                    s = i + right
+                    t = j + down
                     inside = 0 <= s < sources and 0 <= t < targets
                     if inside and (source_of[t] == s or target_of[s] == t):
                         if not (source_used[s] and target_used[t]):

@@ -74,7 +74,8 @@ class Model(nn.Module):
 
     def system(self, name: str | None = None) -> System:
         """The system of that name, or else the default one, or else the best on the dev set."""
-        asked, default = listed(self.settings.systems), self.settings.default_system
+        asked = listed(self.settings.systems)
+        default = self.settings.default_system
         name = name or max(
             self.systems,
             key=lambda own: (own == default, self.dev_scores.get(own, 0.0), own in asked),
@@ -150,7 +151,8 @@ class Model(nn.Module):
         terms = Glossary((glossary or {}).items(), source, target)
         typed, prepared = prepare(sentences, source, terms)
         places = [place for place, sentence in enumerate(prepared) if sentence.tokens]
-        names, lists = decoder.scorer.names, [list[Hypothesis]() for _ in prepared]
+        names = decoder.scorer.names
+        lists = [list[Hypothesis]() for _ in prepared]
         if places:
             found = decoder.decode([prepared[place] for place in places], n, threads)
             sources = [typed[place] for place in places]
@@ -213,7 +215,8 @@ def prepare(
     """The tokens as typed, and the sentences as systems take them."""
     if isinstance(segments, str):
         raise TypeError("Give a list of sentences, not one string.")
-    typed, sentences = [], []
+    typed = []
+    sentences = []
     for place, segment in enumerate(segments):
         tree = segment if isinstance(segment, Tree) else None
         if isinstance(segment, str) and _SURROGATE.search(segment):

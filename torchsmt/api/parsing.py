@@ -122,6 +122,7 @@ def _project(
     corpus = Corpus.from_bundle(build_corpus((text, parsed), (folding, folding), CorpusSettings()))
     vocabularies = corpus.source_vocabulary, corpus.target_vocabulary
     links = align(corpus.source, corpus.target, *vocabularies, AlignSettings()).tolist()
-    rows, trees = corpus.rows.tolist(), parsed.trees
+    rows = corpus.rows.tolist()
+    trees = parsed.trees
     tokens = (tokens_of(text.segments[row], pipeline) for row in rows)
     return project_corpus(zip(tokens, (trees[row] for row in rows), links, strict=True), complete)

@@ -72,7 +72,8 @@ def train(
     """Train, tune and save a model in `out`. The same call resumes an interrupted run."""
     if out is None:
         raise TypeError("train() needs `out`, the folder for the model.")
-    paths, dev = parallel_paths(corpus, source, [] if target is None else [target]), []
+    paths = parallel_paths(corpus, source, [] if target is None else [target])
+    dev = []
     if (references := _several(dev_target)) or dev_source or dev_corpus:
         dev = parallel_paths(dev_corpus, dev_source, references, "--dev-")
     files = Files(paths, dev, _several(monolingual), links, gold_links, encoding, columns)
@@ -97,7 +98,8 @@ class Training:
         features: Features = (),
         device: torch.device | str = "cpu",
     ) -> None:
-        self.out, self.names = out, settings.system_names
+        self.out = out
+        self.names = settings.system_names
         self.initial_weights: dict[str, torch.Tensor] = {}  # of the last run, by system
         self.tuned: dict[str, Tuned] = {}  # likewise
         tuner_named(settings.tune.tuner)
@@ -108,10 +110,12 @@ class Training:
             name: prototypes(named_features(settings.features_of(name), files.code) | given)
             for name in self.names
         }
-        most, encoding = settings.corpus.max_pairs or None, files.encoding
+        most = settings.corpus.max_pairs or None
+        encoding = files.encoding
         reading = Reading(encoding, settings.languages, files.columns)
         parallel = open_parallel(files.train, reading, most)
-        (source, target), reading = parallel.texts, replace(reading, languages=parallel.languages)
+        (source, target) = parallel.texts
+        reading = replace(reading, languages=parallel.languages)
         self.settings = settings = settings.with_languages(parallel.languages)
         dev = open_parallel(files.dev, reading).documents() if files.dev else []
         extra = [open_text(path, encoding) for path in files.monolingual]
@@ -187,7 +191,8 @@ class Training:
         )
 
     def _prepare_text(self, source: Text, target: Text, hold_out: bool) -> Artifact:
-        settings, texts = self.settings, (source, target)
+        settings = self.settings
+        texts = (source, target)
         languages = settings.languages
         casing = settings.pretokenized, settings.lowercase
 

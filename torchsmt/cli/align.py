@@ -26,16 +26,15 @@ def run(options: Namespace) -> None:
     if settings.corpus.max_pairs:
         raise InputError("align prints a line for every pair, so it takes no corpus.max_pairs.")
     parallel = parallel_of(options, settings)
-    (source, target), languages = parallel.texts, parallel.languages
+    (source, target) = parallel.texts
+    languages = parallel.languages
     gold = list(read_links(options.gold, options.encoding, first=1)) if options.gold else []
     if len(gold) > len(source):
         raise InputError(
             f"{options.gold} has {len(gold):,} lines but {source.name} only {len(source):,}."
         )
-    workers, casing = (
-        Workers(options.threads, options.memory),
-        (settings.pretokenized, settings.lowercase),
-    )
+    workers = Workers(options.threads, options.memory)
+    casing = (settings.pretokenized, settings.lowercase)
     with temporary_scratch(workers, settings.corpus.shard_words) as scratch:
         left = learn_pipeline(source, languages[0], *casing, scratch)
         right = learn_pipeline(target, languages[1], *casing, scratch)

@@ -33,7 +33,8 @@ def score(options: Namespace) -> None:
 def compare(options: Namespace) -> None:
     names = [options.baseline, *options.others]
     texts = read_plain([*names, *options.reference], options.encoding)
-    outputs, references = texts[: len(names)], texts[len(names) :]
+    outputs = texts[: len(names)]
+    references = texts[len(names) :]
     style = options.tokenize, options.lowercase
     scores = [corpus_scores(output, references, *style)[options.metric] for output in outputs]
     metric = (Bleu if options.metric == "BLEU" else Nist)(
@@ -48,10 +49,8 @@ def compare(options: Namespace) -> None:
     level = per_comparison_level(len(others))
     for row, other in zip(rows[1:], others, strict=True):
         arguments = other, first, metric.score, options.trials, options.seed
-        row["p bootstrap"], row["p randomisation"] = (
-            paired_bootstrap(*arguments),
-            approximate_randomization(*arguments),
-        )
+        row["p bootstrap"] = paired_bootstrap(*arguments)
+        row["p randomisation"] = approximate_randomization(*arguments)
         row["significant"] = (
             "yes" if max(row["p bootstrap"], row["p randomisation"]) < level else "no"
         )

@@ -17,7 +17,8 @@ def run(options: Namespace) -> None:
     """With `--out`, the translations go to standard output in the page's place."""
     if options.out:
         require_free(Path(options.out))
-    glossary, model = glossary_of(options), decoder_of(options)
+    glossary = glossary_of(options)
+    model = decoder_of(options)
     name, lines, segments = _read(options)
     asked = options.shown, options.nbest, glossary, options.pretokenized, options.threads
     try:

@@ -25,7 +25,8 @@ def train(options: Namespace) -> None:
     )
     if options.out and Path(options.out).resolve() == Path(options.input).resolve():
         raise InputError(f"--out would overwrite the input, {options.input}.")
-    text, vocabulary = open_text(options.input, options.encoding), Vocabulary()
+    text = open_text(options.input, options.encoding)
+    vocabulary = Vocabulary()
     with temporary_scratch(Workers(options.threads, options.memory)) as scratch:
         words = encode_text(scratch, text, _pipeline(options), vocabulary)[0]
         _require_words(options, len(words.values) > 0)
@@ -46,7 +47,8 @@ def score(options: Namespace) -> None:
     if options.sentences:
         sys.stdout.writelines(f"{sum(row) / math.log(10):.6f}\n" for row in scores.tolist())
         return
-    known, values = with_sentence_ends(text, start=False).values != UNKNOWN, scores.values.double()
+    known = with_sentence_ends(text, start=False).values != UNKNOWN
+    values = scores.values.double()
     print(f"Perplexity: {(-values.mean()).exp():.2f}")
     print(f"Perplexity without unknown words: {(-values[known].mean()).exp():.2f}")
     print(f"Unknown words: {int((~known).sum())} of {len(known)} tokens")

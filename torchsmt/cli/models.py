@@ -57,7 +57,8 @@ def tune(options: Namespace) -> None:
     _join(model.system(options.system), features_of(options))
     choose_tuner(model, options.system, changes.get("tune.tuner"))
     model.to(device_of(options))
-    out, dev = Path(options.out or home), dev_set_of(options, model)
+    out = Path(options.out or home)
+    dev = dev_set_of(options, model)
     claim(out)
     with Workers(options.threads, options.memory, options.scheduler) as workers:
         tune_system(model, options.system, dev, Stages(out / CACHE, workers))

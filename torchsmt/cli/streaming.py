@@ -47,7 +47,8 @@ def _as_they_come(items: Iterable[T], most: int) -> Iterator[list[T]]:
             waiting.put(error)
 
     threading.Thread(target=read, daemon=True).start()
-    chunk, size = list[T](), min(_FIRST, most)
+    chunk = list[T]()
+    size = min(_FIRST, most)
     while True:
         try:
             entry = waiting.get(timeout=_PATIENCE if chunk else None)
@@ -59,7 +60,8 @@ def _as_they_come(items: Iterable[T], most: int) -> Iterator[list[T]]:
             chunk.append(entry[0])
         if chunk and (len(chunk) == size or not isinstance(entry, tuple)):
             yield chunk
-            chunk, size = [], min(size * _GROWTH, most)
+            chunk = []
+            size = min(size * _GROWTH, most)
         if isinstance(entry, Exception):
             raise entry
         if entry is None:

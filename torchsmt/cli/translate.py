@@ -29,12 +29,14 @@ _THREADS_A_CHUNK = 4
 
 
 def run(options: Namespace) -> None:
-    style, n = options.format or ("moses" if options.nbest else "text"), options.nbest or 1
+    style = options.format or ("moses" if options.nbest else "text")
+    n = options.nbest or 1
     if style in ("text", "tsv") and n > 1:
         raise InputError(
             f"--format {style} has one line a sentence. With --nbest use moses or jsonl."
         )
-    glossary, model = glossary_of(options), decoder_of(options)
+    glossary = glossary_of(options)
+    model = decoder_of(options)
     model.require_systems([options.system] if options.system else [])  # before any input is read
     asked = {"system": options.system, "glossary": glossary, "pretokenized": options.pretokenized}
 
@@ -54,7 +56,10 @@ class _Translator:
     but share no interpreter lock."""
 
     def __init__(self, model: Model, threads: int, stack: ExitStack) -> None:
-        self.model, self.threads, self.stack, self.seconds = model, threads, stack, 0.0
+        self.model = model
+        self.threads = threads
+        self.stack = stack
+        self.seconds = 0.0
         self.may_move = threads > 1 and model.system().device.type == "cpu" and can_travel(model)
 
     @cached_property

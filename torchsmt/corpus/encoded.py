@@ -94,7 +94,8 @@ def build_corpus(
     hold_out: bool = False,
 ) -> Bundle:
     """A `Corpus`; `source_trees` and `target_trees` where given; and the rows `held_out`."""
-    scratch, vocabularies = scratch or Scratch(), (Vocabulary(), Vocabulary())
+    scratch = scratch or Scratch()
+    vocabularies = (Vocabulary(), Vocabulary())
     encoded = [
         encode_text(scratch, *own) for own in zip(texts, pipelines, vocabularies, strict=True)
     ]
@@ -102,7 +103,8 @@ def build_corpus(
     count = min(settings.held_out, len(rows) // 10) if hold_out else 0
     held = torch.zeros(len(rows), dtype=torch.bool)
     held[(2 * torch.arange(count) + 1) * len(rows) // max(2 * count, 1)] = True  # evenly spread
-    parts, rows = {"held_out": rows[held], "rows": rows[~held]}, rows[~held]
+    parts = {"held_out": rows[held], "rows": rows[~held]}
+    rows = rows[~held]
     whole = Bundle(parts)
     for side, (words, trees), vocabulary in zip(SIDES, encoded, vocabularies, strict=True):
         shards = [rows[own] for own in scratch.shards(words.lengths[rows])]
@@ -121,7 +123,8 @@ def build_corpus(
 def _fit_rows(
     texts: tuple[Text, Text], left: Tensor, right: Tensor, settings: CorpusSettings
 ) -> Tensor:
-    shorter, longer = torch.minimum(left, right), torch.maximum(left, right)
+    shorter = torch.minimum(left, right)
+    longer = torch.maximum(left, right)
     faults = {
         "with an empty side": shorter == 0,
         f"longer than corpus.max_length={settings.max_length} tokens": longer > settings.max_length,
@@ -131,7 +134,8 @@ def _fit_rows(
     fit = torch.ones_like(shorter, dtype=torch.bool)
     for fault, holds in faults.items():
         if count := len(rows := where(fit & holds)):
-            pairs, first = f"{count:,} pair{'s' * (count > 1)}", texts[0].line_of(int(rows[0]))
+            pairs = f"{count:,} pair{'s' * (count > 1)}"
+            first = texts[0].line_of(int(rows[0]))
             log.warning("Left out %s %s (the first at line %d).", pairs, fault, first)
         fit &= ~holds
     if not fit.any():
@@ -145,10 +149,8 @@ def links_for(corpus: Corpus, links: Ragged, name: str) -> Ragged:
     rows = corpus.rows[corpus.rows < len(links)]
     if len(rows) == 0:
         raise InputError(f"{name} links none of the pairs that are used in training.")
-    links, lengths = (
-        links.select(rows),
-        torch.stack([corpus.source.lengths, corpus.target.lengths], 1),
-    )
+    links = links.select(rows)
+    lengths = torch.stack([corpus.source.lengths, corpus.target.lengths], 1)
     for link in where((links.values >= lengths[links.value_to_row]).any(1))[:1]:
         pair = links.value_to_row[link]
         try:

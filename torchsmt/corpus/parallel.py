@@ -108,7 +108,8 @@ def _variants(code: str, other: str, names: Iterable[str]) -> list[str]:
 
 
 def _tmx_pairs(path: PathLike, lines: Lines, reading: Reading) -> tuple[Pairs, tuple[str, str]]:
-    reader, name = TmxReader(path), display_name(path)
+    reader = TmxReader(path)
+    name = display_name(path)
     found = list(dict.fromkeys(code for _, unit in reader.units(lines()) for code in unit))
     if not found:
         raise InputError(f"{name} holds no translation units.")
@@ -119,7 +120,8 @@ def _tmx_pairs(path: PathLike, lines: Lines, reading: Reading) -> tuple[Pairs, t
         given = base_language(source or target)
         others = {base_language(code) for code in found} - {given} or set(found) - {source, target}
         other = others.pop() if len(others) == 1 else ""
-        source, target = source or other, target or other
+        source = source or other
+        target = target or other
     sides = _variants(source, target, found), _variants(target, source, found)
     if not all(sides) or source == target:
         raise InputError(
@@ -137,7 +139,8 @@ def _tmx_pairs(path: PathLike, lines: Lines, reading: Reading) -> tuple[Pairs, t
 
 
 def _tsv_pairs(path: PathLike, lines: Lines, reading: Reading) -> tuple[Pairs, tuple[str, str]]:
-    name, quoted = display_name(path), is_quoted(lines(), lines())
+    name = display_name(path)
+    quoted = is_quoted(lines(), lines())
     if quoted:
         log.info("%s: taking quotation marks around cells for a spreadsheet's", name)
     filled = (row for row in read_rows(lines(), quoted) if any(map(str.strip, row[1])))
@@ -180,7 +183,8 @@ def _columns(
     if len(cells) == 1:
         cause = "there is no tab. A corpus is a TMX file, or has a tab between its two sides."
         raise line_error(path, line, cause)
-    asked, names = _asked(reading), [language_key(cell) for cell in cells]
+    asked = _asked(reading)
+    names = [language_key(cell) for cell in cells]
     numbered = all(re.fullmatch("[1-9][0-9]{0,3}", name) for name in asked)
     headings = {*_SIDE_NAMES[0], *_SIDE_NAMES[1], *(() if numbered else asked)} - {""}
     labels = {

@@ -65,7 +65,8 @@ class Text:
 
 
 def _survey(segments: Iterable[Segment]) -> tuple[int, str]:
-    digest, count = hashlib.sha256(), 0
+    digest = hashlib.sha256()
+    count = 0
     for segment in segments:
         digest.update(f"{segment}\n".encode())
         count += 1
@@ -99,7 +100,9 @@ class Streamed(Text):
     """A file that stays on disk. Making one reads it through, so that any fault shows at once."""
 
     def __init__(self, path: PathLike, read: Callable[[], Iterable[tuple[int, Segment]]]) -> None:
-        self.name, self.path, self._read = display_name(path), path, read
+        self.name = display_name(path)
+        self.path = path
+        self._read = read
         self._stamp = self._modified()
         self._length, self._checksum = _survey(self)
 
@@ -137,7 +140,8 @@ def shards_of(text: Text, scratch: Scratch) -> Iterator[list[Segment]]:
     for segment in text:
         if room <= 0:
             yield shard
-            shard, room = [], most
+            shard = []
+            room = most
         shard.append(segment)
         room -= 1 + len(segment) // (1 if isinstance(segment, Tree) else 4)
     yield shard
@@ -145,7 +149,8 @@ def shards_of(text: Text, scratch: Scratch) -> Iterator[list[Segment]]:
 
 def stream_segments(path: PathLike, encoding: str | None = None) -> Iterator[tuple[int, Segment]]:
     """(line number, segment). CoNLL-U is known by the file's name or by its first word line."""
-    lines, start = read_lines(path, encoding), []
+    lines = read_lines(path, encoding)
+    start = []
     for line in lines:
         start.append(line)
         # On a pipe, looking ahead would hold up the answer, so only a clear header makes us wait.
@@ -194,8 +199,10 @@ def learn_pipeline(
 ) -> TextPipeline:
     if pretokenized:
         return TextPipeline(lowercase=lowercase)
-    scratch, tokenizer = scratch or Scratch(), Tokenizer.for_language(language)
-    stored, totals = TextPipeline(tokenizer).to_bundle(), [Counter[Any]() for _ in range(3)]
+    scratch = scratch or Scratch()
+    tokenizer = Tokenizer.for_language(language)
+    stored = TextPipeline(tokenizer).to_bundle()
+    totals = [Counter[Any]() for _ in range(3)]
     for counts in scratch.map(_count, ((shard, stored) for shard in shards_of(text, scratch))):
         for total, more in zip(totals, counts, strict=True):
             total.update(more)

@@ -20,16 +20,21 @@ class TmxReader:
     """`source_language` is the header's, and is known once a unit has been read."""
 
     def __init__(self, path: PathLike) -> None:
-        self.path, self.source_language = path, ""
+        self.path = path
+        self.source_language = ""
         self._parser = parser = expat.ParserCreate()
-        parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
-        parser.CharacterDataHandler, parser.SkippedEntityHandler = self._text, self._entity
+        parser.StartElementHandler = self._start
+        parser.EndElementHandler = self._end
+        parser.CharacterDataHandler = self._text
+        parser.SkippedEntityHandler = self._entity
         parser.EntityDeclHandler = self._declaration
         parser.UseForeignDTD()  # so that HTML's entities reach us in a file without a DOCTYPE
         self._done: list[Unit] = []
         self._unit: Unit | None = None
         self._pieces: list[str] | None = None  # inside a segment
-        self._language, self._codes, self._begun = "", 0, False
+        self._language = ""
+        self._codes = 0
+        self._begun = False
         self._skipped = 0  # blank lines at the start, which XML does not allow
 
     def units(self, lines: Iterable[str]) -> Iterator[Unit]:
@@ -63,7 +68,8 @@ class TmxReader:
         elif name == "header":
             self.source_language = language_key(attributes.get("srclang", ""))
         elif name == "tu":
-            self._unit, self._language = (self._line, {}), ""
+            self._unit = (self._line, {})
+            self._language = ""
         elif name == "tuv":
             self._language = language_key(attributes.get("xml:lang") or attributes.get("lang", ""))
         elif name == "seg":
@@ -79,7 +85,9 @@ class TmxReader:
         elif self._pieces is not None and self._unit:
             text = re.sub(f"{_GAP}+(?=[\\w(\\[])", " ", "".join(self._pieces)).replace(_GAP, "")
             self._unit[1].setdefault(self._language, " ".join(normalize(text).split()))
-            self._pieces, self._language, self._codes = None, "", 0
+            self._pieces = None
+            self._language = ""
+            self._codes = 0
         elif name == "tu" and self._unit:
             self._done.append(self._unit)
             self._unit = None

@@ -51,7 +51,8 @@ def is_quoted(lines: Iterable[str], again: Iterable[str]) -> bool:
 
 def _are_whole_rows(numbers: set[int], lines: Iterable[str]) -> bool:
     """Whether these lines have the file's usual columns, as those of a long quotation do."""
-    tabs, shapes = Counter[int](), set()
+    tabs = Counter[int]()
+    shapes = set()
     for number, line in enumerate(lines, 1):
         if line.strip():
             tabs[line.count("\t")] += 1
@@ -62,7 +63,8 @@ def _are_whole_rows(numbers: set[int], lines: Iterable[str]) -> bool:
 
 
 def _quoted_rows(lines: Iterable[str]) -> Iterator[tuple[int, list[tuple[str, bool]]]]:
-    held, marks = list[str](), 0
+    held = list[str]()
+    marks = 0
     for number, line in enumerate(lines, 1):
         held.append(line)
         marks += line.count('"')

@@ -65,9 +65,11 @@ def prototypes(named: Mapping[str, Named]) -> dict[str, Feature | None]:
 
 def store_features(added: Mapping[str, Feature]) -> tuple[list[dict[str, str]], dict[str, Bundle]]:
     """Their entries in a manifest, and their parts. Equal features share a part."""
-    entries, parts = [], {}
+    entries = []
+    parts = {}
     for name, feature in added.items():
-        bundle, kind = feature.to_bundle(), type(feature)
+        bundle = feature.to_bundle()
+        kind = type(feature)
         parts[part := f"feature-{bundle.digest()[:8]}"] = bundle
         module = "" if kind is BUILT_IN.get(kind.__name__) else _module_name(kind)
         entries.append({"name": name, "module": module, "class": kind.__name__, "part": part})
@@ -81,7 +83,9 @@ def restore_features(
     given: Mapping[str, Named],
 ) -> Iterator[tuple[str, Feature]]:
     for entry in entries:
-        name, module, bundle = entry["class"], entry["module"], parts[entry["part"]]
+        name = entry["class"]
+        module = entry["module"]
+        bundle = parts[entry["part"]]
         if not module:
             yield entry["name"], BUILT_IN[name].from_bundle(bundle)
             continue

@@ -44,7 +44,8 @@ def spell_hypotheses(
     """(sentence, hypothesis). `sources` are the tokens as typed, which copied words go back to."""
     columns = {name: column.tolist() for name, column in vars(nbest.hypotheses).items()}
     for row, sentence in enumerate(columns["sentence"]):
-        origins, links = columns["origins"][row], sorted(map(tuple, columns["links"][row]))
+        origins = columns["origins"][row]
+        links = sorted(map(tuple, columns["links"][row]))
         tokens = [nbest.vocabulary.words[word] for word in columns["words"][row]]
         for source, target in links:
             if origins[target] == Origin.COPIED:
@@ -76,14 +77,16 @@ def _text(
     pipeline: TextPipeline,
 ) -> str:
     """A glossary's translation goes out as one word, in the user's own spelling."""
-    words, skip = dict(enumerate(tokens)), -1
+    words = dict(enumerate(tokens))
+    skip = -1
     for place in (place for place, origin in enumerate(origins) if origin == Origin.GLOSSARY):
         fitting = [t for t in terms if tuple(tokens[place : place + len(t.target)]) == t.target]
         if fitting and place >= skip:
             term = max(
                 fitting, key=lambda t: any((s, place) in links for s in range(t.start, t.end))
             )
-            words[place], skip = term.text, place + len(term.target)
+            words[place] = term.text
+            skip = place + len(term.target)
             for inner in range(place + 1, skip):
                 del words[inner]
     verbatim = {at for at, place in enumerate(words) if origins[place] != Origin.RULE}

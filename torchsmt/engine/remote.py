@@ -60,7 +60,8 @@ class Remote:
     """For a model that `can_travel`, as it is now. The results are those of the model itself."""
 
     def __init__(self, model: Model, scratch: Scratch) -> None:
-        self.model, self.scratch = model, scratch
+        self.model = model
+        self.scratch = scratch
         self.blueprint = _Blueprint(secrets.token_hex(8), *model.stored(), model.system().device)
 
     def decode(self, system: str, weights: Tensor, sentences: Sequence[Sentence], n: int) -> NBest:
@@ -72,7 +73,8 @@ class Remote:
     def nbest(self, segments: Sequence[Segment], n: int, **options: Any) -> list[list[Hypothesis]]:
         source, _ = self.model.pipelines_for(options.get("pretokenized", False))
         prepare(segments, source)  # so that a fault names its place among all the sentences
-        places, lists = list(self._dealt(segments)), [list[Hypothesis]() for _ in segments]
+        places = list(self._dealt(segments))
+        lists = [list[Hypothesis]() for _ in segments]
         tasks = ((self.blueprint, [segments[p] for p in own], n, options) for own in places)
         for own, found in zip(places, self.scratch.map(_nbest, tasks), strict=True):
             for place, hypotheses in zip(own, found, strict=True):
@@ -83,12 +85,14 @@ class Remote:
         """Places in groups of like length and like work, the longest first."""
         order = sorted(range(len(items)), key=lambda place: -len(items[place]))
         share = math.ceil(sum(map(len, items)) / (_TASKS_PER_WORKER * self.scratch.workers.count))
-        group, size = list[int](), 0
+        group = list[int]()
+        size = 0
         for place in order:
             group.append(place)
             if (size := size + len(items[place])) >= share or place == order[-1]:
                 yield group
-                group, size = [], 0
+                group = []
+                size = 0
 
 
 def _decode(

@@ -38,7 +38,8 @@ SYSTEMS: dict[str, Any] = {
 }
 
 # Not a system of its own: the first of its parts where that is in coverage, and else the second.
-HYBRID, HYBRID_PARTS = "hybrid", ("grammatical", "phrase")
+HYBRID = "hybrid"
+HYBRID_PARTS = ("grammatical", "phrase")
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,8 @@ def _sentences(document: Document, pipeline: TextPipeline) -> list[Sentence]:
 def choose_tuner(model: Model, name: str | None, tuner: str | None) -> None:
     """By default the model's own, unless that would not train all there is to train."""
     if tuner is None:
-        own, learns = model.settings.tune.tuner, model.system(name).learning_features
+        own = model.settings.tune.tuner
+        learns = model.system(name).learning_features
         needs_gradients = own not in CRITERIA and learns(model.settings.tune)
         tuner = "risk" if needs_gradients else "mert" if own == "none" else own
     tuner_named(tuner)
@@ -78,9 +79,13 @@ def choose_tuner(model: Model, name: str | None, tuner: str | None) -> None:
 
 def tune_system(model: Model, name: str | None, dev: DevSet, stages: Stages) -> Tuned:
     """Start from the system's weights, and leave it with the best ones found."""
-    system, settings, threads = model.system(name), model.settings, stages.workers.threads
+    system = model.system(name)
+    settings = model.settings
+    threads = stages.workers.threads
     dev = dev.sample(settings.tune.sentences)
-    scorer, start, metric = system.scorer, system.scorer.weights, Bleu(dev.references)
+    scorer = system.scorer
+    start = system.scorer.weights
+    metric = Bleu(dev.references)
     sentences = system.analyze(dev.sentences, threads)
     tuning = system.tune_settings(settings.tune)
 
@@ -103,7 +108,8 @@ def tune_system(model: Model, name: str | None, dev: DevSet, stages: Stages) -> 
         if found is None:
             log.info("%s has no forest that all its features score: using its lists.", system.name)
             nbest = decode(weights, tuning.nbest)
-            lists, words = nbest.hypotheses, nbest.words_in(metric.vocabulary)
+            lists = nbest.hypotheses
+            words = nbest.words_in(metric.vocabulary)
             found = Forest.of_lists(lists.sentence, words, lists.features)
         return found, ForestBleu(metric, found, found.features @ weights)
 
@@ -136,7 +142,8 @@ def tune_system(model: Model, name: str | None, dev: DevSet, stages: Stages) -> 
         if system in model.bases(own):
             log.warning("%s builds on %s, so tune it again too.", own, system.name)
     was_default = model.system() is system
-    scorer.weights, model.dev_scores[system.name] = tuned.weights, round(tuned.score, 2)
+    scorer.weights = tuned.weights
+    model.dev_scores[system.name] = round(tuned.score, 2)
     if was_default and model.system() is not system:  # by scores that may be on another dev set
         log.info("Setting default_system=%s, so that it stays the default.", system.name)
         model.settings = override(model.settings, {"default_system": system.name})

@@ -9,7 +9,8 @@ from torchsmt.features.encoder_decoder import EncoderDecoder
 from torchsmt.ops.ragged import length_batches, positions
 from torchsmt.text.vocabulary import BOS, EOS, UNKNOWN
 
-_BEAM, _BATCH_WORDS = 5, 1000
+_BEAM = 5
+_BATCH_WORDS = 1000
 
 Output = list[str | int]  # a word, or the position of a source word to copy
 
@@ -30,20 +31,27 @@ def translate_alone(model: EncoderDecoder, sentences: Sequence[Sequence[str]]) -
 def _search(model: EncoderDecoder, sentences: Sequence[Sequence[str]]) -> list[Output]:
     """Beam search for the best mean log probability of a word."""
     source = model.source.encode(sentences)
-    memory, limit = model.encode(source), 2 * source.lengths + 10
+    memory = model.encode(source)
+    limit = 2 * source.lengths + 10
     sentence = positions(limit).repeat_interleave(_BEAM)
-    first, state = sentence.view(-1, _BEAM) * _BEAM, model.start(memory)[sentence]
+    first = sentence.view(-1, _BEAM) * _BEAM
+    state = model.start(memory)[sentence]
     score = state.new_zeros(len(sentence)).masked_fill(positions(sentence) % _BEAM > 0, -math.inf)
     words = torch.full_like(sentence, BOS)[:, None]  # [hypothesis, step]
-    looked, length = words.clone(), torch.zeros_like(sentence)
+    looked = words.clone()
+    length = torch.zeros_like(sentence)
     while not bool((ended := (words[:, -1] == EOS) | (length >= limit[sentence])).all()):
         hidden, state, attention = model.read(memory, sentence, state, words[:, -1:])
         gains = model.log_probabilities(hidden[:, 0]).masked_fill(ended[:, None], -math.inf)
         gains[:, BOS], gains[:, EOS] = -math.inf, gains[:, EOS].masked_fill(ended, 0)
-        totals, length = score[:, None] + gains, length + ~ended
+        totals = score[:, None] + gains
+        length = length + ~ended
         best = (totals / length[:, None]).view(len(limit), -1).topk(_BEAM).indices
-        row, word = (first + best // gains.shape[1]).flatten(), best.flatten() % gains.shape[1]
-        score, state, length = totals[row, word], state[row], length[row]
+        row = (first + best // gains.shape[1]).flatten()
+        word = best.flatten() % gains.shape[1]
+        score = totals[row, word]
+        state = state[row]
+        length = length[row]
         words = torch.cat([words[row], word[:, None]], dim=1)
         looked = torch.cat([looked[row], attention[row].argmax(2)], dim=1)
     return [

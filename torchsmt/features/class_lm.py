@@ -33,7 +33,8 @@ class ClassLM(StatefulFeature):
 
     def __init__(self, bundle: Bundle) -> None:
         super().__init__()
-        self.bundle, self.vocabulary = bundle, Vocabulary.from_tensor(bundle["words"])
+        self.bundle = bundle
+        self.vocabulary = Vocabulary.from_tensor(bundle["words"])
         self.classes = LanguageModel(NGramModel.from_bundle(bundle.part("model")), bundle["class"])
         self.register_buffer("emission", bundle["emission"])
 
@@ -41,7 +42,8 @@ class ClassLM(StatefulFeature):
     def learn(
         cls, text: Ragged, vocabulary: Vocabulary, classes: Tensor, settings: ClassSettings
     ) -> Self:
-        symbol, size = classes + len(RESERVED), settings.classes + 1 + len(RESERVED)
+        symbol = classes + len(RESERVED)
+        size = settings.classes + 1 + len(RESERVED)
         wanted = LanguageModelSettings(settings.order, min_count=2)
         model = estimate(text.with_values(symbol[text.values]), size, wanted)
         counts = text.values.bincount(minlength=len(vocabulary)).float()

@@ -65,7 +65,8 @@ class Edges:
     def select(self, rows: Tensor, **more: _Column) -> "Edges":
         """These rows, with further columns."""
         edges = Edges(more, self.sentences, self.vocabulary)
-        edges._selected_from, edges._remembered = (self, rows), self._remembered
+        edges._selected_from = (self, rows)
+        edges._remembered = self._remembered
         return edges
 
     def forget(self) -> None:
@@ -88,7 +89,8 @@ class Edges:
     def linked(self) -> tuple[Tensor, Tensor]:
         """[link]: both ends, as indices into the values of `source` and of `target`."""
         links = self["links"]
-        edge, (left, right) = links.value_to_row, links.values.unbind(1)
+        edge = links.value_to_row
+        (left, right) = links.values.unbind(1)
         return self["source"].offsets[edge] + left, self.target.offsets[edge] + right
 
 
@@ -104,7 +106,8 @@ class Feature(nn.Module):
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         """Notes what the constructor is given, so that loading can call it again."""
-        feature, given = super().__new__(cls), [list(arguments), keywords]
+        feature = super().__new__(cls)
+        given = [list(arguments), keywords]
         try:
             plain = json.loads(text := json.dumps(given)) == given
         except (TypeError, ValueError, RuntimeError):

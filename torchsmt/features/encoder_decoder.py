@@ -30,7 +30,8 @@ from torchsmt.syntax.sentence import Sentence
 from torchsmt.text.vocabulary import BOS, EOS, UNKNOWN, Vocabulary, with_sentence_ends
 
 _BATCH_WORDS = 900  # padded, in training
-_CPU_ROWS, _DEVICE_ROWS = 256, 1 << 14
+_CPU_ROWS = 256
+_DEVICE_ROWS = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,11 @@ class EncoderDecoder(GlobalFeature):
     ) -> None:
         """The probability of the unknown word is shared by `rare` words."""
         super().__init__()
-        half, hidden = hidden // 2, hidden // 2 * 2
-        self.words, self.rare, self.scale = Vocabulary(words), rare, hidden**0.5
+        half = hidden // 2
+        hidden = hidden // 2 * 2
+        self.words = Vocabulary(words)
+        self.rare = rare
+        self.scale = hidden**0.5
         self.source = SourceEmbedding(pieces, hidden)
         self.rightward = nn.LSTM(hidden, half, batch_first=True)
         self.leftward = nn.LSTM(hidden, half, batch_first=True)
@@ -71,7 +75,8 @@ class EncoderDecoder(GlobalFeature):
         return values * ((torch.rand_like(values) >= self.dropout) / (1 - self.dropout))
 
     def encode(self, source: Ragged) -> Memory:
-        lengths, words = source.lengths[:, None], self.source(source.padded(UNKNOWN))
+        lengths = source.lengths[:, None]
+        words = self.source(source.padded(UNKNOWN))
         words, place = self._dropped(words * (self.scale / 2)), positions(words[0])
         padding = place >= lengths
         mirror = torch.where(padding, place, lengths - 1 - place)[:, :, None]
@@ -109,14 +114,20 @@ class EncoderDecoder(GlobalFeature):
         """Hypotheses are read side by side, and those with the same start share its work."""
         memory = self.encode(self.source.encode(sentence.tokens for sentence in sentences))
         framed = with_sentence_ends(nbest.words_in(self.words))
-        words, lengths = framed.padded(EOS), framed.lengths
-        state, sentence = self.start(memory), nbest.hypotheses.sentence
-        total, prefix, alive = self.bias.new_zeros(len(words)), sentence, positions(sentence)
+        words = framed.padded(EOS)
+        lengths = framed.lengths
+        state = self.start(memory)
+        sentence = nbest.hypotheses.sentence
+        total = self.bias.new_zeros(len(words))
+        prefix = sentence
+        alive = positions(sentence)
         for step in range(words.shape[1] - 1):
             going = where(lengths[alive] > step + 1)
-            alive, prefix = alive[going], prefix[going]
+            alive = alive[going]
+            prefix = prefix[going]
             rows, longer = distinct_rows([prefix, words[alive, step]])
-            word, first = words[alive, step + 1], alive[rows]
+            word = words[alive, step + 1]
+            first = alive[rows]
             inputs = sentence[first], state[prefix[rows]], words[first, step, None]
             scores, state = self._step(memory, inputs, longer, word)
             prefix = longer
@@ -133,7 +144,8 @@ class EncoderDecoder(GlobalFeature):
         starts = torch.arange(0, len(inputs[0]), size, device=word.device)
         cuts = torch.searchsorted(prefix, starts).tolist()[1:]
         asked = zip((prefix % size).tensor_split(cuts), word[order].tensor_split(cuts), strict=True)
-        scores, states = [], []
+        scores = []
+        states = []
         for *part, pair in zip(*(column.split(size) for column in inputs), asked, strict=True):
             hidden, state, _ = self.read(memory, *part)
             scores.append(self.log_probabilities(hidden[:, 0])[pair])
@@ -173,7 +185,8 @@ class EncoderDecoder(GlobalFeature):
         return model
 
     def _loss(self, source: Ragged, target: Ragged) -> Tensor:
-        memory, words = self.encode(source), target.padded(-1)
+        memory = self.encode(source)
+        words = target.padded(-1)
         hidden = self.read(memory, positions(words), self.start(memory), words[:, :-1].relu())[0]
         wanted = words[:, 1:].flatten()
         real = where(wanted >= 0)

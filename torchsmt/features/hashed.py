@@ -11,7 +11,8 @@ from torchsmt.ops.hashing import mix
 
 Templates = Sequence[Sequence[Tensor]]  # each a conjunction of [example] attributes
 
-_EPOCHS, _RATE = 3, 0.08
+_EPOCHS = 3
+_RATE = 0.08
 
 
 class HashedLogistic(nn.Module):
@@ -46,7 +47,8 @@ class HashedLogistic(nn.Module):
 
 @kernel
 def _adagrad(slots: Array, labels: Array, order: Array, size: int) -> Array:
-    weight, squares = np.zeros(size, np.float32), np.full(size, 0.3, np.float32)
+    weight = np.zeros(size, np.float32)
+    squares = np.full(size, 0.3, np.float32)
     for _ in range(_EPOCHS):
         for example in order:
             logit = 0.0

@@ -28,9 +28,11 @@ from torchsmt.ops.segments import segment_sum
 from torchsmt.text.vocabulary import BOS, EOS, UNKNOWN, OpenVocabulary, Vocabulary
 
 _HISTORY, _REACH, _BITS = 3, 5, 21  # a state is three words of 21 bits, the latest lowest
-_WINDOW, _MASK = 2 * _REACH + 1, (1 << _BITS) - 1
+_WINDOW = 2 * _REACH + 1
+_MASK = (1 << _BITS) - 1
 _UNSEEN = EOS  # in a history: a word that is not known yet, as when a phrase is estimated alone
-_EMBEDDING, _BATCH = 96, 1024
+_EMBEDDING = 96
+_BATCH = 1024
 _HIDDEN_HISTORY, _SELF_NORMALIZATION = 0.15, 0.1  # a share of the examples, and a weight
 
 
@@ -46,7 +48,8 @@ def _unpacked(state: Tensor) -> Tensor:
 def _histories(state: Tensor, words: Ragged) -> tuple[Tensor, Tensor]:
     """The state before each word of the rows, and the state after each row."""
     row, place = expand_ranges(torch.zeros_like(state), words.lengths + 1)
-    first, padded = words.offsets[row], torch.cat([words.values, state.new_zeros(1)])
+    first = words.offsets[row]
+    padded = torch.cat([words.values, state.new_zeros(1)])
     shift = _BITS * place.clamp(max=_HISTORY)
     states = (state[row] & (_repeated(_MASK) >> shift)) << shift
     for back in range(_HISTORY):
@@ -59,8 +62,11 @@ def _histories(state: Tensor, words: Ragged) -> tuple[Tensor, Tensor]:
 def affiliations(edges: Edges, lengths: Tensor) -> Tensor:
     """[word]: the middle of its linked source positions. A word without links takes that of the
     edge's next linked word, or else the position after the edge, as if it went on in order."""
-    source, target, (left, right) = edges["source"], edges.target, edges.linked()
-    count, edge = len(target.values), target.value_to_row
+    source = edges["source"]
+    target = edges.target
+    (left, right) = edges.linked()
+    count = len(target.values)
+    edge = target.value_to_row
     times = segment_sum(torch.ones_like(right), right, count)
     middle = segment_sum(source.values[left], right, count) // times.clamp(min=1)
     following = next_where(times > 0)
@@ -88,7 +94,8 @@ class JointModel(StatefulFeature):
     def __init__(self, pieces: list[str], words: list[str], rare: int, hidden: int) -> None:
         """The probability of the unknown word is shared by `rare` words."""
         super().__init__()
-        self.words, self.rare = Vocabulary(words), rare
+        self.words = Vocabulary(words)
+        self.rare = rare
         self.source = SourceEmbedding(pieces, _EMBEDDING)
         self.history = nn.Parameter(torch.randn(len(self.words), _EMBEDDING) * 0.1)
         self.from_source = nn.Linear(_WINDOW * _EMBEDDING, hidden)
@@ -106,10 +113,13 @@ class JointModel(StatefulFeature):
         key = self, torch.is_grad_enabled()
         source, by_source, by_history = edges.once(key, lambda: self._tables(edges))
         words = edges.target_in(self.words)
-        edge, (before, after) = words.value_to_row, _histories(state, words)
+        edge = words.value_to_row
+        (before, after) = _histories(state, words)
         token = source.offsets[edges["sentence"]][edge] + affiliations(edges, source.lengths)
         rows, which = distinct_rows([before, pair_key(token, words.values)])
-        word, token, history = words.values[rows], token[rows], _unpacked(before[rows])
+        word = words.values[rows]
+        token = token[rows]
+        history = _unpacked(before[rows])
         if use_kernel(state) and not torch.is_grad_enabled():
             logits = call(_logits, by_source, by_history, self.output, token, history, word)
         else:
@@ -149,7 +159,8 @@ class JointModel(StatefulFeature):
                 "links": links,
             }
             pairs = Edges(columns, (), OpenVocabulary(vocabularies[1]))  # type: ignore[arg-type]
-            words, sentence = pairs.target_in(model.words), texts[1].value_to_row
+            words = pairs.target_in(model.words)
+            sentence = texts[1].value_to_row
             token = texts[0].offsets[sentence] + affiliations(pairs, texts[0].lengths)
             state = _histories(model.start(words.lengths), words)[0]
             examples = torch.stack([token, sentence, state, words.values], dim=1).to(device)
@@ -191,9 +202,12 @@ def _logits(
 ) -> Array:
     logits = np.zeros(len(word), output.dtype)
     for row in range(len(word)):
-        source, vector = by_source[token[row]], output[word[row]]
-        a, b = by_history[0, history[row, 0]], by_history[1, history[row, 1]]
-        c, total = by_history[2, history[row, 2]], logits[row]
+        source = by_source[token[row]]
+        vector = output[word[row]]
+        a = by_history[0, history[row, 0]]
+        b = by_history[1, history[row, 1]]
+        c = by_history[2, history[row, 2]]
+        total = logits[row]
         for unit in range(len(vector)):
             total += max(source[unit] + a[unit] + b[unit] + c[unit], np.float32(0)) * vector[unit]
         logits[row] = total

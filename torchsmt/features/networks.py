@@ -89,7 +89,8 @@ def sampled_softmax(
     sampling from Zipf's law (Jean and others 2015), which costs a tenth of the full sum.
     """
     size = len(weight)
-    rivals, correction = positions(weight), torch.zeros_like(bias)
+    rivals = positions(weight)
+    correction = torch.zeros_like(bias)
     if size > 2 * (_EXACT + _SAMPLED):
         span = math.log(size / _EXACT)
         steps = rivals[:_SAMPLED] + torch.rand(_SAMPLED, device=word.device)
@@ -98,7 +99,8 @@ def sampled_softmax(
         rivals = torch.cat([rivals[:_EXACT], drawn])
         correction = torch.cat([correction[:_EXACT], -expected.log()])
     ids = torch.cat([rivals, word])
-    vectors, biases = weight.index_select(0, ids), bias.index_select(0, ids)
+    vectors = weight.index_select(0, ids)
+    biases = bias.index_select(0, ids)
     shared = len(rivals)
     own = (hidden * vectors[shared:]).sum(1) + biases[shared:]
     others = torch.addmm(biases[:shared] + correction, hidden, vectors[:shared].T)
@@ -127,17 +129,21 @@ def fit(
     settings: NetworkSettings,
 ) -> None:
     """`epoch` shuffles a corpus of so many `words` into batches of rows for `loss`."""
-    first, name = epoch(), type(network).__name__
+    first = epoch()
+    name = type(network).__name__
     epochs = min(settings.epochs, settings.max_words / words)
     steps = max(math.ceil(epochs * len(first)), min(_LEAST_STEPS, 10 * settings.epochs))
     batches = chain(first, (batch for _ in count() for batch in epoch()))
     optimizer = torch.optim.AdamW(network.parameters(), 0, (0.9, 0.98), 1e-8, 0.05, fused=True)
-    start, recent, hurried = time.monotonic(), 0.0, False
+    start = time.monotonic()
+    recent = 0.0
+    hurried = False
     network.train()
     for step in progress(range(steps), f"training {name}"):
         # The clock takes over only in the second half of the time, so most runs never feel it.
         late = 2 * (time.monotonic() - start) / (60 * settings.minutes) - 1
-        done, hurried = max(step / steps, late), hurried or late > step / steps
+        done = max(step / steps, late)
+        hurried = hurried or late > step / steps
         if done >= 1:
             break
         warmth = min((step + 1) / (0.03 * steps), 1.0, 1.5 * (1 - done))

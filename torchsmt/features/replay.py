@@ -39,7 +39,9 @@ def replay(
         return segment_sum(checked(feature, feature(edges), len(owner)), owner, len(sentence))
 
     step = positions(owner) - torch.searchsorted(owner, owner)
-    state, read, readers = feature.start(sentence), [], []
+    state = feature.start(sentence)
+    read = []
+    readers = []
     for number in range(int(step.max()) + 1 if len(step) else 0):
         rows = where(step == number)
         readers.append(owner[rows])
@@ -64,7 +66,10 @@ def _edges(
 ) -> tuple[Edges, Tensor]:
     """The edges, sorted by hypothesis, and the hypothesis of each."""
     found = nbest.hypotheses
-    rules, read, written, links = found.rule_parents, found.source_rules, found.words, found.links
+    rules = found.rule_parents
+    read = found.source_rules
+    written = found.words
+    links = found.links
     source_rule = rules.offsets[read.value_to_row] + read.values
     word_to_edge = rules.offsets[written.value_to_row] + found.target_rules.values
     edge_to_rule = positions(rules.values)

@@ -18,7 +18,8 @@ _SLICE = 500_000
 class WordOrder(HashedLogistic):
     def precedes(self, trees: Trees, x: Tensor, y: Tensor) -> Tensor:
         """The log odds that the translation of node x comes before that of y."""
-        first, second = torch.minimum(x, y), torch.maximum(x, y)
+        first = torch.minimum(x, y)
+        second = torch.maximum(x, y)
         rows, which = distinct_rows([first, second])
         keeps = self.forward(_templates(trees, first[rows], second[rows]))[which]
         return torch.where(x < y, keeps, -keeps)
@@ -28,7 +29,8 @@ def learn_word_order(trees: Trees, place: Tensor) -> Tensor:
     """The weights, from each node's `target_places`."""
     x, y = close_pairs(trees)
     known = (place[x] - place[y]).abs() > 0
-    x, y = x[known], y[known]
+    x = x[known]
+    y = y[known]
     slices = zip(x.split(_SLICE), y.split(_SLICE), strict=True)
     return HashedLogistic.fit((_templates(trees, *part) for part in slices), place[x] < place[y])
 
@@ -47,7 +49,8 @@ def target_places(trees: Trees, target: Ragged, links: Ragged) -> Tensor:
     """[source node]: the mean target token of its links, or else of its subtree's; NaN if none."""
     left, right = linked_tokens(trees.words, target, links)
     count = len(trees.head)
-    total, times = segment_sum(right.double(), left, count), left.bincount(minlength=count).double()
+    total = segment_sum(right.double(), left, count)
+    times = left.bincount(minlength=count).double()
     return torch.where(
         times > 0, total / times, trees.subtree_sums(total) / trees.subtree_sums(times)
     )
@@ -67,11 +70,13 @@ def _relation(trees: Trees, x: Tensor, y: Tensor) -> Tensor:
 
 def _templates(trees: Trees, x: Tensor, y: Tensor) -> Templates:
     """For words x before y. A word's outermost children stand in for its case markers."""
-    words, (opens, closes) = trees.words.values, trees.outermost_words
+    words = trees.words.values
+    (opens, closes) = trees.outermost_words
     after = torch.where(
         trees.position == trees.words.lengths[trees.node_to_sentence] - 1, 0, words.roll(-1)
     )
-    r, distance = _relation(trees, x, y), (y - x).clamp(max=6)
+    r = _relation(trees, x, y)
+    distance = (y - x).clamp(max=6)
     wx, wy, tx, ty, lx, ly = (
         column[node] for column in (words, trees.tag, trees.label) for node in (x, y)
     )

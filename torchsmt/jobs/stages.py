@@ -24,7 +24,8 @@ from torchsmt.storage.files import Bundle, make_folder, write_lines
 
 # Part of every key. Raise it when a stage's output changes for the same inputs and settings.
 CACHE_VERSION = 2
-_LOCK, _ABANDONED_SECONDS = "lock", 600
+_LOCK = "lock"
+_ABANDONED_SECONDS = 600
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,9 @@ class Stages:
         workers: Workers | None = None,
         shard_words: int = SHARD_WORDS,
     ) -> None:
-        self.folder, self.workers, self.shard_words = folder, workers or Workers(), shard_words
+        self.folder = folder
+        self.workers = workers or Workers()
+        self.shard_words = shard_words
         self.cpu_seconds: Counter[str] = Counter()  # by stage name, for the stages that ran
         self.seconds: Counter[str] = Counter()  # likewise, by the clock on the wall
         self.saved_seconds = 0.0  # the CPU time that the cached stages had cost when they ran

@@ -51,7 +51,8 @@ class Workers:
     def __init__(
         self, threads: int = 1, memory: str = DEFAULT_MEMORY, scheduler: str | None = None
     ) -> None:
-        self.threads, self.scheduler = threads, scheduler
+        self.threads = threads
+        self.scheduler = scheduler
         self.memory = parse_memory(memory)
         self.processes = 1 if scheduler else max(min(threads, self.memory // GIGABYTE), 1)
         self.task_memory = task_share(self.memory, self.processes)

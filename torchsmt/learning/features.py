@@ -29,7 +29,8 @@ class FeatureSettings:
 
 def learn_feature(name: str, resources: Resources, settings: FeatureSettings) -> Feature:
     """A fresh instance, so that tuning one system leaves the others' as they are."""
-    corpus, kind = resources.corpus, BUILT_IN[name]
+    corpus = resources.corpus
+    kind = BUILT_IN[name]
     words = corpus.source_vocabulary, corpus.target_vocabulary
     machine = resources.device, resources.threads
     own = settings.joint if kind is JointModel else settings.encoder_decoder
@@ -53,5 +54,6 @@ def learn_feature(name: str, resources: Resources, settings: FeatureSettings) ->
         return staged(
             [resources.links, own], lambda: JointModel.learn(*sample(most), own, *machine)
         )
-    size, sparse = resources.sample_words, settings.sparse
+    size = resources.sample_words
+    sparse = settings.sparse
     return staged([resources.links, sparse], lambda: SparseLexical.learn(*sample(size), sparse))

@@ -32,7 +32,8 @@ from torchsmt.text.vocabulary import Vocabulary
 
 Analyzed = Sequence[tuple[Sequence[str], Analysis]]
 
-SOURCE, TARGET = 0, 1
+SOURCE = 0
+TARGET = 1
 _CLASS_SAMPLES = 10
 _ON_TAGS, _ON_CLASSES = _UNSUPERVISED = "unsupervised", "unsupervised-classes"
 
@@ -93,7 +94,8 @@ class Resources:
         return [self.corpus.target, *more]
 
     def shared_parts(self) -> dict[str, Bundle]:
-        source, target = self.corpus.source_vocabulary, self.target_vocabulary
+        source = self.corpus.source_vocabulary
+        target = self.target_vocabulary
         words = Bundle.of(source=source.to_tensor(), target=target.to_tensor())
         return {"words": words, "lm": self.language_model.bundle}
 
@@ -115,7 +117,8 @@ class Resources:
         """`TranslationTable`s: `forward` gives target words, and `backward` source words."""
 
         def compute(scratch: Scratch) -> Bundle:
-            source, target = self.corpus.source, self.corpus.target
+            source = self.corpus.source
+            target = self.corpus.target
             return Bundle.of(
                 forward=train_model1(source, target, scratch=scratch).to_bundle(),
                 backward=train_model1(target, source, scratch=scratch).to_bundle(),
@@ -217,7 +220,8 @@ class Resources:
         """The first that can be had of: the one named, one learned from the side's own trees, the
         one shipped for its language, one learned from the other side's trees, and an unsupervised
         one."""
-        name, own = self._named(side), bool(self._given(side))
+        name = self._named(side)
+        own = bool(self._given(side))
         if name in _UNSUPERVISED:
             return self._induced(side, name)
         if name or (self._shipped(side) and not own):
@@ -250,7 +254,8 @@ class Resources:
     def _learned(self, side: int, own: bool) -> Artifact:
         given = self._given(side) if own else None
         teacher = given or (self.target_trees if side == SOURCE else self.source_trees)
-        settings, language = self.syntax_settings.parser, self.languages[side]
+        settings = self.syntax_settings.parser
+        language = self.languages[side]
 
         def compute() -> Bundle:
             rows = self.sample(max(self.sample_words, settings.max_words))

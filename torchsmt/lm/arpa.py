@@ -45,8 +45,10 @@ class _Reader:
         self.escaped = self.started = self.ended = False
         self.declared: dict[int, int] = {}
         self.length = 0  # of the n-grams in the current section
-        self.words, self.lengths = array("q"), array("q")
-        self.scores, self.backoffs = array("d"), array("d")
+        self.words = array("q")
+        self.lengths = array("q")
+        self.scores = array("d")
+        self.backoffs = array("d")
 
     def read(self, line: str) -> None:
         if not line or self.ended:
@@ -121,7 +123,8 @@ class _Reader:
         score = torch.full((len(trie),), math.nan, dtype=torch.float64)
         backoff = torch.zeros_like(score)
         # Through NumPy, where the last of any repeated n-grams reliably wins.
-        score.numpy()[node], backoff.numpy()[node] = scores * _LN_10, backoffs * _LN_10
+        score.numpy()[node] = scores * _LN_10
+        backoff.numpy()[node] = backoffs * _LN_10
         return NGramModel.from_ngrams(NGrams(trie, score, backoff, len(self.declared)))
 
 

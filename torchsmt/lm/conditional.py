@@ -30,7 +30,8 @@ def estimate_conditional(
 
 
 def _count(events: Ragged, width: int) -> Bundle:
-    padded, row = torch.full((len(events), width), -1), events.value_to_row
+    padded = torch.full((len(events), width), -1)
+    row = events.value_to_row
     padded[row, events.value_to_column + width - events.lengths[row]] = events.values.long()
     return count_events(padded)
 

@@ -51,10 +51,8 @@ def interpolate(
     """From `count_events`. Every symbol gets a unigram."""
     ranges = scratch.ranges(spills, _EXPANSION)
     tasks = [(spills, buckets, order, smoothing.of_text) for buckets in ranges]
-    unigrams, histograms = (
-        torch.zeros(symbols, dtype=torch.int64),
-        torch.zeros((order + 1, 6)).long(),
-    )
+    unigrams = torch.zeros(symbols, dtype=torch.int64)
+    histograms = torch.zeros((order + 1, 6)).long()
     for own, found in scratch.map(_tally, tasks):
         unigrams[: len(own)] += own
         histograms += found
@@ -88,10 +86,14 @@ class _Level:
 
 def _levels(events: Tensor, times: Tensor, order: int, of_text: bool) -> list[_Level]:
     """From bigrams up."""
-    ngram, context, found = events[:, -1].long(), torch.zeros(len(events), dtype=torch.int64), []
+    ngram = events[:, -1].long()
+    context = torch.zeros(len(events), dtype=torch.int64)
+    found = []
     for size in range(2, order + 1):
         rows = where(events[:, -size] >= 0)
-        events, times, suffix = events[rows], times[rows], ngram[rows]
+        events = events[rows]
+        times = times[rows]
+        suffix = ngram[rows]
         context = distinct_rows([pair_key(context[rows], events[:, -size])])[1]
         first, ngram = distinct_rows([pair_key(suffix, events[:, -size])])
         raw = segment_sum(times.long(), ngram, len(first))
@@ -123,10 +125,13 @@ def _estimate(
     min_count: int,
 ) -> Bundle:
     """The n-grams that are kept, each with its score and the back-off weight of its context."""
-    rows, found = gather(spills, buckets), []
+    rows = gather(spills, buckets)
+    found = []
     levels = _levels(rows["events"], rows["count"], order, of_text)
     for level, discount in zip(levels, lost[1:], strict=False):
-        count, context, size = level.count, level.context, level.words.shape[1]
+        count = level.count
+        context = level.context
+        size = level.words.shape[1]
         keep = level.raw >= (min_count if size > 2 else 1)
         kept = (count - discount[count.clamp(max=3)]).clamp(min=0) * keep
         total = context.bincount(count.double()).clamp(min=1)[context]
@@ -143,5 +148,6 @@ def _arranged(listed: Bundle, order: int) -> NGrams:
     trie, node = number_sequences(words.values, words.offsets[:-1], words.lengths)
     score = torch.full((len(trie),), math.nan, dtype=torch.float64)
     backoff = torch.zeros_like(score)
-    score[node], backoff[trie.parent[node]] = listed["score"], listed["backoff"]
+    score[node] = listed["score"]
+    backoff[trie.parent[node]] = listed["backoff"]
     return NGrams(trie, score, backoff, order)

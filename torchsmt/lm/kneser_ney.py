@@ -43,7 +43,8 @@ def estimate(
     scratch: Scratch | None = None,
 ) -> NGramModel:
     """A model over all word ids below `vocabulary_size`; those not in `text` score as unknown."""
-    scratch, order = scratch or Scratch(), settings.order
+    scratch = scratch or Scratch()
+    order = settings.order
     shards = scratch.shards(text.lengths, 100 + 40 * order)
     spills = scratch.spill(_count, ((text.select(rows), max(order, 2)) for rows in shards))
     smoothing = Smoothing(discounts, settings.min_count, of_text=True)
@@ -52,6 +53,7 @@ def estimate(
 
 def _count(text: Ragged, width: int) -> Bundle:
     framed = with_sentence_ends(text)
-    words, place = framed.values.int(), framed.value_to_column
+    words = framed.values.int()
+    place = framed.value_to_column
     columns = [words.roll(back).masked_fill(place < back, -1) for back in reversed(range(width))]
     return count_events(torch.stack(columns, dim=1)[where(place > 0)])

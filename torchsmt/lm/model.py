@@ -37,7 +37,8 @@ def longest_suffixes(trie: Trie) -> Tensor:
             slot = torch.searchsorted(keys, wanted).clamp(max=len(keys) - 1)
             found = keys[slot] == wanted
             suffix[nodes[found]] = slot[found] + 1
-            nodes, context = nodes[~found], context[~found]
+            nodes = nodes[~found]
+            context = context[~found]
     return suffix
 
 
@@ -83,8 +84,10 @@ class NGramModel(nn.Module):
 
     @staticmethod
     def from_ngrams(ngrams: NGrams) -> "NGramModel":
-        trie, suffix = ngrams.trie, longest_suffixes(ngrams.trie)
-        score, backoff = ngrams.score.clone(), ngrams.backoff.clone()
+        trie = ngrams.trie
+        suffix = longest_suffixes(ngrams.trie)
+        score = ngrams.score.clone()
+        backoff = ngrams.backoff.clone()
         backoff[trie.levels[min(ngrams.order, trie.depth + 1)] :] = 0
         is_state = backoff != 0
         is_state[trie.parent] = True
@@ -94,7 +97,8 @@ class NGramModel(nn.Module):
             state[level] = torch.where(is_state[level], state[level], state[suffix[level]])
             # A missing context scores what backing off would have given it.
             missing = level.start + where(score[level].isnan())
-            context, filled = trie.parent[missing], score[suffix[missing]]
+            context = trie.parent[missing]
+            filled = score[suffix[missing]]
             for _ in range(length - 1):
                 passed = context != trie.parent[suffix[missing]]
                 filled = filled + torch.where(passed, backoff[context], 0.0)

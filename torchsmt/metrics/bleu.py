@@ -32,10 +32,8 @@ class Bleu:
         return self._statistics(torch.arange(len(output)), self.vocabulary.encode(output))
 
     def _statistics(self, sentence: Tensor, words: Ragged) -> Tensor:
-        words, references = (
-            words.to("cpu"),
-            (self.references.values, self.references.offsets, self.count),
-        )
+        words = words.to("cpu")
+        references = (self.references.values, self.references.offsets, self.count)
         counts: Tensor = call(_match, words.values, words.offsets, sentence.cpu(), *references)
         return counts.to(sentence.device)
 
@@ -71,7 +69,8 @@ def _match(
     count: int,
 ) -> Array:
     statistics = np.zeros((len(sentence), 2 * ORDER + 1), np.int64)
-    found, allowed = np.empty(ORDER, np.int64), np.empty(ORDER, np.int64)
+    found = np.empty(ORDER, np.int64)
+    allowed = np.empty(ORDER, np.int64)
     for row in range(len(sentence)):
         hypothesis = words[offsets[row] : offsets[row + 1]]
         bounds = reference_offsets[sentence[row] * count : (sentence[row] + 1) * count + 1]

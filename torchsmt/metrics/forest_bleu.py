@@ -20,7 +20,9 @@ _EDGE = ORDER - 1
 
 def ngram_keys(text: Ragged, owner: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """(first token, order - 1, key) of every n-gram. Keys differ between `owner`s of rows."""
-    room, key, found = text.offsets[1:][text.value_to_row], owner[text.value_to_row], []
+    room = text.offsets[1:][text.value_to_row]
+    key = owner[text.value_to_row]
+    found = []
     for order in range(ORDER):
         key = mix(key, text.values.roll(-order))
         fits = where(positions(key) + order < room)
@@ -38,7 +40,9 @@ class ForestBleu:
         gaps = torch.cat([first.new_zeros(1), (text.values == _GAP).cumsum(0)])
         is_new = (piece[first + order] != piece[first]) | (piece[first] < 0)
         new = where(is_new & (gaps[first + order + 1] == gaps[first]))
-        edge, order, key = text.value_to_row[first[new]], order[new], key[new]
+        edge = text.value_to_row[first[new]]
+        order = order[new]
+        key = key[new]
         count = len(forest.head)
         self.totals = (edge * ORDER + order).bincount(minlength=count * ORDER).view(count, ORDER)
 
@@ -51,11 +55,10 @@ class ForestBleu:
         self.order = torch.empty_like(known).index_copy(0, which, orders)
         slot = torch.searchsorted(known, key).clamp(max=len(known) - 1)
         matched = where(known[slot] == key)
-        self.edge, self.ngram = edge[matched], slot[matched]
-        self.sentence, self.lengths = (
-            forest.edge_to_sentence,
-            references.lengths.view(-1, bleu.count),
-        )
+        self.edge = edge[matched]
+        self.ngram = slot[matched]
+        self.sentence = forest.edge_to_sentence
+        self.lengths = references.lengths.view(-1, bleu.count)
 
     def __call__(self, posterior: Tensor) -> Tensor:
         expected = segment_sum(posterior.index_select(0, self.edge), self.ngram, len(self.allowed))
@@ -84,7 +87,8 @@ def _node_ends(forest: Forest, scores: Tensor) -> Tensor:
     ends = best.new_full((len(forest.node_level) + 1, 2 * _EDGE + 1), -1)
     for _, stretch in forest.levels(forest.head[best]):
         text = _spell_edges(forest, ends, best[stretch])[0]
-        place, length = text.value_to_column, text.lengths[text.value_to_row]
+        place = text.value_to_column
+        length = text.lengths[text.value_to_row]
         cut = (length > 2 * _EDGE) & (place == _EDGE)
         text = text.with_values(text.values.masked_fill(cut, _GAP))
         kept = text.keep((place <= _EDGE) | (place >= length - _EDGE))

@@ -97,7 +97,8 @@ def read_key(path: PathLike) -> tuple[list[str], dict[str, int]]:
     """The names of the two outputs, and for each id which of them stands under A."""
     with suppress(json.JSONDecodeError, RecursionError, KeyError, TypeError, AttributeError):
         stored = json.loads("\n".join(read_lines(path)))
-        names, key = stored["outputs"], stored["under A"]
+        names = stored["outputs"]
+        key = stored["under A"]
         if list(map(type, names)) == [str, str] and {repr(v) for v in key.values()} <= {"0", "1"}:
             return list(names), key
     raise InputError(f"{display_name(path)} is not a key that `torchsmt sheet` wrote.")

@@ -18,7 +18,8 @@ def oracle_score(sentence: Tensor, statistics: Tensor, score: Callable[[Tensor],
     """
     count = int(sentence.max()) + 1
     chosen = segment_top_k(torch.zeros(len(sentence), device=sentence.device), sentence, count, 1)
-    best, improved = float(score(statistics[chosen].sum(0))), True
+    best = float(score(statistics[chosen].sum(0)))
+    improved = True
     blocks = [where(sentence % _BLOCKS == block) for block in range(min(_BLOCKS, count))]
     while improved:
         improved = False
@@ -29,5 +30,7 @@ def oracle_score(sentence: Tensor, statistics: Tensor, score: Callable[[Tensor],
             winners = rows[segment_top_k(score(totals), sentence[rows], count, 1)]
             trial = chosen.index_copy(0, sentence[winners], winners)
             if (value := float(score(statistics[trial].sum(0)))) > best:
-                chosen, best, improved = trial, value, True
+                chosen = trial
+                best = value
+                improved = True
     return best

@@ -30,8 +30,10 @@ def _blocks(trials: int) -> list[int]:
 
 def _resampled(statistics: Tensor, score: Score, trials: int, seed: int) -> Tensor:
     """[trial]: the score on sentences drawn with replacement, which the seed alone decides."""
-    random, count = torch.Generator().manual_seed(seed % 2**63), statistics.shape[1]
-    statistics, draws = statistics.double(), []
+    random = torch.Generator().manual_seed(seed % 2**63)
+    count = statistics.shape[1]
+    statistics = statistics.double()
+    draws = []
     for size in _blocks(trials):
         picks = torch.randint(count, (size, count), generator=random)
         ones = statistics.new_ones((size, count))
@@ -58,8 +60,10 @@ def approximate_randomization(
     first: Tensor, second: Tensor, score: Score, trials: int = 10_000, seed: int = 1
 ) -> float:
     """Noreen (1989): each sentence's outputs change sides at the toss of a coin."""
-    random, draws = torch.Generator().manual_seed(seed % 2**63), []
-    first, second = first.double(), second.double()
+    random = torch.Generator().manual_seed(seed % 2**63)
+    draws = []
+    first = first.double()
+    second = second.double()
     totals = first.sum(1, keepdim=True), second.sum(1, keepdim=True)
     for size in _blocks(trials):
         swapped = torch.randint(2, (size, first.shape[1]), generator=random).double() @ (

@@ -44,9 +44,11 @@ class BackoffAutomaton(nn.Module):
             tables = self.arc_score, self.arc_state, self.backoff_score, self.backoff_state
             score, state = call(_walk, *index, *tables, state, words.values.long(), words.offsets)
             return score, state
-        score, lengths = self.arc_score.new_zeros(len(state)), words.lengths
+        score = self.arc_score.new_zeros(len(state))
+        lengths = words.lengths
         for position, word in enumerate(words.padded(0).unbind(1)):
-            pending, total = lengths > position, torch.zeros_like(score)
+            pending = lengths > position
+            total = torch.zeros_like(score)
             for _ in range(self.depth):
                 slot = self.arcs(pair_key(state, word))
                 found = slot >= 0
@@ -74,12 +76,17 @@ def _walk(
 ) -> tuple[Array, Array]:
     """Bound by memory latency. So a block of rows reads its words side by side, without branches,
     and asks each distinct (state, word) once: neighbouring hypotheses ask much the same."""
-    scores, state = np.zeros(len(states), np.float32), states.copy()
-    active, asked = np.empty(_BLOCK + 1, np.uint64), np.empty(_BLOCK, np.uint32)
-    questions, recent = np.zeros(_BLOCK + 1, np.int64), np.zeros(1 << _RECENT_BITS, np.uint32)
-    index, tables = (scrambled, directory), (arc_score, arc_state, backoff_score, backoff_state)
+    scores = np.zeros(len(states), np.float32)
+    state = states.copy()
+    active = np.empty(_BLOCK + 1, np.uint64)
+    asked = np.empty(_BLOCK, np.uint32)
+    questions = np.zeros(_BLOCK + 1, np.int64)
+    recent = np.zeros(1 << _RECENT_BITS, np.uint32)
+    index = (scrambled, directory)
+    tables = (arc_score, arc_state, backoff_score, backoff_state)
     for first in range(0, len(states), _BLOCK):
-        count, column = 0, 0
+        count = 0
+        column = 0
         for row in range(first, min(first + _BLOCK, len(states))):
             active[count] = row
             count += offsets[row] < offsets[row + 1]
@@ -94,11 +101,13 @@ def _walk(
                 asked[i] = recent[line] = distinct if is_new else earlier
                 distinct += is_new
             gain, reached = _answer(index, shift, tables, questions[:distinct])
-            left, column = 0, column + 1
+            left = 0
+            column = column + 1
             for i in range(count):
                 row = active[i]
                 scores[row] += gain[asked[i]]
-                state[row], active[left] = reached[asked[i]], row
+                state[row] = reached[asked[i]]
+                active[left] = row
                 left += offsets[row] + column < offsets[row + np.uint64(1)]
             count = left
     return scores, state
@@ -111,21 +120,25 @@ def _answer(
     """The score and next state of each (state, word) key. Overwrites the keys."""
     arc_score, arc_state, backoff_score, backoff_state = tables
     count = len(keys)
-    gain, reached = np.zeros(count, np.float32), np.empty(count, np.int64)
-    pending, slots = np.arange(count).astype(np.uint32), np.empty(count, np.int64)
+    gain = np.zeros(count, np.float32)
+    reached = np.empty(count, np.int64)
+    pending = np.arange(count).astype(np.uint32)
+    slots = np.empty(count, np.int64)
     while count:
         find_slots(index[0], index[1], shift, keys[:count], slots)
         left = 0
         for i in range(count):
-            item, found, key = pending[i], slots[i] >= 0, keys[i]
-            slot, here = np.uint64(max(slots[i], 0)), np.uint64(key >> 32)
-            hit, miss = arc_score[slot], backoff_score[here]
+            item = pending[i]
+            found = slots[i] >= 0
+            key = keys[i]
+            slot = np.uint64(max(slots[i], 0))
+            here = np.uint64(key >> 32)
+            hit = arc_score[slot]
+            miss = backoff_score[here]
             gain[item] += hit if found else miss
             reached[item] = arc_state[slot]
-            pending[left], keys[left] = (
-                item,
-                (np.int64(backoff_state[here]) << 32) | key & 0xFFFFFFFF,
-            )
+            pending[left] = item
+            keys[left] = (np.int64(backoff_state[here]) << 32) | key & 0xFFFFFFFF
             left += int((not found) & (here > 0))  # a word that is not ours must not loop
         count = left
     return gain, reached

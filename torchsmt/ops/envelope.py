@@ -20,14 +20,17 @@ def upper_envelopes(intercept: Ragged, slope: Tensor) -> tuple[Tensor, Tensor, T
     if use_kernel(slope):
         first, x, before, after = call(_envelopes, intercept.values, slope, intercept.offsets)
         return first, x, before, after
-    height, row, rows = intercept.values, intercept.value_to_row, len(intercept)
+    height = intercept.values
+    row = intercept.value_to_row
+    rows = len(intercept)
 
     def best(primary: Tensor, secondary: Tensor) -> Tensor:
         leads = (primary == segment_max(primary, row, rows)[row]) & (primary > -math.inf)
         return segment_top_k(torch.where(leads, secondary, -math.inf), row, rows, 1)
 
     first = best(-slope, height)
-    leader, changes = first.clone(), []
+    leader = first.clone()
+    changes = []
     while True:
         rise = slope - slope[leader][row]
         crossing = torch.where(rise > 0, (height[leader][row] - height) / rise, math.inf)
@@ -44,8 +47,10 @@ def upper_envelopes(intercept: Ragged, slope: Tensor) -> tuple[Tensor, Tensor, T
 @kernel
 def _envelopes(height: Array, slope: Array, offsets: Array) -> tuple[Array, Array, Array, Array]:
     first = np.empty(len(offsets) - 1, np.int64)
-    x, filled = np.empty_like(height), 0
-    before, after = np.empty(len(height), np.int64), np.empty(len(height), np.int64)
+    x = np.empty_like(height)
+    filled = 0
+    before = np.empty(len(height), np.int64)
+    after = np.empty(len(height), np.int64)
     rivals = np.empty(len(height), np.int64)
     for row in range(len(first)):
         low = top = high = offsets[row]
@@ -70,7 +75,9 @@ def _envelopes(height: Array, slope: Array, offsets: Array) -> tuple[Array, Arra
             size += (height[top] - height[line]) * run <= drop
         leader = first[row] = low
         while True:
-            soonest, winner, left = np.inf, -1, 0
+            soonest = np.inf
+            winner = -1
+            left = 0
             for line in rivals[:size]:
                 rise = slope[line] - slope[leader]
                 if rise > 0:
@@ -78,9 +85,14 @@ def _envelopes(height: Array, slope: Array, offsets: Array) -> tuple[Array, Arra
                     left += 1
                     crossing = (height[leader] - height[line]) / rise
                     if crossing < soonest or (crossing == soonest and slope[line] > slope[winner]):
-                        soonest, winner = crossing, line
+                        soonest = crossing
+                        winner = line
             if winner < 0:
                 break
-            x[filled], before[filled], after[filled] = soonest, leader, winner
-            leader, size, filled = winner, left, filled + 1
+            x[filled] = soonest
+            before[filled] = leader
+            after[filled] = winner
+            leader = winner
+            size = left
+            filled = filled + 1
     return first, x[:filled], before[:filled], after[:filled]

@@ -97,7 +97,8 @@ def find_slots(scrambled: Array, directory: Array, shift: int, keys: Array, slot
     for i in range(len(keys)):
         slots[i] = directory[np.uint64(((keys[i] * SCRAMBLE) >> shift) + (len(directory) >> 1))]
     for i in range(len(keys)):
-        wanted, slot = keys[i] * SCRAMBLE, min(slots[i], last)
+        wanted = keys[i] * SCRAMBLE
+        slot = min(slots[i], last)
         slot = min(slot + (scrambled[np.uint64(slot)] < wanted), last)  # settles nearly every key
         while scrambled[np.uint64(slot)] < wanted and slot < last:
             slot += 1
@@ -168,7 +169,8 @@ def _best_of_equals(keys: Array, scores: Array) -> Array:
     for item in range(size):
         slot = (hashes[item] >> (64 - bits)) & mask
         while table[slot] >= 0:
-            other, column = table[slot], 0
+            other = table[slot]
+            column = 0
             if hashes[other] == hashes[item]:
                 while column < columns and keys[column, other] == keys[column, item]:
                     column += 1

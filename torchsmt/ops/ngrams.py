@@ -30,8 +30,10 @@ class Trie:
 
 def number_sequences(tokens: Tensor, start: Tensor, length: Tensor) -> tuple[Trie, Tensor]:
     """The trie of the sequences `tokens[start:start + length]`, and the node of each."""
-    node, active = torch.zeros_like(start), positions(start)
-    keys, levels = [start.new_zeros(1)], [0, 1]
+    node = torch.zeros_like(start)
+    active = positions(start)
+    keys = [start.new_zeros(1)]
+    levels = [0, 1]
     while len(active := active[where(length[active] >= len(keys))]):
         word = tokens[start[active] + len(keys) - 1]
         distinct, which = pair_key(node[active], word).unique(return_inverse=True)

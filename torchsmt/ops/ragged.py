@@ -45,7 +45,8 @@ def length_batches(lengths: Sequence[int], words: int) -> Iterator[list[int]]:
 
 def expand_ranges(start: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
     """Every member of every range, in order: (which range, the member)."""
-    start, length = start.long(), length.long()
+    start = start.long()
+    length = length.long()
     if use_kernel(start):
         owner, member = call(_range_members, start, length)
         return owner, member
@@ -68,13 +69,17 @@ def _range_members(start: Array, length: Array) -> tuple[Array, Array]:
 
 @kernel
 def _selected_rows(values: Array, offsets: Array, rows: Array) -> tuple[Array, Array]:
-    starts, bounds = np.empty(len(rows), np.int64), np.zeros(len(rows) + 1, np.int64)
+    starts = np.empty(len(rows), np.int64)
+    bounds = np.zeros(len(rows) + 1, np.int64)
     for i, row in enumerate(rows):
         if not 0 <= row < len(offsets) - 1:
             raise IndexError("no such row")
-        starts[i], bounds[i + 1] = offsets[row], bounds[i] + offsets[row + 1] - offsets[row]
+        starts[i] = offsets[row]
+        bounds[i + 1] = bounds[i] + offsets[row + 1] - offsets[row]
     # Each row marks the jump to its start, and one pass without branches then follows the marks.
-    jumps, chosen, end = np.zeros(bounds[-1] + 1, np.int64), np.empty(bounds[-1], values.dtype), 0
+    jumps = np.zeros(bounds[-1] + 1, np.int64)
+    chosen = np.empty(bounds[-1], values.dtype)
+    end = 0
     for i, start in enumerate(starts):
         jumps[bounds[i]] += start - end
         end = start + bounds[i + 1] - bounds[i]

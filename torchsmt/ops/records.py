@@ -62,7 +62,8 @@ class Chart(Generic[R]):
     """
 
     def __init__(self, empty: R, nodes: int) -> None:
-        self.items, self.filled = empty, 1
+        self.items = empty
+        self.filled = 1
         device = next(iter(vars(empty).values())).device
         self.start = torch.zeros(nodes + 1, dtype=torch.int64, device=device)
         self.count = torch.zeros_like(self.start)
@@ -76,5 +77,6 @@ class Chart(Generic[R]):
         for name, column in vars(items).items():
             getattr(self.items, name)[self.filled : end] = column
         count = segment_sum(torch.ones_like(item_to_node), item_to_node, nodes.stop - nodes.start)
-        self.start[nodes], self.count[nodes] = self.filled + offsets_of(count)[:-1], count
+        self.start[nodes] = self.filled + offsets_of(count)[:-1]
+        self.count[nodes] = count
         self.filled = end

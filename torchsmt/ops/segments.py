@@ -43,7 +43,8 @@ def segment_top_k(
         return kept
     order = scores.argsort(descending=True, stable=True)
     order = order[segment[order].argsort(stable=True)]
-    scores, segment = scores[order], segment[order]
+    scores = scores[order]
+    segment = segment[order]
     first = torch.searchsorted(segment, segment)
     keep = (positions(order) - first < k) & (scores >= scores[first] - margin)
     return order[where(keep & (scores > -math.inf))]
@@ -92,7 +93,8 @@ def _within_margin(scores: Array, segment: Array, count: int, margin: float) -> 
     for item, owner in enumerate(segment):
         if scores[item] > best[owner]:
             best[owner] = scores[item]
-    kept, filled = np.empty(len(scores) + 1, np.int64), 0
+    kept = np.empty(len(scores) + 1, np.int64)
+    filled = 0
     for item, owner in enumerate(segment):
         kept[filled] = item
         filled += scores[item] >= best[owner] - margin
@@ -124,20 +126,25 @@ def _cutoff(pool: Array, size: int, k: int, floor: float) -> tuple[float, int]:
     if size < k:
         return floor, size
     while True:
-        a, b, c = pool[0], pool[size // 2], pool[size - 1]
+        a = pool[0]
+        b = pool[size // 2]
+        c = pool[size - 1]
         pivot = max(min(a, b), min(max(a, b), c))
-        above, equal = 0, 0
+        above = 0
+        equal = 0
         for i in range(size):
             above += pool[i] > pivot
             equal += pool[i] == pivot
         if above < k <= above + equal or equal == 0:  # only a NaN is unequal to itself
             return pivot, k - above
-        upper, left = k <= above, 0
+        upper = k <= above
+        left = 0
         for i in range(size):
             value = pool[i]
             pool[left] = value
             left += (value > pivot) if upper else (value < pivot)
-        size, k = left, k if upper else k - above - equal
+        size = left
+        k = k if upper else k - above - equal
         if size == 0:
             return floor, 0
 
@@ -150,7 +157,8 @@ def _insert_in_order(kept: Array, first: int, end: int, scores: Array) -> None:
         gap = 3 * gap + 1
     while gap:
         for i in range(first + gap, end):
-            item, j = kept[i], i
+            item = kept[i]
+            j = i
             while j - gap >= first:
                 other = kept[j - gap]
                 if scores[other] > scores[item] or (scores[other] == scores[item] and other < item):
@@ -164,7 +172,9 @@ def _insert_in_order(kept: Array, first: int, end: int, scores: Array) -> None:
 @kernel
 def _top_k(scores: Array, segment: Array, count: int, k: int, margin: float) -> Array:
     order, offsets = _group(segment, count)
-    pool, kept, filled = np.empty_like(scores), np.empty_like(order), 0
+    pool = np.empty_like(scores)
+    kept = np.empty_like(order)
+    filled = 0
     for owner in range(count):
         items = order[offsets[owner] : offsets[owner + 1]]
         if len(items) == 0:
@@ -172,7 +182,9 @@ def _top_k(scores: Array, segment: Array, count: int, k: int, margin: float) -> 
         best = scores[items[0]]
         for item in items:
             best = max(best, scores[item])
-        floor, size, first = best - margin, 0, filled
+        floor = best - margin
+        size = 0
+        first = filled
         for item in items:
             pool[size] = scores[item]
             size += scores[item] >= floor
@@ -198,13 +210,15 @@ def _top_sums(
     margin: float,
 ) -> tuple[Array, Array]:
     order, offsets = _group(segment, count)
-    heads, sums = np.empty_like(base), np.zeros(count + 1, np.int64)
+    heads = np.empty_like(base)
+    sums = np.zeros(count + 1, np.int64)
     for row in range(len(base)):
         heads[row] = base[row] + values[start[row]]
         sums[segment[row]] += length[row]
     pool = np.empty(sums.max() + 1, base.dtype)
     rows = np.empty(np.minimum(sums, k).sum(), np.int64)
-    columns, filled = np.empty_like(rows), 0
+    columns = np.empty_like(rows)
+    filled = 0
     for owner in range(count):
         items = order[offsets[owner] : offsets[owner + 1]]
         if len(items) == 0:
@@ -212,12 +226,14 @@ def _top_sums(
         best = heads[items[0]]
         for row in items:
             best = max(best, heads[row])
-        floor, size = best - margin, 0
+        floor = best - margin
+        size = 0
         for row in items:
             pool[size] = heads[row]
             size += heads[row] >= floor
         floor = _cutoff(pool, size, k, floor)[0]  # the k-th best sum is at least the k-th best head
-        live, size = 0, 0
+        live = 0
+        size = 0
         for row in items:
             items[live] = row
             live += heads[row] >= floor
@@ -235,6 +251,7 @@ def _top_sums(
                     break
                 ties -= total == cutoff
                 if filled < len(rows):
-                    rows[filled], columns[filled] = row, column
+                    rows[filled] = row
+                    columns[filled] = column
                     filled += 1
     return rows[:filled], columns[:filled]

@@ -81,12 +81,14 @@ def read_recipe(name: str) -> Recipe | ParserRecipe:
     base = read_toml(_shipped_path(table["base"])) if "base" in table else {}
     _check(path, data := base.get("data", {}) | table.get("data", {}), _DATA_KEYS)
     settings = dict(flatten(base.get("settings", {}))) | dict(flatten(table.get("settings", {})))
-    about, folder = table.get("description", ""), data.get("folder", "")
+    about = table.get("description", "")
+    folder = data.get("folder", "")
     if "parser" in table:
         _check(path, projection := table.get("projection", {}), _PROJECTION_KEYS)
         if projection and not {"text", "translation"} <= projection.keys():
             raise InputError(f"{path}: [projection] needs text and translation.")
-        train, test = data.get("train", []), data.get("dev", []) + data.get("test", [])
+        train = data.get("train", [])
+        test = data.get("dev", []) + data.get("test", [])
         return ParserRecipe(path, about, table["parser"], folder, train, test, projection, settings)
 
     splits = {split: data[split] for split in ("train", "dev", "test") if split in data}
@@ -97,7 +99,8 @@ def read_recipe(name: str) -> Recipe | ParserRecipe:
     ):
         forms = "as [source, target] or as [one TSV or TMX file]"
         raise InputError(f"{path}: [data] needs train and test, each {forms}.")
-    runs, tables = table.get("runs", {}), table.get("tables", [])
+    runs = table.get("runs", {})
+    tables = table.get("tables", [])
     _check(path, runs, dict.fromkeys(runs, dict))
     zeroed = {name: run.pop("zero", []) for name, run in runs.items()}
     _check(path, zeroed, dict.fromkeys(runs, list))
@@ -119,7 +122,8 @@ def read_recipe(name: str) -> Recipe | ParserRecipe:
         for run in (run for row in named for run in row.split(" + ")):
             if run not in rows:
                 raise InputError(f"{path}: {unknown_name('run', run, rows)}")
-    seeds, oracle = max(table.get("seeds", 1), 1), max(table.get("oracle", 0), 0)
+    seeds = max(table.get("seeds", 1), 1)
+    oracle = max(table.get("oracle", 0), 0)
     return Recipe(path, about, folder, splits, settings, seeds, oracle, runs, zeroed, tables)
 
 

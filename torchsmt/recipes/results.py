@@ -14,7 +14,9 @@ from torchsmt.report.page import is_free
 from torchsmt.storage.files import write_json
 
 _FORMAT = "torchsmt-results"
-RESULTS, OUTPUTS, _REPORT = "results.json", "torchsmt-outputs", "report.html"
+RESULTS = "results.json"
+OUTPUTS = "torchsmt-outputs"
+_REPORT = "report.html"
 
 
 def check_free(out: Path) -> None:

@@ -74,7 +74,10 @@ class _Experiment:
     def __init__(
         self, recipe: Recipe, data: Path | None, out: Path, workers: Workers, first: Settings
     ) -> None:
-        self.recipe, self.out, self.workers, self.threads = recipe, out, workers, workers.threads
+        self.recipe = recipe
+        self.out = out
+        self.workers = workers
+        self.threads = workers.threads
         paths = {
             split: [find_file(recipe.path, recipe.folder, name, data) for name in names]
             for split, names in recipe.splits.items()
@@ -89,10 +92,8 @@ class _Experiment:
         self.stage_seconds: Counter[str] = Counter()
 
     def run(self, name: str, settings: Settings, seeds: int) -> None:
-        training, systems = (
-            Training(self.files, settings, self.out, self.workers),
-            listed(settings.systems),
-        )
+        training = Training(self.files, settings, self.out, self.workers)
+        systems = listed(settings.systems)
         for seed in range(settings.seed, settings.seed + seeds):
             model = training.run(seed, save=not self.board.runs)
             for system in systems:
@@ -132,7 +133,8 @@ class _Experiment:
         return wanted and (key, name) not in self.board.analyses
 
     def _evaluate(self, model: Model, system: str, name: str, remote: Remote | None = None) -> Row:
-        source, start = self.test[0], time.perf_counter()
+        source = self.test[0]
+        start = time.perf_counter()
         try:
             ask = remote.nbest if remote else partial(model.nbest, threads=self.threads)
             best = [own[0] for own in ask(source.segments, 1, system=system)]
@@ -158,10 +160,8 @@ class _Experiment:
 
     def _score(self, model: Model, name: str, lines: list[str], start: float) -> Row:
         """Write an output that was begun at `start`, and enter it."""
-        speed, slug = (
-            len(lines) / (time.perf_counter() - start),
-            re.sub("[^a-z0-9]+", "-", name.lower()),
-        )
+        speed = len(lines) / (time.perf_counter() - start)
+        slug = re.sub("[^a-z0-9]+", "-", name.lower())
         make_folder(self.out / OUTPUTS)
         write_lines(self.out / OUTPUTS / f"test.{slug}.seed{model.settings.seed}.txt", lines)
         references = [[text_of(s, model.pipelines[1]) for s in own] for own in self.test[1:]]
@@ -171,12 +171,14 @@ class _Experiment:
         return row
 
     def _shares(self, training: Training, model: Model, name: str) -> list[Row]:
-        system, tuned = model.system(name), training.tuned.get(name)
+        system = model.system(name)
+        tuned = training.tuned.get(name)
         if not (isinstance(system, CombinedSystem) and tuned and tuned.pool):
             raise InputError(
                 f"{self.recipe.path}: a table of shares needs a tuned combined system."
             )
-        test, start = DevSet.of(self.test, model.pipelines), training.initial_weights[name]
+        test = DevSet.of(self.test, model.pipelines)
+        start = training.initial_weights[name]
         return shares(system, start, tuned.pool, test, model.settings, self.threads)
 
     def _feature_means(self, training: Training, model: Model, name: str) -> list[Row]:
@@ -184,7 +186,8 @@ class _Experiment:
         system = model.system(name)
         if training.dev is None:
             raise InputError(f"{self.recipe.path}: a table of features needs a dev set.")
-        means, tuned = [], system.scorer.weights
+        means = []
+        tuned = system.scorer.weights
         for weights in (training.initial_weights[system.name], tuned):
             system.scorer.weights = weights
             best = system.decode(training.dev.sentences, 1, self.threads).hypotheses

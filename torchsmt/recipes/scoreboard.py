@@ -42,7 +42,8 @@ class Scoreboard:
     ) -> Row:
         """Score an output. The caller may add to the row."""
         style = references, "none" if settings.pretokenized else None, settings.lowercase
-        scores, tokens = corpus_scores(lines, *style), scoring_tokens([lines, *references], *style)
+        scores = corpus_scores(lines, *style)
+        tokens = scoring_tokens([lines, *references], *style)
         self._counts.setdefault(name, []).append(Bleu(tokens[1:]).of_tokens(tokens[0]))
         self._tokens.setdefault(name, tokens)
         self.signatures = [f"{metric} {score.signature}" for metric, score in scores.items()]
@@ -67,7 +68,8 @@ class Scoreboard:
 
     def table(self, wanted: Mapping[str, Any]) -> tuple[str, list[Row]]:
         """The title and the rows of one of a recipe's `[[tables]]`."""
-        title, baseline = wanted.get("title", ""), wanted.get("baseline", "")
+        title = wanted.get("title", "")
+        baseline = wanted.get("baseline", "")
         for key in wanted.keys() & {"features", "shares"}:
             return title, self.analyses.get((key, wanted[key]), [{key: "not run"}])
         rows = [self.summary(name) for name in wanted.get("rows", self.runs)]
@@ -92,7 +94,8 @@ class Scoreboard:
             low, high = confidence_interval(torch.stack(self._counts[name]), Bleu.score)
             row: Row = {"system": name, "test BLEU": bleu[name], "from": low, "to": high}
             if name != best:
-                p, level = self._p_value(name, best), per_comparison_level(len(others))
+                p = self._p_value(name, best)
+                level = per_comparison_level(len(others))
                 row |= {"difference": bleu[name] - bleu[best], "p value": p}
                 row["significant"] = "yes" if p < level else "no"
             rows.append(row)
@@ -107,7 +110,8 @@ class Scoreboard:
 
     def _in_coverage(self, name: str, judge: str, baseline: str) -> Row:
         """NIST on the sentences that the run `judge` has in coverage, and its p-value there."""
-        rows, total = self.covered[judge], len(self._tokens[name][0])
+        rows = self.covered[judge]
+        total = len(self._tokens[name][0])
         if not rows:
             return {"coverage": 0.0}
         output, *references = ([text[row] for row in rows] for text in self._tokens[name])

@@ -23,7 +23,8 @@ def shares(
     system: CombinedSystem, start: Tensor, dev: Pool, test: DevSet, settings: Settings, threads: int
 ) -> list[dict[str, Any]]:
     """BLEU is on tokens. `start` are the weights before tuning."""
-    scorer, tuning = system.scorer, system.tune_settings(settings.tune)
+    scorer = system.scorer
+    tuning = system.tune_settings(settings.tune)
     tuner = tuner_named(tuning.tuner)
     tuner = risk if tuner in (None, forest_risk) else tuner
     assert tuner is not None

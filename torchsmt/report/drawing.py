@@ -9,9 +9,13 @@ from dataclasses import dataclass
 from torchsmt.engine.hypothesis import Hypothesis
 from torchsmt.report.structures import Structure
 
-WORD_SIZE, CAPTION_SIZE = 14, 10
-_LINE, _WORD_HEIGHT = 12, 28
-_PADDING, _SPACE, _MARGIN = 7, 5, 4
+WORD_SIZE = 14
+CAPTION_SIZE = 10
+_LINE = 12
+_WORD_HEIGHT = 28
+_PADDING = 7
+_SPACE = 5
+_MARGIN = 4
 _LEVEL, _LINKS = 11, 54  # the heights of one level of arcs, and of the band between the sides
 _LONGEST = 32  # characters of a word; the rest shows under the pointer
 _NARROW, _BROAD = set("fijlrtI!.,:;'|()[]- "), set("mwMW@%&#+=<>^~")
@@ -63,7 +67,9 @@ def draw(hypothesis: Hypothesis, source: Structure, target: Structure) -> Drawin
     lower = sides[1].boxes(bottom := top + sides[0].height + _LINKS, width)
 
     def link(first: int, second: int) -> str:
-        x, to, y = upper[first].middle, lower[second].middle, bottom - _LINKS // 2
+        x = upper[first].middle
+        to = lower[second].middle
+        y = bottom - _LINKS // 2
         return f"M{x} {bottom - _LINKS}C{x} {y} {to} {y} {to} {bottom}"
 
     groups = [
@@ -85,7 +91,9 @@ def is_right_to_left(words: Sequence[str]) -> bool:
 
 class _Side:
     def __init__(self, words: Sequence[str], structure: Structure, above: bool) -> None:
-        self.words, self.structure, self.above = words, structure, above
+        self.words = words
+        self.structure = structure
+        self.above = above
         self.right_to_left = is_right_to_left(words)
         self.texts = [
             list(map(_shortened, (word, *structure.captions.get(place, ()))))
@@ -105,13 +113,16 @@ class _Side:
     def boxes(self, top: int, room: int) -> list[Box]:
         """Spread over `room`, so that links stay steep. The word is nearest to the links."""
         space = _SPACE + (room - 2 * _MARGIN - self.width) / max(len(self.words), 1)
-        boxes, x, structure = [], _MARGIN + space / 2, self.structure
+        boxes = []
+        x = _MARGIN + space / 2
+        structure = self.structure
         for place, (width, (word, *captions)) in enumerate(
             zip(self.widths, self.texts, strict=True)
         ):
             lines = [(top + (self.height - 7 if self.above else 21), word, True)]
             for number, caption in enumerate(captions):
-                up, down = self.height - 22 - _LINE * number, 34 + _LINE * number
+                up = self.height - 22 - _LINE * number
+                down = 34 + _LINE * number
                 lines.append((top + (up if self.above else down), caption, False))
             left = round(room - x - width if self.right_to_left else x)
             tip = f"{self.words[place]}\n{structure.details.get(place, '')}".strip()
@@ -125,8 +136,10 @@ class _Side:
         for (head, word, shared), level in self.levels.items():
             y = boxes[word].top + (0 if self.above else self.height)
             step = 1 if boxes[word].middle > boxes[head].middle else -1
-            start, end = boxes[head].middle + 5 * step, boxes[word].middle - 6 * step * shared
-            peak, bend = y + away * (_LEVEL * level + 4), min(8, abs(end - start) // 2)
+            start = boxes[head].middle + 5 * step
+            end = boxes[word].middle - 6 * step * shared
+            peak = y + away * (_LEVEL * level + 4)
+            bend = min(8, abs(end - start) // 2)
             rise = f"M{start} {y}V{peak - away * bend}Q{start} {peak} {start + step * bend} {peak}"
             fall = f"H{end - step * bend}Q{end} {peak} {end} {peak - away * bend}V{y}"
             yield Arc(rise + fall, f"M{end} {y}l3 {6 * away}h-6z", shared)
@@ -134,7 +147,8 @@ class _Side:
 
 def _levels(arcs: Sequence[tuple[int, int, bool]]) -> Mapping[tuple[int, int, bool], int]:
     """Each arc runs above the shorter ones that it passes over."""
-    levels, over_gap = {}, Counter[int]()
+    levels = {}
+    over_gap = Counter[int]()
     for arc in sorted(arcs, key=lambda arc: abs(arc[0] - arc[1])):
         gaps = range(min(arc[:2]), max(arc[:2]))
         levels[arc] = 1 + max((over_gap[gap] for gap in gaps), default=0)

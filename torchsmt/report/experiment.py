@@ -44,7 +44,8 @@ def results_page(results: Mapping[str, Any]) -> Page:
 
 def _chart(title: str, runs: Sequence[Row]) -> CurvePlot:
     scores = [score for run in runs for score in (*run["curve"], run["tuned"])]
-    rounds, ticks = max(len(run["curve"]) for run in runs), _ticks(min(scores), max(scores))
+    rounds = max(len(run["curve"]) for run in runs)
+    ticks = _ticks(min(scores), max(scores))
 
     def x(number: int) -> float:
         return round(_LEFT + (_RIGHT - _LEFT) * number / rounds, 1)

@@ -129,7 +129,8 @@ def _margins(count: Tensor, side: Tensor, sides: int) -> Tensor:
 def _count_targets(spills: Sequence[Spill], buckets: slice) -> Bundle:
     found = gather(spills, buckets, ("key", "target_key", "count"))
     first, rule = distinct_rows([found["key"]])
-    count, keys = segment_sum(found["count"], rule, len(first)), found["target_key"][first]
+    count = segment_sum(found["count"], rule, len(first))
+    keys = found["target_key"][first]
     distinct, target = distinct_rows([keys])
     margins = _margins(count, target, len(distinct)).int()
     columns = {"key": keys[distinct], "margins": margins, "place": positions(distinct).int()}
@@ -140,7 +141,8 @@ def _count_targets(spills: Sequence[Spill], buckets: slice) -> Bundle:
 def _total_targets(asked: Sequence[Spill], buckets: slice) -> Bundle:
     """A row for each of the tasks that asked."""
     parts = pieces(asked, buckets, ("key", "margins"))
-    found, sizes = cat_columns(parts), torch.tensor([len(part["key"]) for part in parts])
+    found = cat_columns(parts)
+    sizes = torch.tensor([len(part["key"]) for part in parts])
     first, target = distinct_rows([found["key"]])
     totals = segment_sum(found["margins"], target, len(first))[target]
     return Bundle.of(margins=Ragged.from_lengths(totals, sizes))
@@ -154,14 +156,14 @@ def _select(
     selection: Selection,
     finish: Callable[[Columns], Columns],
 ) -> Bundle:
-    found, (asked, answers, number) = gather(spills, buckets), round_trip
+    found = gather(spills, buckets)
+    (asked, answers, number) = round_trip
     first, rule = distinct_rows([found["key"]])
-    pooled, form = (
-        _pooled(found, rule, len(first)),
-        distinct_rows([rule, found["variant"].long()])[1],
-    )
+    pooled = _pooled(found, rule, len(first))
+    form = distinct_rows([rule, found["variant"].long()])[1]
     uses = segment_sum(found["count"], form, len(form))[form]
-    example, count = segment_top_k(uses.double(), rule, len(first), 1), pooled["count"]
+    example = segment_top_k(uses.double(), rule, len(first), 1)
+    count = pooled["count"]
 
     answered = torch.cat([row_of(own.open().ragged("margins"), number) for own in answers])
     by_target = torch.empty_like(answered).index_copy(0, asked.open()["place"].long(), answered)
@@ -220,12 +222,15 @@ def _log_choose(n: int, k: int) -> float:
 def _fisher(both: Array, first: Array, second: Array, sentences: int) -> Array:
     scores = np.zeros(len(both))
     for row in range(len(both)):
-        k, a, b = both[row], first[row], second[row]
+        k = both[row]
+        a = first[row]
+        b = second[row]
         n = max(sentences, a + b - k)  # a side may occur several times in a sentence
         head = _log_choose(a, k) + _log_choose(n - a, b - k) - _log_choose(n, b)
         term = tail = 1.0
         while k < min(a, b) and 1e-9 * tail < term < 1e200:
             term *= (a - k) * (b - k) / ((k + 1) * (n - a - b + k + 1))
-            tail, k = tail + term, k + 1
+            tail = tail + term
+            k = k + 1
         scores[row] = max(-head - math.log(tail), 0.0) if term < 1e200 else 0.0
     return scores

@@ -39,7 +39,8 @@ class LexicalTable:
         A consistent rule holds all the links of its words, so its lexical weight is a sum of these.
         """
         tokens, keys = _events(pairs)
-        slot, found = torch.searchsorted(self.keys, keys), []
+        slot = torch.searchsorted(self.keys, keys)
+        found = []
         for text, token, probability in zip(pairs, tokens, self.probability, strict=False):
             own = where(token >= 0)
             total = segment_sum(probability[slot[own]], token[own], len(text.values))
@@ -49,7 +50,8 @@ class LexicalTable:
 
 def _events(pairs: Linked) -> tuple[tuple[Tensor, Tensor], Tensor]:
     """Each link, and each word without one: its tokens, of which one may be -1, and its key."""
-    texts, ends = (pairs.source.values, pairs.target.values), linked_tokens(*pairs)
+    texts = (pairs.source.values, pairs.target.values)
+    ends = linked_tokens(*pairs)
     lone = [
         where(end.bincount(minlength=len(text)) == 0) for text, end in zip(texts, ends, strict=True)
     ]

@@ -48,7 +48,8 @@ class RuleTable(nn.Module):
             names.append(name)
             column = take(column, order)
             if isinstance(column, Ragged):
-                tensors[f"{name}_offsets"], column = _offsets(column), column.values
+                tensors[f"{name}_offsets"] = _offsets(column)
+                column = column.values
             tensors[f"{name}_values"] = _narrowed(column)
         return RuleTable(Bundle(tensors, {"depth": depth, "names": names}))
 
@@ -69,10 +70,8 @@ class RuleTable(nn.Module):
         owner, rows = expand_ranges(start, self.node_offsets[nodes + 1] - start)
         columns: Columns = {}
         for name in self.names:
-            values, offsets = (
-                self.get_buffer(f"{name}_values"),
-                getattr(self, f"{name}_offsets", None),
-            )
+            values = self.get_buffer(f"{name}_values")
+            offsets = getattr(self, f"{name}_offsets", None)
             if offsets is None:
                 columns[name] = _widened(values[rows])
             else:
@@ -93,7 +92,8 @@ class RuleTable(nn.Module):
         distinct, which = nodes.unique(return_inverse=True)
         owner, columns = self.rules(distinct)
         columns["origin"] = torch.full_like(owner, Origin.RULE)
-        edges, merit = Edges(columns, (), vocabulary), scorer.weights.new_zeros(len(owner))
+        edges = Edges(columns, (), vocabulary)
+        merit = scorer.weights.new_zeros(len(owner))
         for name, feature in scorer.features.items():
             if by and name not in by:
                 continue

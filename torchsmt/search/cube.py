@@ -82,19 +82,18 @@ class _Search:
     def __init__(
         self, forest: Forest, scores: Tensor, group: Tensor, reader: Reader, beam: Beam
     ) -> None:
-        self.forest, self.scores, self.group, self.reader, self.beam = (
-            forest,
-            scores,
-            group,
-            reader,
-            beam,
-        )
+        self.forest = forest
+        self.scores = scores
+        self.group = group
+        self.reader = reader
+        self.beam = beam
         self.groups = int(group.max()) + 1
         self.guess = scores + OPTIMISM * reader.read(torch.zeros_like(forest.head), forest.words)[0]
         self.outlook = forest.outside(self.guess, forest.inside(self.guess))
         self.is_root = torch.zeros_like(group, dtype=torch.bool).index_fill(0, forest.roots, True)
         self.first_words = forest.words.keep(forest.words.value_to_column < reader.order - 1)
-        zero, nothing = group.new_zeros(1), group.new_full((1, max(reader.order - 1, 1)), -1)
+        zero = group.new_zeros(1)
+        nothing = group.new_full((1, max(reader.order - 1, 1)), -1)
         self.chart = Chart(
             _Hypotheses(zero, scores.new_zeros(1), nothing, scores.new_zeros(1), zero), len(group)
         )
@@ -102,17 +101,16 @@ class _Search:
     def fill(self, nodes: slice, stretch: slice) -> _Arcs:
         """Make the items of one level. Returns the arcs into them."""
         edge, left, right = self._candidates(stretch)
-        head, before, after = (
-            self.forest.head[edge],
-            self.chart.items.select(left),
-            self.chart.items.select(right),
-        )
+        head = self.forest.head[edge]
+        before = self.chart.items.select(left)
+        after = self.chart.items.select(right)
         gain, state = self._join(before, after, edge)
         prefix = self._prefix(before.prefix, after.prefix, edge)
         gain = gain.index_add(
             0, ends := where(self.is_root[head]), self._close(prefix[ends], state[ends])
         )
-        score, going_on = gain + before.score + after.score, ~self.is_root[head]
+        score = gain + before.score + after.score
+        going_on = ~self.is_root[head]
 
         best = best_of_equals(
             [head, *(key * going_on for key in (state, *prefix.unbind(1)))], score
@@ -131,11 +129,13 @@ class _Search:
 
     def _candidates(self, stretch: slice) -> tuple[Tensor, Tensor, Tensor]:
         """The most promising (edge, item of its first tail, item of its second)."""
-        chart, tails = self.chart, self.forest.tails[stretch]
+        chart = self.chart
+        tails = self.forest.tails[stretch]
         row, left = expand_ranges(
             chart.start[tails[:, 0]], chart.count[tails[:, 0]] * (chart.count[tails[:, 1]] > 0)
         )
-        edge, second = row + stretch.start, tails[:, 1][row]
+        edge = row + stretch.start
+        second = tails[:, 1][row]
         head = self.forest.head[edge]
         base = chart.items.score[left] + self.guess[edge] + self.outlook[head]
         ranges = chart.start[second], chart.count[second], chart.items.score
@@ -154,7 +154,8 @@ class _Search:
 
     def _prefix(self, before: Tensor, after: Tensor, edge: Tensor) -> Tensor:
         width = before.shape[1]
-        prefix, column = before, positions(before.T)
+        prefix = before
+        column = positions(before.T)
         for more in (after, self.first_words.select(edge).padded(-1, width)):
             shifted = column - (prefix >= 0).sum(1, keepdim=True)
             prefix = torch.where(shifted < 0, prefix, more.gather(1, shifted.clamp(min=0)))

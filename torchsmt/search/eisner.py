@@ -52,7 +52,8 @@ def inside(
             left + v for v in valence[:, width:, 0, min(width, 1)].unbind(2)
         )
         left_done[:, :count, width] = left_done_to[:, width:, count - 1] = done
-    root, last = positions(arcs[0]), lengths[:, None] - 1
+    root = positions(arcs[0])
+    last = lengths[:, None] - 1
     after = right_done.gather(2, (last - root).clamp(min=0)[:, :, None])[:, :, 0]
     rooted = left_done[:, 0] + arcs.diagonal(0, 1, 2) + after
     return semiring.sum(rooted.masked_fill(root > last, -math.inf), 1)
@@ -75,10 +76,13 @@ def best_heads(arcs: Tensor, lengths: Tensor, valence: Tensor | None = None) -> 
 
 def k_best_heads(arcs: Tensor, lengths: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor]:
     """The sentence, the heads and the score of up to k trees a sentence, best first."""
-    forest, size = as_forest(arcs, lengths), arcs.shape[1]
+    forest = as_forest(arcs, lengths)
+    size = arcs.shape[1]
     found = k_best(forest, forest.features[:, 0], k)
     used = forest.words.join(found.edges)
-    tree, head, dependent = used.value_to_row, used.values // size, used.values % size
+    tree = used.value_to_row
+    head = used.values // size
+    dependent = used.values % size
     heads = head.new_full((len(found), size), -1)
     heads[tree, dependent] = head.masked_fill(head == dependent, -1)
     scores = arcs.new_zeros(len(found)).index_add(
@@ -101,7 +105,8 @@ def as_forest(arcs: Tensor, lengths: Tensor) -> Forest:
         return number.masked_fill(start == end, -1)  # a single word needs no node
 
     halves = node(right, b, start, k), node(left, b, k + 1, end)
-    goals, no_arc = (4 * size * batch + positions(lengths)) * size, torch.full_like(b, -1)
+    goals = (4 * size * batch + positions(lengths)) * size
+    no_arc = torch.full_like(b, -1)
     rules = [  # head, first tail, second tail, arc
         (node(open_right, b, start, end), *halves, start * size + end),
         (node(open_left, b, start, end), *halves, end * size + start),
@@ -121,14 +126,13 @@ def as_forest(arcs: Tensor, lengths: Tensor) -> Forest:
     ]
     edges = torch.cat([torch.stack(rule, dim=1) for rule in rules])
     edges = edges[edges[:, 0].argsort(stable=True)]
-    head, arc, nodes = (
-        edges[:, 0],
-        edges[:, 3],
-        torch.arange(int(goals[-1]) + 1, device=arcs.device),
-    )
+    head = edges[:, 0]
+    arc = edges[:, 3]
+    nodes = torch.arange(int(goals[-1]) + 1, device=arcs.device)
     sentence = nodes // size % batch
     scores = torch.where(arc >= 0, arcs.flatten(1)[sentence[head], arc], 0.0)
-    words, every = Ragged.from_lengths(arc[arc >= 0], (arc >= 0).long()), positions(head)
+    words = Ragged.from_lengths(arc[arc >= 0], (arc >= 0).long())
+    every = positions(head)
     forest = Forest(
         nodes // (2 * batch * size),
         sentence,

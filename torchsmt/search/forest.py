@@ -53,7 +53,8 @@ class Forest:
     @staticmethod
     def merge(parts: Sequence[tuple["Forest", Sequence[int]]]) -> "Forest":
         """From forests of one arity, each with the place of its sentences in the whole."""
-        columns, first = [], 0
+        columns = []
+        first = 0
         for part, places in parts:
             place = part.roots.new_tensor(places)
             tails = torch.where(part.tails < 0, -1, part.tails + first)
@@ -63,13 +64,15 @@ class Forest:
         place, level, sentence, roots, head, tails, features = map(
             torch.cat, zip(*columns, strict=True)
         )
-        words, roots = Ragged.cat([part.words for part, _ in parts]), roots[place.argsort()]
+        words = Ragged.cat([part.words for part, _ in parts])
+        roots = roots[place.argsort()]
         return Forest.arranged(level, sentence, roots, head, tails, words, features)[0]
 
     @staticmethod
     def of_lists(sentence: Tensor, words: Ragged, features: Tensor) -> "Forest":
         """N-best lists, sorted by sentence: one node a sentence, and one edge a hypothesis."""
-        roots, tails = sentence.unique_consecutive(), torch.full_like(sentence, -1)[:, None]
+        roots = sentence.unique_consecutive()
+        tails = torch.full_like(sentence, -1)[:, None]
         edges = sentence, tails, words, features, positions(sentence)
         return Forest(torch.zeros_like(roots), roots, roots, *edges)
 
@@ -112,7 +115,8 @@ class Forest:
         head = torch.cat([self.head[edge], torch.full_like(self.roots, -1)])
         rest = torch.cat([rest, rest.new_zeros(len(self.roots))])
         tail, order = torch.cat([tail, self.roots]).sort(stable=True)
-        head, rest = head[order], rest[order]
+        head = head[order]
+        rest = rest[order]
         outside = scores.new_zeros(len(inside) + 1)
         for nodes, uses in reversed(list(self.levels(tail))):
             through = outside[head[uses]] + rest[uses]
@@ -142,7 +146,8 @@ class Forest:
         derivation always stays, even if it alone is over the budget.
         """
         edge_regret, node_regret = self.regrets(scores.detach())
-        slack, sentence = edge_regret + node_regret[self.head], self.edge_to_sentence
+        slack = edge_regret + node_regret[self.head]
+        sentence = self.edge_to_sentence
         count = len(self.roots)
         ranked = segment_top_k(-slack, sentence, count, max_edges + 1)
         crowded = segment_sum(torch.ones_like(ranked), sentence[ranked], count) > max_edges
@@ -164,7 +169,8 @@ class Forest:
 
     def restrict(self, edges: Tensor) -> "Forest":
         """The forest of `edges`, in ascending order, and of the nodes that they touch."""
-        head, tails = self.head[edges], self.tails[edges]
+        head = self.head[edges]
+        tails = self.tails[edges]
         used = head.new_zeros(len(self.node_level) + 1, dtype=torch.bool)
         used[torch.cat([head, tails.flatten(), self.roots])] = True
         nodes = where(used[:-1])

@@ -47,10 +47,12 @@ def k_best(forest: Forest, scores: Tensor, k: int, ordered: bool = True) -> Deri
     Unless `ordered`, yields that differ only in the order of their words are the same.
     """
     edge_regret, node_regret = forest.regrets(scores.detach())
-    slack, sentence = edge_regret + node_regret[forest.head], forest.edge_to_sentence
+    slack = edge_regret + node_regret[forest.head]
+    sentence = forest.edge_to_sentence
     count = len(forest.roots)
     pending = torch.ones_like(forest.roots, dtype=torch.bool)
-    budget, found = _EDGES_PER_DERIVATION * k, []
+    budget = _EDGES_PER_DERIVATION * k
+    found = []
     while True:
         ranked = segment_top_k(
             torch.where(pending[sentence], -slack, -math.inf), sentence, count, budget
@@ -65,7 +67,8 @@ def k_best(forest: Forest, scores: Tensor, k: int, ordered: bool = True) -> Deri
         done = whole | (segment_sum(certain, owner, count) >= k)
         finished = where(done[owner])
         found.append(Derivations(owner[finished], _unfold(chart.items, item[finished])))
-        pending, budget = pending & ~done, budget * 2
+        pending = pending & ~done
+        budget = budget * 2
         if not bool(pending.any()):
             merged = Derivations.cat(found)
             return merged.select(merged.sentence.argsort(stable=True))
@@ -81,7 +84,9 @@ def _fill_chart(
         _Derivations(zero, children, regret.new_zeros(1), zero, zero + 1, zero), len(room)
     )
     digest, power = (_hash_rows if ordered else _hash_bags)(forest.words.select(edges))
-    head, tails, local = forest.head[edges], forest.tails[edges], positions(edges)
+    head = forest.head[edges]
+    tails = forest.tails[edges]
+    local = positions(edges)
     for nodes, stretch in forest.levels(head):
         edge = local[stretch]
         zero = torch.zeros_like(edge)
@@ -116,7 +121,8 @@ def _attach(
     row, child = expand_ranges(chart.start[tail], chart.count[tail])
     regret = items.regret[row] + chart.items.regret[child]
     fits = where(regret <= room[row])
-    left, child = items.select(row[fits]), child[fits]
+    left = items.select(row[fits])
+    child = child[fits]
     power = chart.items.power[child]
     return _Derivations(
         edge=left.edge,
@@ -145,7 +151,8 @@ def _hash_bags(words: Ragged) -> tuple[Tensor, Tensor]:
 def _unfold(items: _Derivations, item: Tensor) -> Ragged:
     """The edges under each item, in post-order. One step for each level of depth."""
     offsets = offsets_of(items.size[item])
-    edges, start = item.new_empty(int(offsets[-1])), offsets[:-1]
+    edges = item.new_empty(int(offsets[-1]))
+    start = offsets[:-1]
     while len(item):
         edges[start + items.size[item] - 1] = items.edge[item]
         children = items.children[item]  # [item, arity]

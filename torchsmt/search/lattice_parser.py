@@ -34,7 +34,8 @@ class Lattices:
     def of(forest: Forest) -> tuple["Lattices", Tensor]:
         """From a trimmed forest with one tail an edge. Also returns the forest's edge for each of
         ours."""
-        count, first = len(forest.roots), positions(forest.roots)
+        count = len(forest.roots)
+        first = positions(forest.roots)
         sentence, order = torch.cat([first, forest.node_to_sentence]).sort(stable=True)
         levels = Ragged.from_rows(torch.cat([first * 0, forest.node_level])[order], sentence, count)
         local = torch.empty_like(order).index_copy(0, order, levels.value_to_column)[count:]
@@ -45,7 +46,8 @@ class Lattices:
 
     def chains(self, paths: Ragged) -> "Lattices":
         """Each path, given by its edges, as a lattice of its own."""
-        place, lengths = paths.value_to_column, paths.lengths + 1
+        place = paths.value_to_column
+        lengths = paths.lengths + 1
         levels = Ragged.from_lengths(place.new_zeros(len(place) + len(paths)), lengths)
         levels.values[levels.offsets[paths.value_to_row] + place + 1] = self.level(
             paths.values, self.end[paths.values]
@@ -67,10 +69,12 @@ class Lattices:
     def best_paths(self, scores: Tensor) -> Tensor:
         """[lattice, to, from]: the best score between all pairs of nodes; -inf if there is no
         path."""
-        every, width = positions(self.start), self.width
+        every = positions(self.start)
+        width = self.width
         best = scores.new_full((len(self.levels), width, width), -math.inf)
         best.diagonal(0, 1, 2).zero_()
-        rows, base = best.view(-1, width), self.edge_to_lattice * width
+        rows = best.view(-1, width)
+        base = self.edge_to_lattice * width
         level, order = self.level(every, self.end).sort(stable=True)
         for edges in order.split(level.unique_consecutive(return_counts=True)[1].tolist()):
             onward = rows[(base + self.start)[edges]] + scores[edges, None]
@@ -81,7 +85,8 @@ class Lattices:
 
     def pairs(self, reach: int) -> tuple[Tensor, Tensor]:
         """Sorted (earlier, later) edges of one lattice with at most `reach` levels between them."""
-        every, top = positions(self.start), int(self.levels.values.max()) + reach + 1
+        every = positions(self.start)
+        top = int(self.levels.values.max()) + reach + 1
         opens = self.edge_to_lattice * top + self.level(every, self.start)
         closes = self.edge_to_lattice * top + self.level(every, self.end)
         first = torch.searchsorted(opens, closes)
@@ -141,7 +146,8 @@ def _between(
 
 def _fill_by_width(lattices: Lattices, arcs: DependencyArcs, right: Tensor, left: Tensor) -> Tensor:
     """Fills both charts, and returns the best score between the edges of each arc."""
-    top, levels = 2 * int(lattices.levels.values.max()) + 2, lattices.levels
+    top = 2 * int(lattices.levels.values.max()) + 2
+    levels = lattices.levels
     ordered = levels.value_to_row * top + levels.values
     lattice = lattices.edge_to_lattice[arcs.earlier]
     closes = lattices.level(arcs.earlier, lattices.end[arcs.earlier])
@@ -159,7 +165,8 @@ def _fill_by_width(lattices: Lattices, arcs: DependencyArcs, right: Tensor, left
                 row, node = expand_ranges(
                     first, torch.searchsorted(ordered, wanted, right=True) - first
                 )
-                arc, node = done[row], node - levels.offsets[lattice[done[row]]]
+                arc = done[row]
+                node = node - levels.offsets[lattice[done[row]]]
                 value = inner[arc] + score[arc] + chart[dependent[arc], node]
                 chart.view(-1).scatter_reduce_(0, head[arc] * lattices.width + node, value, "amax")
         for due in where(opens - closes == width).split(_CHUNK):
@@ -196,12 +203,15 @@ def _fill(
             for edge in edges:  # the arcs and right spans of the edges that end here
                 own = right[edge]
                 for arc in range(first_arc[edge], first_arc[edge + 1] if end[edge] == node else 0):
-                    other, best = later[arc], inner[arc]
-                    back, onward = left[other], right[other]
+                    other = later[arc]
+                    best = inner[arc]
+                    back = left[other]
+                    onward = right[other]
                     for split in range(np.uint64(node), np.uint64(start[other] + 1)):
                         value = own[split] + back[split]
                         best = value if value > best else best
-                    inner[arc], gain = best, best + rightward[arc]
+                    inner[arc] = best
+                    gain = best + rightward[arc]
                     for far in range(np.uint64(end[other]), np.uint64(nodes)):
                         value = gain + onward[far]
                         own[far] = value if value > own[far] else own[far]
@@ -218,19 +228,25 @@ def _trace(
     goals: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """The edges of the best trees and their heads, found by asking which arc ends each span."""
-    count, every = len(lattices.start), positions(inner)
+    count = len(lattices.start)
+    every = positions(inner)
     later, by_later = arcs.later.sort(stable=True)
     own = Ragged.cat(
         [Ragged.from_rows(every, arcs.earlier, count), Ragged.from_rows(by_later, later, count)]
     )
-    charts, near = torch.cat([right, left]), torch.cat([lattices.end, lattices.start])
+    charts = torch.cat([right, left])
+    near = torch.cat([lattices.end, lattices.start])
     # A span is a row of `charts`, which names a side and a head, and a node.
-    span, node = torch.cat([roots, roots + count]), torch.cat([goals, goals * 0])
-    edges, heads = [roots], [roots * 0 - 1]
+    span = torch.cat([roots, roots + count])
+    node = torch.cat([goals, goals * 0])
+    edges = [roots]
+    heads = [roots * 0 - 1]
     while len(wide := where(near[span] != node)):
-        span, node = span[wide], node[wide]
+        span = span[wide]
+        node = node[wide]
         options = own.select(span)
-        row, arc = options.value_to_row, options.values
+        row = options.value_to_row
+        arc = options.values
         leftward = span[row] >= count
         outer = torch.where(leftward, arcs.earlier[arc] + count, arcs.later[arc])
         score = torch.where(leftward, arcs.leftward[arc], arcs.rightward[arc])
@@ -240,8 +256,6 @@ def _trace(
         split = split[segment_top_k(value, which, len(span), 1)]
         edges.append(outer[best] % count)
         heads.append(span % count)
-        span, node = (
-            torch.cat([outer[best], chosen.earlier, chosen.later + count]),
-            torch.cat([node, split, split]),
-        )
+        span = torch.cat([outer[best], chosen.earlier, chosen.later + count])
+        node = torch.cat([node, split, split])
     return torch.cat(edges), torch.cat(heads)

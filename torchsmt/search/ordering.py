@@ -30,8 +30,10 @@ class Layout:
     words."""
 
     def __init__(self, target: Ragged, slots: Ragged) -> None:
-        self.target, self.slots = target, slots
-        self.slot_to_use, self.words = slots.value_to_row, target.lengths
+        self.target = target
+        self.slots = slots
+        self.slot_to_use = slots.value_to_row
+        self.words = target.lengths
         self.slot_unit = self.words[self.slot_to_use] + slots.value_to_column
         self.offsets = offsets_of(self.slot_unit)
         self.slot, self.unit = expand_ranges(torch.zeros_like(self.slot_unit), self.slot_unit)
@@ -52,7 +54,8 @@ class Layout:
     def totals(self, templates: Templates, by_pair: Tensor, by_gap: Tensor | None = None) -> Tensor:
         """[template, feature]: sums of [pair, who is first, feature] values, and then of [gap,
         feature]."""
-        units, count = templates.units, len(templates)
+        units = templates.units
+        count = len(templates)
         first = units.offsets[units.value_to_row]
         rank = torch.empty_like(first).index_copy(0, first + units.values, positions(first))
         row, slot = expand_ranges(
@@ -73,17 +76,25 @@ class Layout:
     ) -> Templates:
         """Beam search over insertions. `by_pair` is [pair, 2], for the unit first and the slot
         first."""
-        words, use, slot_count = self.words, positions(self.words), self.slots.lengths
+        words = self.words
+        use = positions(self.words)
+        slot_count = self.slots.lengths
         by_pair = pad(by_pair, (0, 0, 0, 1))  # padding units look up the last row
         column = torch.arange(int(words.max()), device=use.device)
         order = torch.where(column < words[:, None], column, -1)  # [hypothesis, unit]
-        score, done = by_pair.new_zeros(len(use)), []
+        score = by_pair.new_zeros(len(use))
+        done = []
         for step in range(int(slot_count.max()) + 1):
-            ready, going = where(slot_count[use] == step), where(slot_count[use] > step)
+            ready = where(slot_count[use] == step)
+            going = where(slot_count[use] > step)
             done.append(Templates(use[ready], Ragged.from_padded(order[ready]), score[ready]))
-            use, order, score = use[going], order[going], score[going]
-            slot, width = self.slots.offsets[use] + step, order.shape[1]
-            real, place = order >= 0, torch.arange(width + 1, device=use.device)
+            use = use[going]
+            order = order[going]
+            score = score[going]
+            slot = self.slots.offsets[use] + step
+            width = order.shape[1]
+            real = order >= 0
+            place = torch.arange(width + 1, device=use.device)
             both = by_pair[torch.where(real, self.offsets[slot, None] + order, -1)]
             before = pad(both[:, :, 0].cumsum(1), (1, 0))
             total = score[:, None] + before + pad(both[:, :, 1].flip(1).cumsum(1).flip(1), (0, 1))
@@ -94,8 +105,10 @@ class Layout:
             best = segment_top_k(
                 total, use.repeat_interleave(width + 1), len(words), orders, margin
             )
-            row, at = best // (width + 1), (best % (width + 1))[:, None]
-            use, score = use[row], total[best]
+            row = best // (width + 1)
+            at = (best % (width + 1))[:, None]
+            use = use[row]
+            score = total[best]
             moved = pad(order[row], (0, 1), value=-1).gather(1, place - (place > at).long())
             order = torch.where(place == at, (words[use] + step)[:, None], moved)
         return Templates.cat(done)
@@ -106,12 +119,14 @@ class Chains:
     before the first slot, and each other takes one child and writes the words after it."""
 
     def __init__(self, layout: Layout, templates: Templates) -> None:
-        self.layout, self.templates = layout, templates
+        self.layout = layout
+        self.templates = templates
         is_word, index = layout.split(templates)
         self.slots = layout.slots.lengths[templates.use]
         self.template, self.place = expand_ranges(torch.zeros_like(self.slots), self.slots + 1)
         link = offsets_of(~is_word)[1:] + templates.units.value_to_row  # [unit]
-        words, slots = where(is_word), where(~is_word)
+        words = where(is_word)
+        slots = where(~is_word)
         self.words = Ragged.from_rows(index[words], link[words], len(self.place))
         children = layout.slots.values[index[slots]]
         self.child = torch.full_like(self.place, -1).index_copy(0, link[slots], children)
@@ -132,8 +147,11 @@ class Chains:
         those of its children. A column (first link, last link, owner) of `skips` lets one owner
         fill a run of slots.
         """
-        use, link, owners = self.templates.use[self.template], positions(self.place), len(phase)
-        owner, steps = use_owner[use], int(self.slots.max()) + 1
+        use = self.templates.use[self.template]
+        link = positions(self.place)
+        owners = len(phase)
+        owner = use_owner[use]
+        steps = int(self.slots.max()) + 1
         head = torch.where(self.place == self.slots[self.template], owner, owners + link)
         level = torch.cat([phase * steps + steps - 1, phase[owner] * steps + self.place])
         start, end, child = torch.stack([link, link, self.child])

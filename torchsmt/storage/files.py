@@ -170,7 +170,8 @@ class Bundle:
     def save(self, path: Path, durable: bool = True) -> None:
         """Tensor by tensor, since the safetensors library would hold a copy of them all."""
         header: dict[str, Any] = {"__metadata__": {"values": json.dumps(self.values)}}
-        widest_first, end = sorted(self.tensors.items(), key=lambda item: -item[1].itemsize), 0
+        widest_first = sorted(self.tensors.items(), key=lambda item: -item[1].itemsize)
+        end = 0
         for name, tensor in widest_first:
             place = [end, end := end + tensor.nbytes]
             header[name] = {

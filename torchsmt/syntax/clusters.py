@@ -63,7 +63,8 @@ def _exchange(
     classes: int,
 ) -> Array:
     size = classes + 2
-    bigrams, totals = np.zeros((size, size), np.int64), np.zeros(size, np.int64)
+    bigrams = np.zeros((size, size), np.int64)
+    totals = np.zeros(size, np.int64)
     for word in range(len(counts)):
         totals[member[word]] += counts[word]
         for i in range(after_offsets[word], after_offsets[word + 1]):
@@ -71,13 +72,16 @@ def _exchange(
     for _ in range(_MAX_PASSES):
         moved = 0
         for word in words:
-            follows, precedes, doubled = np.zeros(size, np.int64), np.zeros(size, np.int64), 0
+            follows = np.zeros(size, np.int64)
+            precedes = np.zeros(size, np.int64)
+            doubled = 0
             for i in range(after_offsets[word], after_offsets[word + 1]):
                 doubled += after_counts[i] * (after[i] == word)
                 follows[member[after[i]]] += after_counts[i] * (after[i] != word)
             for i in range(before_offsets[word], before_offsets[word + 1]):
                 precedes[member[before[i]]] += before_counts[i] * (before[i] != word)
-            home, near = member[word], np.flatnonzero(follows + precedes)
+            home = member[word]
+            near = np.flatnonzero(follows + precedes)
             for sign in (-1, 1):  # take the word out, choose, and put it back
                 if sign > 0:
                     best = -np.inf
@@ -90,7 +94,8 @@ def _exchange(
                                     bigrams[d, c], precedes[d]
                                 )
                         if gain > best + 1e-9:
-                            best, member[word] = gain, c
+                            best = gain
+                            member[word] = c
                 c = member[word]
                 for d in near:
                     bigrams[c, d] += sign * follows[d]

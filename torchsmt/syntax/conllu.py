@@ -45,7 +45,8 @@ def is_metadata(line: str) -> bool:
 def parse_conllu(lines: Iterable[str], path: PathLike) -> Iterator[tuple[int, Tree]]:
     """Each tree with the number of its first line. `path` names the source in errors."""
     rows: list[tuple[int, str]] = []
-    count, name = 0, ""
+    count = 0
+    name = ""
     for number, line in enumerate(_then_blank(lines), 1):
         if line.startswith("#"):
             if match := re.match(r"#\s*sent_id\s*=\s*(.+)", line):
@@ -55,7 +56,8 @@ def parse_conllu(lines: Iterable[str], path: PathLike) -> Iterator[tuple[int, Tr
         elif rows:
             count += 1
             yield rows[0][0], _build(rows, path, f"sentence {count}{name}")
-            rows, name = [], ""
+            rows = []
+            name = ""
 
 
 def _then_blank(lines: Iterable[str]) -> Iterator[str]:
@@ -68,7 +70,8 @@ def _build(rows: Sequence[tuple[int, str]], path: PathLike, sentence: str) -> Tr
         return line_error(path, number, f"in {sentence}, {cause}")
 
     words: list[list[str]] = []
-    numbers, contractions = [], []
+    numbers = []
+    contractions = []
     for number, line in rows:
         fields = [" ".join(field.split()) for field in line.strip().split("\t")]
         if _NOT_A_WORD.fullmatch(fields[0]):

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.graphs import OBJECT, SUBJECT, Graph, base, read_features
 
-ADJUNCT, FRAGMENT = "ADJ", "FRAGMENT"
+ADJUNCT = "ADJ"
+FRAGMENT = "FRAGMENT"
 GOVERNABLE = "SUBJ", "OBJ", "OBJ2", "COMP", "XCOMP"
 FUNCTIONS = {  # of relations; all others are members of the ADJ set
     SUBJECT: "SUBJ",
@@ -112,7 +113,8 @@ def _ill_formed(tree: Tree) -> Iterator[int]:
     """All but the nearest filler of a function that may have only one."""
     filled = set()
     for word in sorted(range(len(tree)), key=lambda word: abs(word - tree.heads[word])):
-        head, label = tree.heads[word], base(tree.labels[word])
+        head = tree.heads[word]
+        label = base(tree.labels[word])
         if head >= 0 and (head, label) in filled:
             yield word
         if label in _UNIQUE_LABELS:

@@ -13,7 +13,9 @@ from typing import NamedTuple
 
 from torchsmt.syntax.conllu import Tree
 
-ROOT, SUBJECT, OBJECT = "Root", "Dsub", "Dobj"
+ROOT = "Root"
+SUBJECT = "Dsub"
+OBJECT = "Dobj"
 MARKER, HELPER, SIGN = "marker", "helper", "sign"  # what a function word folds into
 
 _RELATIONS = {
@@ -87,7 +89,8 @@ class Graph:
         shares."""
         shared: dict[int, int] = {}
         for node, concept in enumerate(self.nodes):
-            kind, parent = base(concept.relation), self.parents[node]
+            kind = base(concept.relation)
+            parent = self.parents[node]
             if (
                 concept.tag == "VERB"
                 and kind in ("Xcomp", "Conj")
@@ -110,7 +113,8 @@ class Graph:
         return Graph(self.nodes + copies, self.parents + tuple(self.shared))
 
     def __str__(self) -> str:
-        lines, stack = [], [(0, "")]
+        lines = []
+        stack = [(0, "")]
         while stack:
             node, indent = stack.pop()
             concept = self.nodes[node]
@@ -153,7 +157,8 @@ def write_features(features: Mapping[str, str]) -> str:
 def analyze(tree: Tree, content: Collection[int] = (), absorbed: Collection[int] = ()) -> Analysis:
     """The words in `content` become nodes whatever their label. Those in `absorbed` vanish into
     their head."""
-    heads, morphology = list(tree.heads), [read_features(features) for features in tree.features]
+    heads = list(tree.heads)
+    morphology = [read_features(features) for features in tree.features]
     roots = [word for word, head in enumerate(heads) if head < 0]
     for previous, word in pairwise(roots):
         heads[word] = previous
@@ -172,7 +177,8 @@ def analyze(tree: Tree, content: Collection[int] = (), absorbed: Collection[int]
             word = heads[word]
         return word
 
-    folded, below = defaultdict[int, list[int]](list), defaultdict[int, list[int]](list)
+    folded = defaultdict[int, list[int]](list)
+    below = defaultdict[int, list[int]](list)
     for word, role in enumerate(roles):
         if word not in absorbed:
             (folded[content_word(word)] if role else below[content_word(heads[word])]).append(word)
@@ -182,7 +188,9 @@ def analyze(tree: Tree, content: Collection[int] = (), absorbed: Collection[int]
         if not role
     }
     concepts[roots[0]] = concepts[roots[0]]._replace(relation=ROOT)
-    positions, parents, stack = list[int](), [], [(roots[0], -1)]
+    positions = list[int]()
+    parents = []
+    stack = [(roots[0], -1)]
     while stack:  # children go by their content, so that nothing of the word order is left
         word, parent = stack.pop()
         parents.append(parent)
@@ -223,7 +231,9 @@ def _concept(
     children: list[int],
     morphology: list[dict[str, str]],
 ) -> Concept:
-    label, tag, own = tree.labels[word], tree.tags[word], morphology[word]
+    label = tree.labels[word]
+    tag = tree.tags[word]
+    own = morphology[word]
     labels = [tree.labels[child] for child in children]
     # Agreement is the generator's job, unless it is all that shows of a dropped subject.
     agrees = (
@@ -237,11 +247,9 @@ def _concept(
         features["Voice"] = "Pass"
     markers = []
     for other, role in folded:
-        form, lemma, kind = (
-            tree.forms[other].lower(),
-            tree.lemmas[other].lower(),
-            tree.labels[other],
-        )
+        form = tree.forms[other].lower()
+        lemma = tree.lemmas[other].lower()
+        kind = tree.labels[other]
         if role == MARKER:
             markers.append(form)
         elif role == SIGN:

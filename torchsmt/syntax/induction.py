@@ -21,8 +21,11 @@ from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.parser.model import ROOT, Parser, join_parts, split_long
 from torchsmt.text.vocabulary import Vocabulary
 
-_TRAINING_LENGTH, _TRAINING_WORDS = 15, 60_000
-_CONCAVE_STEPS, _STEPS, _SMOOTHING = 10, 15, 0.1
+_TRAINING_LENGTH = 15
+_TRAINING_WORDS = 60_000
+_CONCAVE_STEPS = 10
+_STEPS = 15
+_SMOOTHING = 0.1
 _BATCH_WORDS = 20_000
 _CLOSED = 0.25  # a class is closed if it has under this share of the corpus's rate of new words
 _LEAF_PRIOR = -5.0  # on each dependent of a closed class
@@ -55,9 +58,11 @@ class ValenceModel:
 
 def induce_grammar(text: Ragged, head_prior: Tensor) -> ValenceModel:
     """`text` holds classes. Training uses short sentences, where EM finds better optima."""
-    lengths, size = text.lengths, len(head_prior)
+    lengths = text.lengths
+    size = len(head_prior)
     if len(text.values) == 0:  # nothing but punctuation
-        text, lengths = Ragged.from_lists([[0]]), torch.ones(1, dtype=torch.int64)
+        text = Ragged.from_lists([[0]])
+        lengths = torch.ones(1, dtype=torch.int64)
     limit = max(_TRAINING_LENGTH, int(lengths.float().quantile(0.1)))
     usable = positions(lengths)[(lengths > 0) & (lengths <= limit)]
     text = text.select(usable[:: int(lengths[usable].sum()) // _TRAINING_WORDS + 1])
@@ -122,10 +127,12 @@ class InducedParser(nn.Module):
         if tagger:
             tags = [tree.tags for tree in Parser.from_bundle(tagger).parse(sentences, threads)]
             names = Vocabulary.of(tags)
-            word_class, classes = torch.arange(len(names)), names.encode(tags).keep(is_word)
+            word_class = torch.arange(len(names))
+            classes = names.encode(tags).keep(is_word)
             prior = closed_class_prior(words.values[is_word], classes.values, len(names))
         else:
-            names, word_class = vocabulary, brown_classes(words, len(vocabulary))
+            names = vocabulary
+            word_class = brown_classes(words, len(vocabulary))
             classes = words.with_values(word_class[words.values]).keep(is_word)
             prior = _frequent_class_prior(
                 words.values[is_word], classes.values, int(word_class.max()) + 1
@@ -145,7 +152,8 @@ class InducedParser(nn.Module):
         kept = [
             [i for i, token in enumerate(part) if not is_punctuation(token)] or [0] for part in flat
         ]
-        grammar, trees = ValenceModel(self.root, self.child, self.valence), {}
+        grammar = ValenceModel(self.root, self.child, self.valence)
+        trees = {}
         for rows in length_batches(list(map(len, kept)), _BATCH_WORDS // 4):
             batch = Ragged.from_lists(
                 ([classes[row][i] for i in kept[row]] for row in rows), self.root.device
@@ -154,7 +162,8 @@ class InducedParser(nn.Module):
             for row, found in zip(
                 rows, eisner.best_heads(arcs, batch.lengths, valence).tolist(), strict=True
             ):
-                forms, own = flat[row], dict(zip(kept[row], found, strict=False))
+                forms = flat[row]
+                own = dict(zip(kept[row], found, strict=False))
                 root = kept[row][found.index(-1)]
                 heads = tuple(
                     -1 if i == root else kept[row][own[i]] if i in own else root

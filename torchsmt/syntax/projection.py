@@ -25,14 +25,17 @@ def project(tokens: Sequence[str], tree: Tree, links: Links) -> Tree:
         stands_for[token] = word
     image = {word: token for token, word in sorted(stands_for.items(), reverse=True)}
     size = len(tokens)
-    heads, tags, labels = [UNKNOWN_HEAD] * size, [UNKNOWN] * size, [UNKNOWN] * size
+    heads = [UNKNOWN_HEAD] * size
+    tags = [UNKNOWN] * size
+    labels = [UNKNOWN] * size
     absorbed = {word: token for token, word in links} | image
     for token, word in stands_for.items():
         above = tree.heads[word]
         if image[word] != token:
             heads[token] = image[word]
         elif above < 0 or above in absorbed:
-            heads[token], labels[token] = absorbed.get(above, -1), tree.labels[word]
+            heads[token] = absorbed.get(above, -1)
+            labels[token] = tree.labels[word]
         if image[word] == token:
             tags[token] = tree.tags[word]
     blank = (UNKNOWN,) * size
@@ -69,16 +72,15 @@ def project_corpus(
 
 
 def _complete(tree: Tree, step: int) -> Tree:
-    heads, labels = list(tree.heads), list(tree.labels)
+    heads = list(tree.heads)
+    labels = list(tree.labels)
     for word, tag in enumerate(tree.tags):
         if tag == UNKNOWN:
             beside = range(word + step, len(tree) if step > 0 else -1, step)
             host = next((other for other in beside if tree.tags[other]), UNKNOWN_HEAD)
             if host >= 0 and tree.labels[host] in ("case", "aux", "cop", "mark", "det", "punct"):
                 host = tree.heads[host]  # function words have no dependents
-            heads[word], labels[word] = (
-                (host if heads[word] == UNKNOWN_HEAD else heads[word]),
-                "dep",
-            )
+            heads[word] = host if heads[word] == UNKNOWN_HEAD else heads[word]
+            labels[word] = "dep"
     tags = tuple(tag or "PART" for tag in tree.tags)
     return replace(tree, tags=tags, heads=tuple(heads), labels=tuple(labels))

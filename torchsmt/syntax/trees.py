@@ -53,7 +53,8 @@ class Trees:
     @staticmethod
     def stored(bundle: Bundle, words: Ragged, max_side: int = 1 << 30) -> "Trees":
         """`of`, for trees in their stored form."""
-        strings, columns = Vocabulary.from_tensor(bundle["strings"]).words, []
+        strings = Vocabulary.from_tensor(bundle["strings"]).words
+        columns = []
         for name in "tags", "labels":
             used, which = bundle[name].unique(return_inverse=True)
             columns.append(torch.tensor([name_id(strings[i]) for i in used.tolist()])[which])
@@ -97,11 +98,10 @@ class Trees:
     @cached_property
     def outermost_words(self) -> tuple[Tensor, Tensor]:
         """[node]: the words of its first child and of its last, or 0 for a leaf."""
-        words, offsets = self.words.values, self.children.offsets
-        below, has_some = (
-            torch.cat([words[self.children.values], words.new_zeros(1)]),
-            offsets.diff() > 0,
-        )
+        words = self.words.values
+        offsets = self.children.offsets
+        below = torch.cat([words[self.children.values], words.new_zeros(1)])
+        has_some = offsets.diff() > 0
         return below[offsets[:-1]] * has_some, below[offsets[1:] - 1] * has_some
 
     def dominates(self, upper: Tensor, lower: Tensor) -> Tensor:
@@ -125,28 +125,32 @@ class Trees:
 @portable_kernel
 def _shape(heads: Array, offsets: Array, max_side: int) -> tuple[Array, Array, Array, Array, Array]:
     count = len(heads)
-    head, preorder = np.empty(count, np.int64), np.empty(count, np.int64)
-    size, depth, height = (
-        np.ones(count, np.int64),
-        np.zeros(count, np.int64),
-        np.zeros(count, np.int64),
-    )
+    head = np.empty(count, np.int64)
+    preorder = np.empty(count, np.int64)
+    size = np.ones(count, np.int64)
+    depth = np.zeros(count, np.int64)
+    height = np.zeros(count, np.int64)
     for k in range(len(offsets) - 1):
-        first, end, root = offsets[k], offsets[k + 1], -1
+        first = offsets[k]
+        end = offsets[k + 1]
+        root = -1
         for node in range(first, end):
             head[node] = first + heads[node] if heads[node] >= 0 else root
             root = node if heads[node] < 0 else root
         for step in (1, -1):  # right children, then left ones, each from the head outwards
-            seen, previous = np.zeros(end - first, np.int64), np.zeros(end - first, np.int64)
+            seen = np.zeros(end - first, np.int64)
+            previous = np.zeros(end - first, np.int64)
             for node in range(first, end) if step > 0 else range(end - 1, first - 1, -1):
                 above = head[node] - first
                 if head[node] >= 0 and (node - head[node]) * step > 0:
                     head[node] = previous[above] if seen[above] >= max_side else head[node]
-                    seen[above], previous[above] = seen[above] + 1, node
+                    seen[above] = seen[above] + 1
+                    previous[above] = node
         for node in range(first, end):
             above = head[node]
             while above >= 0:
-                size[above], depth[node] = size[above] + 1, depth[node] + 1
+                size[above] = size[above] + 1
+                depth[node] = depth[node] + 1
                 height[above] = max(height[above], depth[node])
                 above = head[above]
         free = np.zeros(end - first, np.int64)  # the next rank to give out below each node
@@ -187,7 +191,8 @@ def join_trees(scratch: Scratch, bundles: Iterable[Bundle]) -> Bundle:
 
 
 def trees_from_bundle(bundle: Bundle) -> list[Tree]:
-    strings, heads = Vocabulary.from_tensor(bundle["strings"]), bundle.ragged("heads")
+    strings = Vocabulary.from_tensor(bundle["strings"])
+    heads = bundle.ragged("heads")
     columns = [strings.decode(heads.with_values(bundle[name])) for name in _TEXT_COLUMNS]
     return [
         Tree(tuple(forms), tuple(lemmas), tuple(tags), tuple(features), tuple(own), tuple(labels))

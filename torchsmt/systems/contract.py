@@ -154,7 +154,8 @@ class System(nn.Module):
         def run(batch: Sequence[Sentence]) -> Forest | None:
             if self.rerankers() or not (found := self.search_forest(batch, edges)):
                 return None
-            words, ids = found[0].words, found[1].ids_in(vocabulary).to(self.device)
+            words = found[0].words
+            ids = found[1].ids_in(vocabulary).to(self.device)
             return replace(found[0], words=words.with_values(ids[words.values]))
 
         parts = [(f, places) for f, places in self._in_batches(run, sentences, threads) if f]

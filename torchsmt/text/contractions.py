@@ -26,10 +26,8 @@ class Contractions:
             for a, b, form in spans
         )
         texts = ([word.lower() for word in words] for words, _ in sentences())
-        sizes, wanted = (
-            {1} | {parts.count(" ") + 1 for _, parts in seen},
-            {text for pair in seen for text in pair},
-        )
+        sizes = {1} | {parts.count(" ") + 1 for _, parts in seen}
+        wanted = {text for pair in seen for text in pair}
         ngrams = (
             " ".join(w[i : i + n]) for w in texts for n in sizes for i in range(len(w) - n + 1)
         )
@@ -47,7 +45,8 @@ class Contractions:
 
     def join(self, words: list[str]) -> list[str]:
         sizes = sorted({parts.count(" ") + 1 for parts in self.joins}, reverse=True)
-        tokens, i = [], 0
+        tokens = []
+        i = 0
         while i < len(words):
             size = next((n for n in sizes if " ".join(words[i : i + n]).lower() in self.joins), 1)
             tokens.append(_replaced(" ".join(words[i : i + size]), self.joins))

@@ -61,7 +61,8 @@ class Glossary:
         self._longest = max(map(len, self._targets), default=0)
 
     def find(self, tokens: Sequence[str]) -> tuple[Term, ...]:
-        terms, start = [], 0
+        terms = []
+        start = 0
         openers = set(sentence_starts(tokens)) if self._source.tokenizer else set()
         while start < len(tokens):
             for end in range(min(start + self._longest, len(tokens)), start, -1):

@@ -62,13 +62,15 @@ def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
     Compression and byte-order marks are detected; a mark, or valid UTF-8, overrides `encoding`.
     """
     pending: list[str] = []
-    held, number = 0, 0
+    held = 0
+    number = 0
     try:
         for text in _decode(_read_chunks(path), encoding):
             *ended, rest = text.split("\n")
             if ended:
                 ended[0] = "".join([*pending, ended[0]])
-                pending, held = [], 0
+                pending = []
+                held = 0
             pending.append(rest)
             held += len(rest)
             for line in ended:
@@ -152,7 +154,8 @@ def _detect(start: bytes, declared: str | None) -> str:
             if not (name := codecs.lookup(stated[1].decode()).name).startswith("utf"):
                 return name
     if declared is None and len(start) >= 4:  # in UTF-16, spaces and line ends have a NUL half
-        even, odd = start[::2].count(0), start[1::2].count(0)
+        even = start[::2].count(0)
+        odd = start[1::2].count(0)
         if abs(even - odd) > max(len(start) // 32, 1):
             return "utf-16-be" if even > odd else "utf-16-le"
     return declared or "utf-8"
@@ -181,7 +184,8 @@ def _decode(chunks: Iterator[bytes], declared: str | None) -> Iterator[str]:
         if undecided and not chunk.isascii():
             undecided = False
             if _is_utf8(chunk):  # one --encoding serves all files of a command, and some are UTF-8
-                encoding, decoder = "utf-8", codecs.getincrementaldecoder("utf-8")()
+                encoding = "utf-8"
+                decoder = codecs.getincrementaldecoder("utf-8")()
         try:
             yield decoder.decode(chunk, final=not chunk)
         except UnicodeDecodeError as error:

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torchsmt.ops.ragged import Ragged
 
-UNKNOWN, BOS, EOS = 0, 1, 2
+UNKNOWN = 0
+BOS = 1
+EOS = 2
 RESERVED = ("<unk>", "<s>", "</s>")
 
 

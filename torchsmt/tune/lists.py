@@ -67,7 +67,9 @@ def sample_pairs(lists: Lists, random: torch.Generator) -> tuple[Tensor, Tensor]
     lead = lists.gain[first] - lists.gain[second]
     merit = lead.abs().masked_fill(lead == 0, -math.inf)
     kept = segment_top_k(merit, positions(lead) // _DRAWN, len(rows), _KEPT)
-    first, second, in_order = first[kept], second[kept], lead[kept] > 0
+    first = first[kept]
+    second = second[kept]
+    in_order = lead[kept] > 0
     return torch.where(in_order, first, second), torch.where(in_order, second, first)
 
 

@@ -84,7 +84,9 @@ def tune(
 
     With `task.modules` nothing is cached, and the modules are left with their best parameters.
     """
-    tuner, weights, modules = tuner_named(settings.tuner), task.weights, task.modules
+    tuner = tuner_named(settings.tuner)
+    weights = task.weights
+    modules = task.modules
     start = stages.clock()
     rounds = (_Learning if modules else _Rounds)(task, settings, stages, inputs)
     history: list[tuple[float, Tensor, Tensor]] = []  # with the weights and the parameters
@@ -106,7 +108,8 @@ def tune(
     weights, inner = (torch.stack(own).mean(0) for own in zip(*late, strict=True))
     if modules:
         modules.assign(inner)
-    score, curve = rounds.evaluate(weights, 1)[1], [entry[0] for entry in history]
+    score = rounds.evaluate(weights, 1)[1]
+    curve = [entry[0] for entry in history]
     best = max(history, key=lambda entry: entry[0], default=None)
     if best and best[0] > score + _TOLERANCE:
         score, weights, inner = best
@@ -121,7 +124,10 @@ class _Rounds:
     def __init__(
         self, task: Task, settings: TuneSettings, stages: Stages, inputs: Sequence[Any]
     ) -> None:
-        self.task, self.settings, self.stages, self.inputs = task, settings, stages, inputs
+        self.task = task
+        self.settings = settings
+        self.stages = stages
+        self.inputs = inputs
         self.pool: Pool | None = None
 
     def evaluate(self, weights: Tensor, size: int) -> tuple[Pool, float]:
@@ -142,11 +148,14 @@ class _Rounds:
 
     def grow(self, new: Pool) -> bool:
         """Whether another round is worth it."""
-        before, self.pool = self.pool, self.pool.merged(new) if self.pool else new
+        before = self.pool
+        self.pool = self.pool.merged(new) if self.pool else new
         return not before or len(self.pool) > len(before)
 
     def solve(self, history: list[Tensor], random: torch.Generator) -> tuple[Problem, Solution]:
-        task, tuner, weights = self.task, tuner_named(self.settings.tuner), history[-1]
+        task = self.task
+        tuner = tuner_named(self.settings.tuner)
+        weights = history[-1]
         assert self.pool and tuner
         forest = partial(task.forest, weights)
         problem = Problem(self.pool, task.metric.score, weights, task.tunable, history[0], forest)
@@ -174,10 +183,12 @@ class _Learning(_Rounds):
     def grow(self, new: Pool) -> bool:
         assert self.task.modules
         if self.pool is None:
-            self.pool, self.kept = new, self.latest
+            self.pool = new
+            self.kept = self.latest
             return True
         both = Pool.cat([replace(self.pool, features=self.task.modules.refreshed(self.kept)), new])
-        rows, joined = both.distinct(), NBest.cat([self.kept, self.latest])
+        rows = both.distinct()
+        joined = NBest.cat([self.kept, self.latest])
         self.pool = both.select(rows)
         self.kept = joined.select(rows)
         return True

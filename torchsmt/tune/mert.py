@@ -38,7 +38,8 @@ class Climber(ErrorSurface):
 
     def __init__(self, problem: Problem, random: torch.Generator, settings: TuneSettings) -> None:
         super().__init__(problem, settings.anchor)
-        self.random, self.restarts = random, settings.restarts
+        self.random = random
+        self.restarts = settings.restarts
 
     def cost(self, weights: Tensor, direction: Tensor, steps: Tensor) -> Tensor:
         away = weights - self.home
@@ -63,16 +64,21 @@ class Climber(ErrorSurface):
 
     def sweep(self, weights: Tensor, directions: Sequence[Tensor]) -> tuple[Tensor, list[float]]:
         """Go to the best point along each direction in turn. Also returns what each gained."""
-        best, scores, gains = self.objective(weights), weights @ self.by_feature, []
+        best = self.objective(weights)
+        scores = weights @ self.by_feature
+        gains = []
         for direction in directions:
             used = where(direction != 0)
             is_axis = len(used) == 1 and direction[used[0]] == 1
             slope = self.by_feature[used[0]] if is_axis else direction @ self.by_feature
-            lines, cost = self.lists.with_values(scores), partial(self.cost, weights, direction)
+            lines = self.lists.with_values(scores)
+            cost = partial(self.cost, weights, direction)
             step, score = line_search(
                 lines, slope, self.problem.pool.statistics, self.problem.score, cost
             )
             gains.append(max(score - best, 0.0))
             if score > best:
-                weights, scores, best = weights + step * direction, scores + step * slope, score
+                weights = weights + step * direction
+                scores = scores + step * slope
+                best = score
         return weights, gains

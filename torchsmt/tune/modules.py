@@ -57,13 +57,12 @@ class Modules:
         random: torch.Generator,
     ) -> None:
         """Adam, on each sentence's best hypotheses. `nbest` matches the pool row for row."""
-        pool, vector = problem.pool, solution.weights * solution.sharpness
+        pool = problem.pool
+        vector = solution.weights * solution.sharpness
         lists = Lists.of(replace(problem, weights=solution.weights))
         best = segment_top_k(pool.features @ vector, pool.sentence, lists.count, settings.nbest)
-        rows, rate = (
-            Ragged.from_rows(best, pool.sentence[best], lists.count),
-            settings.learning_rate,
-        )
+        rows = Ragged.from_rows(best, pool.sentence[best], lists.count)
+        rate = settings.learning_rate
         groups = [
             {"params": self.fresh, "lr": rate},
             {"params": self.pretrained, "lr": rate * _PRETRAINED_RATE},

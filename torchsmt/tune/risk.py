@@ -26,7 +26,8 @@ Expectation = Callable[[Tensor], tuple[Tensor, Tensor]]
 def list_expectation(
     by_feature: Tensor, sentence: Tensor, statistics: Tensor, vector: Tensor
 ) -> tuple[Tensor, Tensor]:
-    scores, count = vector @ by_feature, int(sentence[-1]) + 1
+    scores = vector @ by_feature
+    count = int(sentence[-1]) + 1
     log_posterior = scores - segment_logsumexp(scores, sentence, count).index_select(0, sentence)
     posterior = log_posterior.clamp(min=-60).exp()  # denormal numbers are slow
     return posterior @ statistics, -(posterior @ log_posterior) / count
@@ -48,7 +49,8 @@ def forest_expectation(
 def _anneal(
     space: Space, expect: Expectation, temperatures: list[float], stride: float
 ) -> Solution:
-    point, stiffness = space.start(spread=3.0), space.stiffness_at(space.current, stride)
+    point = space.start(spread=3.0)
+    stiffness = space.stiffness_at(space.current, stride)
 
     def loss(temperature: float, point: Tensor) -> Tensor:
         statistics, entropy = expect(space.vector(point))
@@ -61,7 +63,8 @@ def _anneal(
 
 
 def risk(problem: Problem, settings: TuneSettings, random: torch.Generator) -> Solution:
-    space, pool = Space(problem, settings), problem.pool
+    space = Space(problem, settings)
+    pool = problem.pool
     expect = partial(list_expectation, space.by_feature, pool.sentence, pool.statistics.float())
     return _anneal(space, expect, [settings.temperature * step for step in _COOLING], _STRIDE)
 

@@ -41,7 +41,8 @@ class Space(ErrorSurface):
     def price(self, point: Tensor, stride: Tensor) -> Tensor:
         """In metric points: of leaving home, and of a step beyond what the pool can vouch for."""
         weights = self.solution(point).weights
-        away, step = (weights - self.home).square(), (weights - self.current).square()
+        away = (weights - self.home).square()
+        step = (weights - self.current).square()
         return self.stiffness @ away + stride @ step
 
 

@@ -9,7 +9,8 @@ from torchsmt.tune.contract import Problem, normalized
 
 class ErrorSurface:
     def __init__(self, problem: Problem, anchor: float) -> None:
-        self.problem, pool = problem, problem.pool
+        self.problem = problem
+        pool = problem.pool
         self.lists = Ragged.from_rows(pool.sentence, pool.sentence, pool.sentences)
         # Only differences within a list matter, and small numbers keep single precision exact.
         features = pool.features - pool.features[self.lists.offsets[pool.sentence]]

@@ -82,16 +82,15 @@ class Parser(nn.Module):
     def _parse_batch(
         self, sentences: Sequence[Sequence[str]], k: int
     ) -> Iterator[tuple[int, Tree, float]]:
-        names, device = self.inventory, self.network.distance.device
+        names = self.inventory
+        device = self.network.distance.device
         types = Vocabulary.of(sentences)
         text = types.encode(sentences, device)
         bags = Ragged.from_lists(map(names.piece_ids, types.words), device).select(text.values)
         states, arcs, (tags, features, edits) = self.network(bags, text.lengths)
         if k == 1:
-            rows, heads = (
-                torch.arange(len(sentences), device=device),
-                best_heads(arcs, text.lengths),
-            )
+            rows = torch.arange(len(sentences), device=device)
+            heads = best_heads(arcs, text.lengths)
             scores = _tree_scores(arcs, heads, text.lengths)
         else:
             rows, heads, scores = k_best_heads(arcs, text.lengths, k)

@@ -43,7 +43,8 @@ class _BothWays(nn.Module):
 class Network(nn.Module):
     def __init__(self, sizes: Sizes, dropout: float = 0.0) -> None:
         super().__init__()
-        self.sizes, self.dropout = sizes, dropout
+        self.sizes = sizes
+        self.dropout = dropout
         width = 2 * sizes.hidden
         self.embed = nn.EmbeddingBag(
             sizes.pieces, sizes.embedding, mode="sum", include_last_offset=True

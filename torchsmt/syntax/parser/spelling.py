@@ -16,7 +16,8 @@ _TYPOGRAPHY = str.maketrans("’‘„“”«»–—", '\'\'"""""--')
 def pieces(form: str) -> tuple[str, ...]:
     """The word itself first, then its shape, prefixes, suffixes and inner trigrams."""
     form = form[-40:].translate(_TYPOGRAPHY)
-    word, shape = regex.sub(r"\d", "0", form.lower()), form
+    word = regex.sub(r"\d", "0", form.lower())
+    shape = form
     for pattern, symbol in _SHAPES:
         shape = regex.sub(pattern, symbol, shape)
     edges = [f"<{word[:n]}" for n in (1, 2, 3, 4) if n < len(word)]
@@ -28,7 +29,8 @@ def pieces(form: str) -> tuple[str, ...]:
 @lru_cache(maxsize=1 << 17)
 def edit_between(form: str, lemma: str) -> Edit:
     """What to change around the longest stretch that the two share."""
-    left, right = form.lower(), lemma.lower()
+    left = form.lower()
+    right = lemma.lower()
     a, b, size = SequenceMatcher(None, left, right, autojunk=False).find_longest_match()
     return left[:a], right[:b], left[a + size :], right[b + size :], lemma != right
 

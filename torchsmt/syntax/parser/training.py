@@ -25,8 +25,10 @@ from torchsmt.text.vocabulary import Vocabulary
 UNKNOWN_HEAD, UNKNOWN = -2, ""  # in a partial tree, for heads and for the other columns
 _IGNORED = -100
 _BATCH_WORDS = 500
-_MOST_FEATURES, _MOST_EDITS = 400, 200
-_PIECE_DROPOUT, _WORD_DROPOUT = 0.1, 0.25
+_MOST_FEATURES = 400
+_MOST_EDITS = 200
+_PIECE_DROPOUT = 0.1
+_WORD_DROPOUT = 0.25
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,8 @@ def train_parser(
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.manual_seed(settings.seed)
         network = Network(sizes, settings.dropout)
-        average, teacher = copy.deepcopy(network), _Teacher(inventory)
+        average = copy.deepcopy(network)
+        teacher = _Teacher(inventory)
         optimizer = torch.optim.AdamW(
             network.parameters(), betas=(0.9, 0.95), weight_decay=0.03, fused=True
         )
@@ -136,7 +139,8 @@ def _batches(
         size = min(len(annotated) + len(projected), 1000)
         drawn = (vary(next(sources[rng.random() < share]), rng) for _ in range(size))
         trees = sorted(drawn, key=len, reverse=True)
-        batches, rest = [], iter(trees)
+        batches = []
+        rest = iter(trees)
         for longest in rest:
             batches.append([longest, *islice(rest, max(_BATCH_WORDS // len(longest) - 1, 0))])
         yield from rng.sample(batches, len(batches))

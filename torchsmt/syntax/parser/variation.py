@@ -33,7 +33,8 @@ def with_whole_words(tree: Tree) -> Tree:
     limit = len(tree)
     for start, end, form in sorted(spans, reverse=True):
         if end <= limit:
-            tree, limit = _merge(tree, start, end, form), start
+            tree = _merge(tree, start, end, form)
+            limit = start
     return tree
 
 
@@ -60,5 +61,6 @@ def _with_moses_negation(tree: Tree) -> Tree:
     forms = list(tree.forms)
     for i in range(1, len(forms)):
         if forms[i] == "n't":
-            forms[i - 1], forms[i] = f"{forms[i - 1]}n", "'t"
+            forms[i - 1] = f"{forms[i - 1]}n"
+            forms[i] = "'t"
     return replace(tree, forms=tuple(forms))

@@ -28,22 +28,27 @@ class Adequacy(GlobalFeature):
         super().__init__()
         self.gives_target = TranslationTable.from_bundle(tables.part("forward"))
         self.gives_source = TranslationTable.from_bundle(tables.part("backward"))
-        self.source, self.target = source, target
+        self.source = source
+        self.target = target
 
     def forward(self, nbest: NBest, sentences: Sequence[Sentence]) -> Tensor:
-        target, sentence = nbest.words_in(self.target), nbest.hypotheses.sentence
+        target = nbest.words_in(self.target)
+        sentence = nbest.hypotheses.sentence
         source = self.source.encode((s.tokens for s in sentences), sentence.device)
-        owner, count = target.value_to_row, len(target)
+        owner = target.value_to_row
+        count = len(target)
 
         # Each distinct word of a sentence's hypotheses is looked up once against its source.
         kinds, kind = distinct_rows([sentence[owner], target.values])
-        home, word = sentence[owner[kinds]], target.values[kinds]
+        home = sentence[owner[kinds]]
+        word = target.values[kinds]
         row, token = expand_ranges(source.offsets[home], source.lengths[home])
         forward = segment_sum(self.gives_target(source.values[token], word[row]), row, len(word))
         forward = forward + self.gives_target(torch.full_like(word, NULL), word)
         forward = (forward / (source.lengths[home] + 1) + _FLOOR).double().log()
 
-        read, cells = source.select(sentence), offsets_of(source.lengths[home])
+        read = source.select(sentence)
+        cells = offsets_of(source.lengths[home])
         user, cell = expand_ranges(cells[kind], read.lengths[owner])
         place = read.offsets[owner[user]] + cell - cells[kind[user]]
         backward = self.gives_source(word[row], source.values[token])[cell]

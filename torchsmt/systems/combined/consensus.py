@@ -38,14 +38,18 @@ def merge_lists(lists: Sequence[NBest], names: Sequence[str]) -> tuple[NBest, Te
     every = NBest.cat([own.changed(features=own.hypotheses.features[:, :0]) for own in lists])
     system = torch.cat([torch.full_like(own.hypotheses.sentence, i) for i, own in enumerate(lists)])
     order = every.hypotheses.sentence.argsort(stable=True)
-    every, system = every.select(order), system[order]
-    found, systems = every.hypotheses, len(lists)
+    every = every.select(order)
+    system = system[order]
+    found = every.hypotheses
+    systems = len(lists)
     rows, which = distinct_rows([found.sentence, row_digests(found.words)])
     merged = every.select(rows)
 
     lead, posterior = _posteriors(found.score, found.sentence * systems + system)
     listed, leads, mass = (lead.new_full((len(rows), systems), x) for x in (0, _UNLISTED, 0))
-    listed[which, system], leads[which, system], mass[which, system] = 1, lead, posterior
+    listed[which, system] = 1
+    leads[which, system] = lead
+    mass[which, system] = posterior
     agreement = expected_bleu(merged.hypotheses.sentence, merged.hypotheses.words, mass)
 
     credits = rows.new_tensor([every.vocabulary.add(CREDIT + name) for name in names])
@@ -72,10 +76,14 @@ def expected_bleu(sentence: Tensor, words: Ragged, mass: Tensor) -> Tensor:
     """[hypothesis, system]: smoothed BLEU, from 0 to 1, against the n-gram counts that each
     column of `mass`, a posterior over every sentence's hypotheses, expects."""
     first, order, key = ngram_keys(words, sentence)
-    owner, mass, count = words.value_to_row[first], mass.double(), len(sentence)
+    owner = words.value_to_row[first]
+    mass = mass.double()
+    count = len(sentence)
     rows, which = distinct_rows([owner, key])
     times = segment_sum(torch.ones_like(which), which, len(rows))[:, None].double()
-    owner, order, (kinds, kind) = owner[rows], order[rows], distinct_rows([key[rows]])
+    owner = owner[rows]
+    order = order[rows]
+    (kinds, kind) = distinct_rows([key[rows]])
     expected = segment_sum(times * mass[owner], kind, len(kinds))[kind]
     matches = segment_sum(torch.minimum(times, expected), owner * ORDER + order, count * ORDER)
     length = words.lengths[:, None].double()

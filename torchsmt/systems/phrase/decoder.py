@@ -44,23 +44,28 @@ class StackDecoder:
     def __init__(
         self, options: Edges, lengths: Tensor, scorer: LogLinear, settings: SearchSettings
     ) -> None:
-        self.options, self.lengths, self.scorer = options, lengths, scorer
+        self.options = options
+        self.lengths = lengths
+        self.scorer = scorer
         self.settings = settings.widened()
         self.stateful = scorer.of_kind(StatefulFeature)
         self.stack_margin = margin_of(scorer, self.settings.stack_margin)
         self.candidate_margin = margin_of(scorer, self.settings.candidate_margin)
 
-        per_word, junctions = scorer.weights.new_zeros(()), torch.zeros_like(options["reordering"])
+        per_word = scorer.weights.new_zeros(())
+        junctions = torch.zeros_like(options["reordering"])
         local = junctions.new_zeros(len(options))
         for name, feature in scorer.of_kind(LocalFeature).items():
             if isinstance(feature, JumpFeature):
                 more = feature.jump_costs(options, scorer.weights_of(name))
-                per_word, junctions = per_word + more[0], junctions + more[1]
+                per_word = per_word + more[0]
+                junctions = junctions + more[1]
             else:
                 local = local + scorer.score(name, feature(options))
         entering = local[:, None] + junctions[:, :ORIENTATIONS]  # [option, orientation]
         self.leaving = junctions[:, ORIENTATIONS:].contiguous()
-        guess, first = torch.zeros_like(local), options.select(positions(local[:1]))
+        guess = torch.zeros_like(local)
+        first = options.select(positions(local[:1]))
         for added in scorer.added.values():  # a fault is named here, and not met in the search
             if isinstance(added, StatefulFeature):
                 advanced(added, added.start(first["sentence"]), first)
@@ -88,7 +93,8 @@ class StackDecoder:
                 start.window,
             )
         ]
-        arcs, node_count = [], len(start)
+        arcs = []
+        node_count = len(start)
         for covered in range(1, int(self.lengths.max()) + 1):
             parents = Stack.cat(recent)
             moves = legal_moves(
@@ -147,10 +153,13 @@ class StackDecoder:
 
     def _extend(self, parents: Stack, moves: Moves, covered: int, keep_all: bool) -> _Extensions:
         move, slot = self._best_options(parents, moves)
-        parent, option = take(moves.parent, move), take(self.spans.choices.values, slot)
-        sentence, edges = take(parents.sentence, parent), self.options.select(option)
+        parent = take(moves.parent, move)
+        option = take(self.spans.choices.values, slot)
+        sentence = take(parents.sentence, parent)
+        edges = self.options.select(option)
         finished = where(take(self.lengths == covered, sentence))
-        gain, states = take(moves.jump, move) + take(self.entering, slot), []
+        gain = take(moves.jump, move) + take(self.entering, slot)
+        states = []
         for column, (name, feature) in enumerate(self.stateful.items()):
             values, state = feature(take(parents.states[:, column].contiguous(), parent), edges)
             values = values.index_add(0, finished, feature.finish(state[finished]).to(values))
@@ -178,7 +187,8 @@ class StackDecoder:
         self, new: _Extensions, covered: int, node_count: int
     ) -> tuple[Stack, Tensor, Tensor]:
         """The next stack, the extensions that it consists of, and each extension's best equal."""
-        start, end = take(self.options["start"], new.option), take(self.options["end"], new.option)
+        start = take(self.options["start"], new.option)
+        end = take(self.options["end"], new.option)
         before = start - 1 - new.gap  # the window's bit for the word before the phrase
         can_swap = (before >= 0) & ((new.window >> before.clamp(min=0)) & 1 == 0)
         swap_end = torch.where(can_swap, start, -1)

@@ -53,7 +53,8 @@ class SearchGraph:
         readers: Mapping[str, StatefulFeature],
     ) -> "SearchGraph":
         """From the arcs into each stack, without those that lead to no finished hypothesis."""
-        alive, kept = nodes.covered == lengths[nodes.sentence], []
+        alive = nodes.covered == lengths[nodes.sentence]
+        kept = []
         for arcs in reversed(stacks):
             kept.append(arcs.select(where(alive[arcs.head])))
             alive[kept[-1].tail] = True
@@ -75,7 +76,9 @@ class SearchGraph:
 
         Without a scorer, which saves time, an edge's only feature is its score in the search.
         """
-        arcs, nodes, count = self.arcs, self.nodes, len(self.lengths)
+        arcs = self.arcs
+        nodes = self.nodes
+        count = len(self.lengths)
         goals = where(nodes.covered == self.lengths[nodes.sentence])
         if len(goals) != count:
             raise ValueError("A feature gave NaN or -inf to every translation of a sentence.")
@@ -96,7 +99,8 @@ class SearchGraph:
         """[row, feature]: these arcs scored again, by the feature modules themselves."""
         arcs = self.arcs.select(rows)
         tails = self.nodes.select(arcs.tail)
-        opens, previous = tails.option < 0, self.options.select(tails.option.clamp(min=0))
+        opens = tails.option < 0
+        previous = self.options.select(tails.option.clamp(min=0))
         edges = self.options.select(
             arcs.option,
             gap=tails.gap,
@@ -123,7 +127,8 @@ class SearchGraph:
 
     def describe(self, sentence: Tensor, paths: Ragged, scorer: LogLinear) -> NBest:
         """The hypotheses that paths, given as rows of `arcs`, stand for."""
-        step_to_path, rule = paths.value_to_row, paths.value_to_column
+        step_to_path = paths.value_to_row
+        rule = paths.value_to_column
         used, step_to_used = paths.values.unique(return_inverse=True)
         features = segment_sum(self.features(used, scorer)[step_to_used], step_to_path, len(paths))
         steps = self.options.select(self.arcs.option[paths.values])

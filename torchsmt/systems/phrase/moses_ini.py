@@ -34,7 +34,8 @@ _PLAIN: dict[str, type[Feature]] = {
     "UnknownWordPenalty": UnknownWordPenalty,
     "Distortion": Distortion,
 }
-_TABLE, _REORDERING = "PhraseDictionaryMemory", "LexicalReordering"
+_TABLE = "PhraseDictionaryMemory"
+_REORDERING = "LexicalReordering"
 _LANGUAGE_MODELS = ("KENLM", "SRILM", "IRSTLM")
 _REORDERING_TYPE = "wbe-msd-bidirectional-fe-allff"
 _ARGUMENTS = {  # None allows any value
@@ -68,7 +69,8 @@ class _Declared:
 
 class _Ini:
     def __init__(self, path: Path) -> None:
-        self.path, self.escaped = path, False
+        self.path = path
+        self.escaped = False
         self.sections: dict[str, list[tuple[int, str]]] = {}
         entries = None
         for number, raw in enumerate(read_lines(path), 1):
@@ -202,11 +204,9 @@ def write_moses(system: PhraseSystem, folder: Path) -> Path:
     if not (path.is_file() and path.read_bytes().startswith(MARKER.encode())):
         for taken in filter(Path.exists, (path, phrases, reordering, arpa)):
             raise InputError(f"{taken} exists and will not be overwritten. Choose another folder.")
-    search, scorer, factors = (
-        system.settings.search,
-        system.scorer,
-        "input-factor=0 output-factor=0",
-    )
+    search = system.settings.search
+    scorer = system.scorer
+    factors = "input-factor=0 output-factor=0"
     kinds = {kind: name for name, kind in _PLAIN.items()}
     features = []
     for name, feature in scorer.of_kind(Feature).items():

@@ -39,7 +39,8 @@ def read_tables(
         }
     neutral = [1.0] * (2 * ORIENTATIONS)  # a pair that the reordering table lacks costs nothing
     sides: tuple[list[list[int]], ...] = [], []
-    links, scores = [], array("d")
+    links = []
+    scores = array("d")
     for number, fields, values in _rows(phrases, score_count):
         for side, vocabulary, phrase in zip(sides, vocabularies, fields, strict=False):
             side.append([vocabulary.add(spell(token)) for token in phrase.split()])
@@ -89,7 +90,8 @@ def write_tables(
         sides.append([" ".join([spellings[word] for word in row]) for row in text.tolist()])
     keys = [f"{left} ||| {right} |||" for left, right in zip(*sides, strict=True)]
     order = sorted(range(len(keys)), key=keys.__getitem__)
-    scores, links = _probabilities(pairs.scores), pairs.links.tolist()
+    scores = _probabilities(pairs.scores)
+    links = pairs.links.tolist()
     write_lines(phrases, (f"{keys[i]} {scores[i]} ||| {format_links(links[i])}" for i in order))
     scores = _probabilities(pairs.reordering)
     write_lines(reordering, (f"{keys[i]} {scores[i]}" for i in order))

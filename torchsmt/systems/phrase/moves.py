@@ -61,14 +61,18 @@ def legal_moves(stack: Stack, covered: int, spans: Spans, limit: int, per_word: 
     legal &= (start - stack.end[:, None]).abs() <= limit
     legal &= start + width[:, None] <= spans.lengths[stack.sentence, None]
     parent, column = legal.nonzero().unbind(1)
-    start, width, last = start[parent, column], width[parent], stack.select(parent)
+    start = start[parent, column]
+    width = width[parent]
+    last = stack.select(parent)
     orientation = torch.where(start + width == last.swap_end, SWAP, DISCONTINUOUS)
     orientation = torch.where(start == last.end, MONOTONE, orientation)
     span = (last.sentence * spans.tail_cost.shape[1] + start) * spans.max_width + width - 1
     choice = span * ORIENTATIONS + orientation
-    gap, window = last.gap, last.window | bits[parent, column]
+    gap = last.gap
+    window = last.window | bits[parent, column]
     for _ in range(max(limit, spans.max_width)):
-        gap, window = gap + (window & 1), window >> (window & 1)
+        gap = gap + (window & 1)
+        window = window >> (window & 1)
     jump = (
         last.leaving.gather(1, orientation[:, None])[:, 0] + per_word[0] * (start - last.end).abs()
     )
@@ -81,7 +85,9 @@ def _outlook(
     sentence: Tensor, gap: Tensor, window: Tensor, end: Tensor, spans: Spans, per_word: Tensor
 ) -> Tensor:
     """The future cost of every uncovered stretch, and of the jumps that are now unavoidable."""
-    total, run_start, distance = torch.zeros_like(gap, dtype=per_word.dtype), gap, (end - gap).abs()
+    total = torch.zeros_like(gap, dtype=per_word.dtype)
+    run_start = gap
+    distance = (end - gap).abs()
     for bit in range(spans.inner_cost.shape[2]):
         is_covered = (window >> bit) & 1 == 1
         run = spans.inner_cost[sentence, run_start, gap + bit - run_start]
@@ -113,11 +119,15 @@ def _moves(
     room = 1
     for width in widths:
         room += max(limit - width, 0) + 1
-    numbers, scores, count = np.empty((4, room), np.int64), np.empty((2, room), np.float32), 0
+    numbers = np.empty((4, room), np.int64)
+    scores = np.empty((2, room), np.float32)
+    count = 0
     for parent, sentence in enumerate(sentences):
-        width, last_end = widths[parent], ends[parent]
+        width = widths[parent]
+        last_end = ends[parent]
         for skip in range(max(limit - width, 0) + 1):
-            start, bits = gaps[parent] + skip, ((1 << width) - 1) << skip
+            start = gaps[parent] + skip
+            bits = ((1 << width) - 1) << skip
             end = start + width
             if end > lengths[sentence]:
                 break
@@ -129,24 +139,36 @@ def _moves(
             choice = span * ORIENTATIONS + orientation
             if choice_offsets[choice] == choice_offsets[choice + 1]:
                 continue
-            gap, window = gaps[parent], windows[parent] | bits
+            gap = gaps[parent]
+            window = windows[parent] | bits
             while window & 1:
-                gap, window = gap + 1, window >> 1
-            total, run_start, position, distance = np.float32(0), gap, gap, abs(end - gap)
+                gap = gap + 1
+                window = window >> 1
+            total = np.float32(0)
+            run_start = gap
+            position = gap
+            distance = abs(end - gap)
             while window >> (position - gap):
                 if (window >> (position - gap)) & 1:
                     total += inner_cost[sentence, run_start, position - run_start]
-                    run_start, distance = position + 1, distance + 1
+                    run_start = position + 1
+                    distance = distance + 1
                 position += 1
             total += tail_cost[sentence, run_start]
             if gap != end and gap < lengths[sentence]:
                 total += per_word[0] * np.float32(distance)
             jump = leaving[parent, orientation] + per_word[0] * np.float32(abs(start - last_end))
-            numbers[0, count], numbers[1, count] = parent, choice
-            numbers[2, count], numbers[3, count] = gap, window
-            scores[0, count], scores[1, count] = jump, total
+            numbers[0, count] = parent
+            numbers[1, count] = choice
+            numbers[2, count] = gap
+            numbers[3, count] = window
+            scores[0, count] = jump
+            scores[1, count] = total
             count += 1
-    parent, choice, gap_after, window_after = numbers[0], numbers[1], numbers[2], numbers[3]
+    parent = numbers[0]
+    choice = numbers[1]
+    gap_after = numbers[2]
+    window_after = numbers[3]
     return (
         parent[:count],
         choice[:count],

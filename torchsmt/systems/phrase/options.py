@@ -30,13 +30,15 @@ def collect_options(
     free = outside_terms(sentences, source)
     first, width, node = _match(table, source.with_values(source.values * free))
     pairs, chosen = table.best_rules(node, scorer, vocabulary, limit)
-    first, width = first[chosen.value_to_row], width[chosen.value_to_row]
+    first = first[chosen.value_to_row]
+    width = width[chosen.value_to_row]
 
     free[first[where(width == 1)]] = False
     forced = force(sentences, source, where(free), vocabulary)
     rules = Edges(with_forced_rules(pairs, forced.columns), sentences, vocabulary)
     rows = torch.cat([chosen.values, len(pairs["target"]) + positions(forced.first)])
-    first, width = torch.cat([first, forced.first]), torch.cat([width, forced.width])
+    first = torch.cat([first, forced.first])
+    width = torch.cat([width, forced.width])
     start = source.value_to_column[first]
     return rules.select(
         rows,
@@ -50,13 +52,15 @@ def collect_options(
 def _match(table: RuleTable, text: Ragged) -> tuple[Tensor, Tensor, Tensor]:
     """Every stretch of `text` that is in the trie: (index of first word, width, node)."""
     first = positions(text.values)
-    end, node = text.offsets[1:][text.value_to_row], torch.zeros_like(first)
+    end = text.offsets[1:][text.value_to_row]
+    node = torch.zeros_like(first)
     found = [(first[:0], first[:0], first[:0])]
     for width in range(1, table.depth + 1):
         last = first + width - 1
         node = table.follow(node, text.values[last.clamp(max=len(end) - 1)])
         alive = where((node >= 0) & (last < end[first]))
-        first, node = first[alive], node[alive]
+        first = first[alive]
+        node = node[alive]
         found.append((first, torch.full_like(first, width), node))
     first, widths, node = (torch.cat(column) for column in zip(*found, strict=True))
     return first, widths, node

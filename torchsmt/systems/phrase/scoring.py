@@ -48,7 +48,8 @@ def build_table(
 
 
 def _extract(pairs: Linked, lexicon: LexicalTable, max_length: int) -> Bundle:
-    found, (source, target, _) = extract(*pairs, max_length), pairs
+    found = extract(*pairs, max_length)
+    (source, target, _) = pairs
     source_key = call(_digests, source.values, found.source_start, found.source_length)
     target_key = call(_digests, target.values, found.target_start, found.target_length)
     kinds = torch.arange(ORIENTATIONS)

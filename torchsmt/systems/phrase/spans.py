@@ -30,7 +30,8 @@ def rank_spans(options: Edges, promise: Tensor, lengths: Tensor, window: int) ->
     shape = len(lengths), int(lengths.max()) + 1, int(width.max())
     span = (options["sentence"] * shape[1] + options["start"]) * shape[2] + width - 1
     orientations = torch.arange(ORIENTATIONS, device=span.device)
-    choice, count = (span[:, None] * ORIENTATIONS + orientations).flatten(), math.prod(shape)
+    choice = (span[:, None] * ORIENTATIONS + orientations).flatten()
+    count = math.prod(shape)
     ranked = segment_top_k(promise.flatten(), choice, count * ORIENTATIONS, len(span))
     choices = Ragged.from_rows(ranked // ORIENTATIONS, choice[ranked], count * ORIENTATIONS)
     best = segment_max(promise[:, MONOTONE], span, count).view(shape)

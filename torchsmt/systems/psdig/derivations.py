@@ -38,7 +38,9 @@ def describe(
 ) -> NBest:
     """`context` has further columns for the features, with a row for each use in each
     derivation."""
-    trees, step_to_path, rule = uses.trees, found.uses.value_to_row, found.uses.value_to_column
+    trees = uses.trees
+    step_to_path = found.uses.value_to_row
+    rule = found.uses.value_to_column
     steps = uses.rules.select(found.uses.values, **context)
     words = found.words.with_values(uses.rules.target.values[found.words.values])
     local = {name: feature(steps) for name, feature in scorer.of_kind(LocalFeature).items()}
@@ -59,7 +61,8 @@ def describe(
     )
     step_of = torch.empty_like(index).index_copy(0, output, word_to_step)
 
-    members, links = steps["members"], steps["links"]
+    members = steps["members"]
+    links = steps["links"]
     step = links.value_to_row
     source = trees.position[members.values[members.offsets[step] + links.values[:, 0]]]
     target = words.value_to_column[output[steps.target.offsets[step] + links.values[:, 1]]]

@@ -24,7 +24,8 @@ from torchsmt.syntax.trees import Trees
 from torchsmt.systems.psdig.placement import PLACEMENT_NAMES
 from torchsmt.text.vocabulary import BOS, UNKNOWN
 
-TREE_MODEL, PLACEMENT = "TreeModel", "Placement"
+TREE_MODEL = "TreeModel"
+PLACEMENT = "Placement"
 ROOT = BOS  # the parent of a sentence's head word
 
 # Equation 14 as weights for equation 15.
@@ -45,7 +46,8 @@ class TreeModel(LocalFeature):
 
     def __init__(self, model: NGramModel, words: int) -> None:
         super().__init__()
-        self.model, self.words = model, words
+        self.model = model
+        self.words = words
 
     def lexical(self, parent: Tensor, child: Tensor) -> Tensor:
         parent, child = (word.masked_fill(word >= self.words, UNKNOWN) for word in (parent, child))

@@ -34,9 +34,12 @@ class ForestDecoder:
     def __init__(
         self, uses: Uses, models: OrderModels, scorer: LogLinear, settings: TreeSearchSettings
     ) -> None:
-        margin, order = margin_of(scorer, settings.margin), LearnedOrder(Pairs(uses), models)
+        margin = margin_of(scorer, settings.margin)
+        order = LearnedOrder(Pairs(uses), models)
         templates = order.place(scorer.weights_of(PLACEMENT), settings.orders, margin / 2)
-        chains, trees, rules = Chains(order.pairs, templates), uses.trees, uses.rules
+        chains = Chains(order.pairs, templates)
+        trees = uses.trees
+        rules = uses.rules
         rootless = where(rules["first"] != rules["last"])
         ends = pair_key(rules["first"], rules["last"])[rootless]
         runs, use_to_run = ends.unique(return_inverse=True)
@@ -54,7 +57,10 @@ class ForestDecoder:
         )
         beam = Beam(settings.beam, settings.candidates, margin)
         self.items = intersect(forest, forest.features[:, 0], serves, reader, beam)
-        self.uses, self.scorer, self.order, self.chains = uses, scorer, order, chains
+        self.uses = uses
+        self.scorer = scorer
+        self.order = order
+        self.chains = chains
 
     def nbest(self, n: int) -> NBest:
         best = k_best(self.items, self.items.features[:, 0], n)
@@ -67,17 +73,16 @@ class ForestDecoder:
     def forest(self, edges: int) -> Forest:
         """A rule's features stand on its first link. The rest of an edge's score is the language
         model's, which therefore shows as zero if its weight is."""
-        forest, scorer = self.items.prune(self.items.features[:, 0], edges), self.scorer
+        forest = self.items.prune(self.items.features[:, 0], edges)
+        scorer = self.scorer
         opening = where(self.chains.place[forest.label] == 0)
         template = self.chains.template[forest.label[opening]]
         use = self.chains.templates.use[template]
         steps = self.uses.rules.select(use, **self._placement(template))
         local = {name: feature(steps) for name, feature in scorer.of_kind(LocalFeature).items()}
         features = segment_sum(scorer.assemble(local, len(steps)), opening, len(forest.head))
-        weight, rest = (
-            scorer.weights_of(LANGUAGE_MODEL),
-            forest.features - features @ scorer.weights[:, None],
-        )
+        weight = scorer.weights_of(LANGUAGE_MODEL)
+        rest = forest.features - features @ scorer.weights[:, None]
         read = torch.where(weight != 0, rest / weight, 0.0).detach()
         return replace(
             forest, features=features + scorer.assemble({LANGUAGE_MODEL: read}, len(read))
@@ -96,7 +101,8 @@ def _skips(chains: Chains, trees: Trees, run_first: Tensor, run_last: Tensor) ->
     starting = Ragged.from_rows(positions(run_first), run_first, len(trees.head))
     links = where(chains.child >= 0)
     runs = starting.select(chains.child[links])
-    start, run = links[runs.value_to_row], runs.values
+    start = links[runs.value_to_row]
+    run = runs.values
     end = start + trees.sibling_rank[run_last[run]] - trees.sibling_rank[run_first[run]]
     fits = where((end < len(rank)) & (stretch[end.clamp(max=len(rank) - 1)] == stretch[start]))
     return torch.stack([start, end, len(trees.head) + run])[:, fits]

@@ -44,7 +44,8 @@ def count_treelets(
     data: ParsedPairs, found: Treelets, lexicon: LexicalTable
 ) -> tuple[Columns, Treelets, Tensor]:
     """A shard's rules, for `spill_rules`; and the occurrences that count, each with its row."""
-    source, target = data.source, data.target
+    source = data.source
+    target = data.target
     left, right = linked_tokens(source.words, target.words, data.links)
     linked = Ragged.from_rows(right, left, len(source.head))
     sentence, order = source.node_to_sentence[found.source[:, 0]].sort(stable=True)
@@ -71,7 +72,8 @@ def count_treelets(
 def finish_rules(rules: Columns) -> Columns:
     """The table's columns, and `gaps`: those of the rules that are small or were seen twice."""
     rooted, rootless = (rules["tallies"] > 0).unbind(1)
-    once, deleted = rules["count"] == 1, rules["target"].lengths == 0
+    once = rules["count"] == 1
+    deleted = rules["target"].lengths == 0
     kinds = torch.stack([once, rootless & ~rooted, ~(rooted | rootless), deleted], dim=1)
     prior = (rules["source_count"].double() / rules["rule_total"]).log().float()  # equation 12
     gaps = rules["bags"].keep((~once | (rules["size"] <= 3))[rules["bags"].value_to_row])
@@ -83,7 +85,8 @@ def _describe(
     data: ParsedPairs, found: Treelets, linked: Ragged, weights: tuple[Tensor, Tensor]
 ) -> Columns:
     """The columns that come from one occurrence of each rule. Places count in preorder."""
-    source, target = data.source, data.target
+    source = data.source
+    target = data.target
     shapes = (
         source.words.values,
         source.head,
@@ -94,10 +97,8 @@ def _describe(
     )
     symbols, links, anchors, head = call(_structure, found.source, found.target, *shapes)
     rule, member, word = links.nonzero().unbind(1)
-    members, written = (
-        Ragged.from_padded(found.source.long()),
-        Ragged.from_padded(found.target.long()),
-    )
+    members = Ragged.from_padded(found.source.long())
+    written = Ragged.from_padded(found.target.long())
     left = members.with_values(source.words.values[members.values])
     right = written.with_values(target.words.values[written.values])
     lexical = [
@@ -160,12 +161,12 @@ def _digests(
     offsets: Array,
 ) -> tuple[Array, Array, Array]:
     """Hashes of each occurrence's source treelet, target words and links."""
-    digests, symbols = (
-        np.zeros((3, len(sources)), np.int64),
-        np.empty(sources.shape[1] + 1, np.int64),
-    )
+    digests = np.zeros((3, len(sources)), np.int64)
+    symbols = np.empty(sources.shape[1] + 1, np.int64)
     for row in range(len(sources)):
-        left, right, pattern = 1, 2, 0
+        left = 1
+        right = 2
+        pattern = 0
         for symbol in symbols[: _spell(sources[row], words, head, symbols)]:
             left = ((left >> 29) ^ (left + symbol)) * SCRAMBLE
         for j, node in enumerate(targets[row]):
@@ -176,11 +177,9 @@ def _digests(
                 for link in range(offsets[member], offsets[member + 1] if member >= 0 else 0):
                     if linked[link] == node:
                         pattern = (pattern + 16 * i + j + 1) * SCRAMBLE
-        digests[0, row], digests[1, row], digests[2, row] = (
-            left,
-            right,
-            (pattern >> 33) & 0x7FFFFFFF,
-        )
+        digests[0, row] = left
+        digests[1, row] = right
+        digests[2, row] = (pattern >> 33) & 0x7FFFFFFF
     return digests[0], digests[1], digests[2]
 
 
@@ -201,17 +200,21 @@ def _structure(
     anchor of its head, or of its neighbour if the head is not in the rule.
     """
     count, width = sources.shape
-    symbols, links = np.full((count, width + 1), -1), np.zeros((count, width, width), np.bool_)
-    anchors, top = np.full((count, width), -1), np.zeros(count, np.int64)
+    symbols = np.full((count, width + 1), -1)
+    links = np.zeros((count, width, width), np.bool_)
+    anchors = np.full((count, width), -1)
+    top = np.zeros(count, np.int64)
     for row in range(count):
         _spell(sources[row], words, head, symbols[row])
         size = (targets[row] >= 0).sum()
-        nodes, anchor = targets[row, :size], anchors[row, :size]
+        nodes = targets[row, :size]
+        anchor = anchors[row, :size]
         for i in range((sources[row] >= 0).sum() - 1, -1, -1):
             for link in range(offsets[sources[row, i]], offsets[sources[row, i] + 1]):
                 for j in range(size):
                     if nodes[j] == linked[link]:
-                        links[row, i, j], anchor[j] = True, i
+                        links[row, i, j] = True
+                        anchor[j] = i
         for j in range(size):
             top[row] = j if target_depth[nodes[j]] < target_depth[nodes[top[row]]] else top[row]
             for other in range(size):

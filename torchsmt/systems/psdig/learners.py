@@ -77,7 +77,8 @@ def hierarchical(
 
     turns = [(top_nouns(source), top_nouns(target))]
     turns += [(among(source, tags), among(target, tags)) for tags in _CATEGORIES]
-    partner, found = _no_cuts(source), []
+    partner = _no_cuts(source)
+    found = []
     partner[source.roots] = target.roots
     for left, right in turns:
         _cut(
@@ -95,7 +96,8 @@ def hierarchical(
 def ngrams(source: Trees, target: Trees, links: Ragged, settings: RuleSettings) -> Treelets:
     """Section 3.4: phrase pairs that are treelets on both sides. And, if asked, the rootless ones
     of section 6: neighbouring siblings on the source side, or anything on the target side."""
-    spans, size = extract(source.words, target.words, links, settings.max_size), settings.max_size
+    spans = extract(source.words, target.words, links, settings.max_size)
+    size = settings.max_size
     left, left_tops, siblings = call(
         _spans, spans.source_start, spans.source_length, source.head, source.preorder, size
     )
@@ -174,7 +176,8 @@ def _cut_greedily(
     is_cut = np.zeros(len(target_head), np.bool_)
     is_cut[partner[partner >= 0]] = True
     for pair in range(len(sources)):
-        left, right = sources[pair], targets[pair]
+        left = sources[pair]
+        right = targets[pair]
         if partner[left] >= 0 or is_cut[right]:
             continue
         while nested and partner[left] < 0:
@@ -182,7 +185,8 @@ def _cut_greedily(
         while nested and not is_cut[right]:
             right = target_head[right]
         if not nested or partner[left] == right:
-            partner[sources[pair]], is_cut[targets[pair]] = targets[pair], True
+            partner[sources[pair]] = targets[pair]
+            is_cut[targets[pair]] = True
     return partner
 
 
@@ -191,7 +195,9 @@ def _blocks(head: Array, first: int, end: int, cuts: Array) -> tuple[Array, Arra
     """With all cuts on: each word's block (or -1), and each block's size and parent block."""
     own = np.full(end - first, -1)
     own[cuts - first] = np.arange(len(cuts))
-    block, size, parent = own.copy(), np.zeros(len(cuts), np.int64), np.full(len(cuts), -1)
+    block = own.copy()
+    size = np.zeros(len(cuts), np.int64)
+    parent = np.full(len(cuts), -1)
     for word in range(end - first):
         above = head[first + word]
         while above >= 0 and own[above - first] < 0:
@@ -213,7 +219,8 @@ def _unions(root: int, free: Array, sizes: Array, parents: Array, max_size: int,
     if max(sizes[0, root], sizes[1, root]) > max_size:
         return 0
     reach = min(sizes.shape[1] - root, _MAX_CANDIDATES)
-    stack, count = [(1, 0, sizes[0, root], sizes[1, root])], 0
+    stack = [(1, 0, sizes[0, root], sizes[1, root])]
+    count = 0
     while len(stack) and count < len(out):
         mask, last, left, right = stack.pop()
         connected = True
@@ -247,22 +254,28 @@ def _partitions(
     out: Array,
 ) -> Array:
     """Fills `out` [side, occurrence, word] as far as it reaches, and returns the count."""
-    count, max_size, masks = 0, out.shape[2], np.empty(most + 1, np.int64)
+    count = 0
+    max_size = out.shape[2]
+    masks = np.empty(most + 1, np.int64)
     for k in range(len(source_offsets) - 1):
-        first, target_first = source_offsets[k], target_offsets[k]
+        first = source_offsets[k]
+        target_first = target_offsets[k]
         nodes = in_preorder[first : source_offsets[k + 1]]
         cuts = nodes[partner[nodes] >= 0]
         left = _blocks(source_head, first, source_offsets[k + 1], cuts)
         right = _blocks(target_head, target_first, target_offsets[k + 1], partner[cuts])
-        sizes, parents = np.stack((left[1], right[1])), np.stack((left[2], right[2]))
+        sizes = np.stack((left[1], right[1]))
+        parents = np.stack((left[2], right[2]))
         blocks = left[0][nodes - first], right[0]
         surest = np.argsort(-confidence[cuts], kind="mergesort")
         for root in range(len(cuts)):
-            free, fixed = np.ones(len(cuts), np.bool_), 0
+            free = np.ones(len(cuts), np.bool_)
+            fixed = 0
             found = _unions(root, free, sizes, parents, max_size, masks)
             while found > most:
                 free[surest[fixed]] = False  # the most confident cuts are always on
-                found, fixed = _unions(root, free, sizes, parents, max_size, masks), fixed + 1
+                found = _unions(root, free, sizes, parents, max_size, masks)
+                fixed = fixed + 1
             for mask in masks[:found]:
                 lengths = np.zeros(2, np.int64)
                 for i in range(min(len(cuts) - root, _MAX_CANDIDATES)):
@@ -288,12 +301,15 @@ def _spans(
     """Each span's nodes in the order of `rank`, how many have their head outside, and whether those
     all have the same head."""
     nodes = np.full((len(start), width), -1, np.int32)
-    tops, siblings = np.zeros(len(start), np.int64), np.ones(len(start), np.bool_)
+    tops = np.zeros(len(start), np.int64)
+    siblings = np.ones(len(start), np.bool_)
     for row, first in enumerate(start):
-        end, above = first + length[row], -1
+        end = first + length[row]
+        above = -1
         for node in range(first, end):
             nodes[row, (rank[first:end] < rank[node]).sum()] = node
             if not first <= head[node] < end:
                 siblings[row] &= tops[row] == 0 or head[node] == above
-                tops[row], above = tops[row] + 1, head[node]
+                tops[row] = tops[row] + 1
+                above = head[node]
     return nodes, tops, siblings

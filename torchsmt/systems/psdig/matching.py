@@ -86,29 +86,36 @@ def _match(table: RuleTable, trees: Trees, words: Tensor, rootless: bool) -> _Ma
     nodes = positions(words).repeat(1 + rootless)  # once as a root, and once as a wildcard
     wild = positions(nodes) >= len(words)
     symbol = words[nodes].masked_fill(wild, WILDCARD) * SHAPES + ROOT_SHAPE
-    members, entry, last_top = nodes[:, None], torch.zeros_like(nodes), nodes
+    members = nodes[:, None]
+    entry = torch.zeros_like(nodes)
+    last_top = nodes
     found = []
     for size in range(1, max(table.depth, 1) + 1):
         entry = table.follow(entry, symbol)
         known = where(entry >= 0)
-        members, entry, wild, last_top = members[known], entry[known], wild[known], last_top[known]
+        members = members[known]
+        entry = entry[known]
+        wild = wild[known]
+        last_top = last_top[known]
         first = torch.where(wild, members[:, min(1, size - 1)], members[:, 0])
         real = torch.cat([members[:, :1].masked_fill(wild[:, None], -1), members[:, 1:]], dim=1)
         found.append(_Matches(Ragged.from_padded(real), first, last_top, entry))
 
         below = trees.children.select(members.flatten())
-        row, parent, child = below.value_to_row // size, below.value_to_row % size, below.values
+        row = below.value_to_row // size
+        parent = below.value_to_row % size
+        child = below.values
         is_top = wild[row] & (parent == 0)
         beside = (size == 1) | (trees.sibling_rank[child] == trees.sibling_rank[last_top[row]] + 1)
         later = where(
             (trees.preorder[child] > trees.preorder[members[row, -1]]) & (beside | ~is_top)
         )
-        row, parent, child = row[later], parent[later], child[later]
+        row = row[later]
+        parent = parent[later]
+        child = child[later]
         symbol = words[child] * SHAPES + 2 * parent + (child > trees.head[child])
-        members, entry, wild = (
-            torch.cat([members[row], child[:, None]], dim=1),
-            entry[row],
-            wild[row],
-        )
+        members = torch.cat([members[row], child[:, None]], dim=1)
+        entry = entry[row]
+        wild = wild[row]
         last_top = torch.where(is_top[later], child, last_top[row])
     return _Matches.cat(found)

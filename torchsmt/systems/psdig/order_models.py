@@ -20,7 +20,8 @@ _SLICE = 500_000
 
 def _attachment_templates(trees: Trees, child: Tensor) -> Templates:
     parent = trees.head[child]
-    side, label = (child > parent).long(), trees.label[child]
+    side = (child > parent).long()
+    label = trees.label[child]
     return [(side,), (side, label), (side, label, trees.tag[child], trees.tag[parent])]
 
 
@@ -35,10 +36,8 @@ def frontier(trees: Trees, members: Ragged) -> tuple[Tensor, Tensor, Tensor]:
     """The children that hang from treelets: (treelet, place of the parent in it, child), in
     order."""
     below = trees.children.select(members.values)
-    row, member = (
-        members.value_to_row[below.value_to_row],
-        members.value_to_column[below.value_to_row],
-    )
+    row = members.value_to_row[below.value_to_row]
+    member = members.value_to_column[below.value_to_row]
     keys = pair_key(row, below.values)
     inside = pair_key(members.value_to_row, members.values)
     first = best_of_equals(
@@ -73,13 +72,16 @@ class OrderModels(nn.Module):
 
 def seen_gaps(data: ParsedPairs, found: Treelets, row: Tensor, keys: Tensor) -> Ragged:
     """For each rule of `keys`, the `gap_keys` of its occurrences, whose rows are `row`."""
-    trees, place = data.source, target_places(data.source, data.target.words, data.links)
-    owners, gaps = [], []
+    trees = data.source
+    place = target_places(data.source, data.target.words, data.links)
+    owners = []
+    gaps = []
     for rows in positions(row).split(_SLICE):
         own = found.select(rows)
         at, member, hanging = frontier(trees, Ragged.from_padded(own.source.long()))
         gap = ((own.target[at] >= 0) & (own.target[at] < place[hanging, None])).sum(1)
-        known, rule = ~place[hanging].isnan(), row[rows][at]
+        known = ~place[hanging].isnan()
+        rule = row[rows][at]
         gaps.append(gap_keys(keys[rule], member, trees, hanging, gap)[:, known].flatten())
         owners.append(rule[known].repeat(2))
     owner, order = torch.cat(owners).sort(stable=True)
@@ -88,7 +90,8 @@ def seen_gaps(data: ParsedPairs, found: Treelets, row: Tensor, keys: Tensor) -> 
 
 def learn_order(data: ParsedPairs, seen: Tensor) -> Bundle:
     """From a sample of the corpus, and the gaps seen in all of it."""
-    trees, place = data.source, target_places(data.source, data.target.words, data.links)
+    trees = data.source
+    place = target_places(data.source, data.target.words, data.links)
     child = where((trees.head >= 0) & ((place - place[trees.head]).abs() > 0))
     templates = [_attachment_templates(trees, child)]
     left, right = linked_tokens(trees.words, data.target.words, data.links)

@@ -19,7 +19,8 @@ from torchsmt.syntax.trees import Trees
 HEURISTICS = "inside", "outside", "penalty", "entropy", "template", "probability", "linked"
 
 _LIKELY_TAGS = 0.2  # the share of a source tag's links that makes a pair of tags a template
-_TRAINING_WORDS, _BATCH_WORDS = 20_000, 10_000
+_TRAINING_WORDS = 20_000
+_BATCH_WORDS = 10_000
 
 
 @dataclass(frozen=True)
@@ -40,13 +41,12 @@ class Heuristics:
         source_given_target: TranslationTable,
         templates: Tensor | None = None,  # by default those of these trees
     ) -> None:
-        self.source, self.target, self.links, self.table = (
-            source,
-            target,
-            links,
-            source_given_target,
-        )
-        given, probability = split_key(self.table.pairs.keys())[0], self.table.probability
+        self.source = source
+        self.target = target
+        self.links = links
+        self.table = source_given_target
+        given = split_key(self.table.pairs.keys())[0]
+        probability = self.table.probability
         words = max(int(target.words.values.max()), int(given.max())) + 1
         self.entropy = segment_sum(torch.special.entr(probability), given, words)
         left, right = linked_tokens(source.words, target.words, links)
@@ -61,7 +61,8 @@ class Heuristics:
         links = self.links.select(sentences)
         linked = torch.zeros((len(sentences), left.shape[1], right.shape[1]))
         linked[links.value_to_row, links.values[:, 0], links.values[:, 1]] = 1
-        under_left, under_right = _subtrees(self.source, left), _subtrees(self.target, right)
+        under_left = _subtrees(self.source, left)
+        under_right = _subtrees(self.target, right)
         inside = under_left @ linked @ under_right.transpose(1, 2)  # equation 3
         from_left = under_left @ linked.sum(2, keepdim=True)
         from_right = linked.sum(1, keepdim=True) @ under_right.transpose(1, 2)
@@ -69,11 +70,10 @@ class Heuristics:
         outside = linked.sum((1, 2), keepdim=True) - inside - penalty  # equation 4
 
         b, i, j = ((left >= 0)[:, :, None] & (right >= 0)[:, None]).nonzero().unbind(1)
-        source, target = left[b, i], right[b, j]
-        source_word, target_word = (
-            self.source.words.values[source],
-            self.target.words.values[target],
-        )
+        source = left[b, i]
+        target = right[b, j]
+        source_word = self.source.words.values[source]
+        target_word = self.target.words.values[target]
         template = torch.isin(
             pair_key(self.source.tag[source], self.target.tag[target]), self.templates
         )
@@ -145,16 +145,15 @@ def confident_links(source: Trees, target: Trees, links: Ragged) -> Tensor:
 
 def fit_pairs(heuristics: Heuristics, gold: Ragged | None) -> PairModel:
     """`gold` links the first sentences."""
-    source, target = heuristics.source, heuristics.target
+    source = heuristics.source
+    target = heuristics.target
     every = positions(source.words.lengths)
     if gold is None:
         truth = confident_links(source, target, heuristics.links)
         sample = every[:: max(len(source.head) // _TRAINING_WORDS, 1)]
     else:
-        truth, sample = (
-            pair_key(*linked_tokens(source.words, target.words, gold)),
-            every[: len(gold)],
-        )
+        truth = pair_key(*linked_tokens(source.words, target.words, gold))
+        sample = every[: len(gold)]
     left, right, values = map(torch.cat, zip(*heuristics.batches(sample), strict=True))
     model = PairModel()
     f_measure = model.fit(values, torch.isin(pair_key(left, right), truth))
@@ -165,7 +164,8 @@ def fit_pairs(heuristics: Heuristics, gold: Ragged | None) -> PairModel:
 
 def permitted_pairs(heuristics: Heuristics, model: PairModel) -> WordPairs:
     """The pairs above the threshold, by sentence and best first."""
-    source, found = heuristics.source, []
+    source = heuristics.source
+    found = []
     every = positions(source.words.lengths)
     for left, right, values in heuristics.batches(every):
         probability = model(values).detach()

@@ -48,7 +48,10 @@ class PaperSearch:
     roots."""
 
     def __init__(self, uses: Uses, models: OrderModels, scorer: LogLinear) -> None:
-        self.uses, self.scorer, trees, rules = uses, scorer, uses.trees, uses.rules
+        self.uses = uses
+        self.scorer = scorer
+        trees = uses.trees
+        rules = uses.rules
         self.tree_model = scorer.of_kind(TreeModel)[TREE_MODEL]
         pairs = Pairs(uses)
         odds, mirrored = models.attachment(trees, uses.slots.values)
@@ -79,12 +82,15 @@ class PaperSearch:
 
         A child sees only the word that it attaches to, so the time is linear in the tree's size.
         """
-        trees, rules, count = self.uses.trees, self.uses.rules, len(self.uses.rules)
+        trees = self.uses.trees
+        rules = self.uses.rules
+        count = len(self.uses.rules)
         features = {
             name: self.scorer[name](rules)
             for name in ("Channel", "Decomposition", UNKNOWN_WORD_PENALTY)
         }
-        values, names = self.scorer.assemble(features, count), self.scorer.names
+        values = self.scorer.assemble(features, count)
+        names = self.scorer.names
         local = weighted_sum(
             values, values.new_tensor([ORIGINAL_WEIGHTS.get(name, 0.0) for name in names])
         )
@@ -93,7 +99,8 @@ class PaperSearch:
         )
         child, parent = split_key(contexts)
         fillers = self.uses_at.select(child)
-        context, filler = fillers.value_to_row, fillers.values
+        context = fillers.value_to_row
+        filler = fillers.values
         slots = self.uses.slots
         local = local + segment_sum(self.attachment[: len(slots.values)], slots.value_to_row, count)
         below = slots.with_values(count + slot_to_context[: len(slots.values)]).padded(
@@ -101,7 +108,8 @@ class PaperSearch:
         )
         fills = torch.full((len(filler), below.shape[1]), -1, device=filler.device)
         fills[:, 0] = filler
-        every, node = positions(local), torch.cat([rules["first"], child])
+        every = positions(local)
+        node = torch.cat([rules["first"], child])
         scores = torch.cat(
             [local, self.tree_model.lexical(parent[context], self.head_word[filler])]
         )
@@ -120,10 +128,8 @@ class PaperSearch:
         )  # for words that rules cover
         default = torch.zeros_like(trees.head).index_copy(0, rules["first"][spare], spare)
         best = k_best(forest, forest.features[:, 0], k)
-        used, choices = (
-            forest.words.join(best.edges),
-            trees.words.with_values(default).padded(0)[best.sentence],
-        )
+        used = forest.words.join(best.edges)
+        choices = trees.words.with_values(default).padded(0)[best.sentence]
         choices[used.value_to_row, trees.position[rules["first"][used.values]]] = used.values
         return best.sentence, choices
 
@@ -133,7 +139,8 @@ class PaperSearch:
         text = Ragged.from_lengths(-1 - self.root_slots[sentence], torch.ones_like(sentence))
         filled = []
         while len(open_ := where(text.values < 0)):
-            row, slot = text.value_to_row[open_], -1 - text.values[open_]
+            row = text.value_to_row[open_]
+            slot = -1 - text.values[open_]
             use = choices[row, position[self.child[slot]]]
             filled.append(torch.stack([row, use, slot]))
             kept = Ragged.from_lengths(text.values, torch.ones_like(text.values))
@@ -156,13 +163,12 @@ class PaperSearch:
     def greedy(self, settings: TreeSearchSettings, n: int) -> Solutions:
         """Section 4.4. Each step tries some random changes of one choice, and takes the best if it
         helps. The random numbers are hashes of the step, so they do not depend on the batch."""
-        trees, tries = self.uses.trees, settings.greedy_proposals
+        trees = self.uses.trees
+        tries = settings.greedy_proposals
         sentences, choices = self.original(1)
         seen = current = self.realize(sentences, choices)
-        score, steps = (
-            current.score,
-            (trees.words.lengths * settings.greedy_steps).clamp(max=_MAX_STEPS),
-        )
+        score = current.score
+        steps = (trees.words.lengths * settings.greedy_steps).clamp(max=_MAX_STEPS)
         for step in range(int(steps.max())):
             sentence = where(steps > step).repeat_interleave(tries)
             draw = mix(positions(sentence) % tries, step)
@@ -176,19 +182,19 @@ class PaperSearch:
             tried = self.realize(sentence, proposed)
             best = segment_top_k(tried.score, sentence, len(trees), 1)
             best = best[where(tried.score[best] > score[sentence[best]])]
-            choices[sentence[best]], score = (
-                proposed[best],
-                score.index_copy(0, sentence[best], tried.score[best]),
-            )
+            choices[sentence[best]] = proposed[best]
+            score = score.index_copy(0, sentence[best], tried.score[best])
             seen = self.distinct(Solutions.cat([seen, tried]), n)
         return seen
 
     def distinct(self, solutions: Solutions, n: int) -> Solutions:
-        words, count = self._spelled(solutions.words), len(self.root_slots)
+        words = self._spelled(solutions.words)
+        count = len(self.root_slots)
         return solutions.select(best_distinct(solutions.sentence, words, solutions.score, count, n))
 
     def describe(self, solutions: Solutions) -> NBest:
-        slot, use = solutions.slots.values, solutions.uses.values
+        slot = solutions.slots.values
+        use = solutions.uses.values
         context = {
             "parent_word": self.parent_word[slot],
             "head_word": self.head_word[use],

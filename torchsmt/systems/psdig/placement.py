@@ -18,7 +18,9 @@ _FIRM = 1000.0  # outweighs any number of swaps
 
 class Pairs(Layout):
     def __init__(self, uses: Uses) -> None:
-        self.uses, rules, slots = uses, uses.rules, uses.slots
+        self.uses = uses
+        rules = uses.rules
+        slots = uses.slots
         super().__init__(rules.target, slots)
         # A word speaks for its anchor, and shares one vote with the other words of that anchor.
         anchors = rules["anchors"]
@@ -27,7 +29,9 @@ class Pairs(Layout):
         nodes = torch.cat([rules["members"].values[member], slots.values])
         votes = torch.cat([1 / sharing, torch.ones_like(slots.values)])
         index = self.index(self.slot_to_use[self.slot], self.unit)
-        self.other, self.child, self.vote = nodes[index], slots.values[self.slot], votes[index]
+        self.other = nodes[index]
+        self.child = slots.values[self.slot]
+        self.vote = votes[index]
 
     def swaps(self) -> Tensor:
         """[pair, 2]: minus the departures from source order, if the unit is first and if the slot
@@ -37,7 +41,8 @@ class Pairs(Layout):
 
     def attachment_unit(self) -> Tensor:
         """[slot]: the word linked to the child's parent, or else the rule's head word."""
-        rules, links = self.uses.rules, self.uses.rules["links"].select(self.slot_to_use)
+        rules = self.uses.rules
+        links = self.uses.rules["links"].select(self.slot_to_use)
         own = links.values[:, 0] == self.uses.slot_parent[links.value_to_row]
         head: Tensor = rules["head"][self.slot_to_use]
         nearness = -(links.values[:, 1] - head[links.value_to_row]).abs().float()
@@ -51,7 +56,8 @@ class LearnedOrder:
     """The values of `PLACEMENT_NAMES`: the first two for each pair, the others for each gap."""
 
     def __init__(self, pairs: Pairs, models: OrderModels) -> None:
-        self.pairs, uses = pairs, pairs.uses
+        self.pairs = pairs
+        uses = pairs.uses
         odds = models.order.precedes(uses.trees, pairs.other, pairs.child)
         order = logsigmoid(torch.stack([odds, -odds], dim=1)) * pairs.vote[:, None]
         self.by_pair = torch.stack([order, pairs.swaps()], dim=2)  # [pair, who is first, feature]

@@ -80,7 +80,8 @@ class PsdigSystem(System):
         return decoder.forest(edges), uses.rules.vocabulary
 
     def search(self, sentences: Sequence[Sentence], n: int) -> NBest:
-        uses, settings = self.find_uses(sentences), self.settings
+        uses = self.find_uses(sentences)
+        settings = self.settings
         if settings.decoder == "forest":
             return ForestDecoder(uses, self.order_models, self.scorer, settings.search).nbest(n)
         search = PaperSearch(uses, self.order_models, self.scorer)

@@ -26,18 +26,23 @@ Shard = tuple[Linked, Bundle, Bundle, Bundle]  # with both sides' trees, and Mod
 
 def learn_parts(resources: Resources, settings: RuleSettings) -> Bundle:
     """`table`, `order` and `tree_model`."""
-    corpus, gold, model1 = resources.linked, resources.gold_links, resources.model1
-    left, right = resources.source_trees, resources.target_trees
+    corpus = resources.linked
+    gold = resources.gold_links
+    model1 = resources.model1
+    left = resources.source_trees
+    right = resources.target_trees
 
     def shard(rows: Tensor) -> Shard:
         trees = select_trees(left.bundle, rows), select_trees(right.bundle, rows)
         return corpus.select(rows), *trees, model1.bundle
 
     def compute(scratch: Scratch) -> Bundle:
-        sample, cutter = _parallel(shard(resources.sample())), None
+        sample = _parallel(shard(resources.sample()))
+        cutter = None
         if settings.exhaustive or settings.hierarchical:
             heuristics = _heuristics(sample)
-            templates, links = heuristics.templates, gold.bundle.ragged("links") if gold else None
+            templates = heuristics.templates
+            links = gold.bundle.ragged("links") if gold else None
             if links is not None:
                 heuristics = _heuristics(_parallel(shard(torch.arange(len(links)))), templates)
             cutter = fit_pairs(heuristics, links), templates

@@ -17,11 +17,13 @@ from torchsmt.syntax.trees import Trees
 from torchsmt.text.vocabulary import BOS, Vocabulary
 
 _NOTHING = BOS  # the translation of a source word that has no link
-_NEGATIVES, _SLICE = 2, 500_000
+_NEGATIVES = 2
+_SLICE = 500_000
 
 
 def _templates(trees: Trees, node: Tensor, word: Tensor) -> Templates:
-    words, last = trees.words.values, len(trees.head) - 1
+    words = trees.words.values
+    last = len(trees.head) - 1
 
     def near(offset: int) -> Tensor:
         other = (node + offset).clamp(0, last)
@@ -36,11 +38,13 @@ def _templates(trees: Trees, node: Tensor, word: Tensor) -> Templates:
         column[head] * (head >= 0) for column in (words, trees.tag, trees.label)
     )
     root = trees.roots[trees.node_to_sentence[node]]
-    own, label = words[node], trees.label[node]
+    own = words[node]
+    label = trees.label[node]
     window = {offset: near(offset) for offset in (-4, -3, -2, -1, 1, 2, 3, 4)}
     contexts = *(window[offset] for offset in (-2, -1, 1, 2)), above, first, final, words[root]
     sentence = trees.node_to_sentence[node]
-    start, end = trees.words.offsets[sentence], trees.words.offsets[sentence + 1]
+    start = trees.words.offsets[sentence]
+    end = trees.words.offsets[sentence + 1]
     ending = [words[torch.maximum(end - back, start)] for back in (1, 2, 3, 4)]
     return [
         *((word, own, context) for context in (*contexts, label, above_label)),
@@ -64,11 +68,14 @@ def _translations(
     An unlinked target word counts for the node of the next linked word, or else of the span's last.
     """
     span, node = expand_ranges(first, width)
-    row, count = links.value_to_row, len(target.values)
-    token, linked = target.offsets[row] + links.values[:, 1], first[row] + links.values[:, 0]
+    row = links.value_to_row
+    count = len(target.values)
+    token = target.offsets[row] + links.values[:, 1]
+    linked = first[row] + links.values[:, 0]
     owner = torch.full_like(target.values, -1).scatter_reduce(0, token, linked, "amax")
     following = next_where(owner >= 0)
-    lone, token_to_span = where(owner < 0), target.value_to_row
+    lone = where(owner < 0)
+    token_to_span = target.value_to_row
     lone_span = token_to_span[lone]
     inside = following[lone] < target.offsets[1:][lone_span]
     host = torch.where(
@@ -86,13 +93,18 @@ def learn_context(trees: Trees, target: Ragged, links: Ragged, bits: int) -> Ten
     """The weights of `SourceContext`."""
     _, node, word = _translations(trees.words.offsets[:-1], trees.words.lengths, target, links)
     source, order = trees.words.values[node].sort(stable=True)
-    node, word, random = node[order], word[order], torch.Generator().manual_seed(0)
-    start, end = torch.searchsorted(source, source), torch.searchsorted(source, source, right=True)
+    node = node[order]
+    word = word[order]
+    random = torch.Generator().manual_seed(0)
+    start = torch.searchsorted(source, source)
+    end = torch.searchsorted(source, source, right=True)
     draws = torch.randint(1 << 40, (_NEGATIVES, len(node)), generator=random)
     noise = word[start + draws % (end - start)].flatten()
-    node, word = node.repeat(_NEGATIVES), word.repeat(_NEGATIVES)
+    node = node.repeat(_NEGATIVES)
+    word = word.repeat(_NEGATIVES)
     differs = where(noise != word)  # a pair of equal examples would teach nothing
-    node, word = node[differs].repeat(2), torch.cat([word[differs], noise[differs]])
+    node = node[differs].repeat(2)
+    word = torch.cat([word[differs], noise[differs]])
     batches = (
         _templates(trees, *part)
         for part in zip(node.split(_SLICE), word.split(_SLICE), strict=True)
@@ -106,7 +118,8 @@ class SourceContext(LocalFeature):
 
     def __init__(self, weight: Tensor, vocabulary: Vocabulary) -> None:
         super().__init__()
-        self.model, self.vocabulary = HashedLogistic(weight), vocabulary
+        self.model = HashedLogistic(weight)
+        self.vocabulary = vocabulary
 
     def forward(self, edges: Edges) -> Tensor:
         trees = trees_of(edges.sentences, self.vocabulary, self.model.weight.device)

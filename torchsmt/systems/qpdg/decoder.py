@@ -28,12 +28,16 @@ class LatticeDecoder:
     def __init__(
         self, graph: SearchGraph, trees: Trees | None, scorer: LogLinear, settings: LatticeSettings
     ) -> None:
-        self.graph, self.trees, self.scorer, self.settings = graph, trees, scorer, settings
+        self.graph = graph
+        self.trees = trees
+        self.scorer = scorer
+        self.settings = settings
         self.forest: Forest = graph.forest(scorer)
         self.lattices, self.rows = Lattices.of(self.forest)
         self.edge_score = weighted_sum(self.forest.features, scorer.weights)[self.rows]
         used, self.edge_to_phrase = graph.arcs.option[self.rows].unique(return_inverse=True)
-        options, offsets = graph.options.select(used), offsets_of(graph.lengths)
+        options = graph.options.select(used)
+        offsets = offsets_of(graph.lengths)
         first = offsets[options["sentence"]]
         self.phrases = options.target, first + options["start"], first + options["end"]
 
@@ -44,10 +48,13 @@ class LatticeDecoder:
         root_scores = self._score(every * 0 - 1, every, every >= 0)
         arcs = self._rank_parents(self._candidates())
         best = parse(self.lattices, arcs, root_scores)
-        paths, heads, sentence = best.edges, best.heads, positions(best.score)
+        paths = best.edges
+        heads = best.heads
+        sentence = positions(best.score)
         if n > 1:
             more, others = self._runners_up(arcs, root_scores, n)
-            paths, heads = Ragged.cat([paths, others.edges]), torch.cat([heads, others.heads])
+            paths = Ragged.cat([paths, others.edges])
+            heads = torch.cat([heads, others.heads])
             sentence = torch.cat([sentence, more])
         nbest = self.graph.describe(
             sentence, paths.with_values(self.rows[paths.values]), self.scorer
@@ -93,13 +100,16 @@ class LatticeDecoder:
         """The pairs of edges that share a path, and the score of the best path through both."""
         lattices = self.lattices
         paths = lattices.best_paths(self.edge_score)
-        lattice, start, end = lattices.edge_to_lattice, lattices.start, lattices.end
+        lattice = lattices.edge_to_lattice
+        start = lattices.start
+        end = lattices.end
         earlier, later = lattices.pairs(self.settings.reach)
         between = paths.flatten()[
             ((lattice * lattices.width + start) * lattices.width)[later] + end[earlier]
         ]
         shared = where(between > -math.inf)
-        earlier, later = earlier[shared], later[shared]
+        earlier = earlier[shared]
+        later = later[shared]
         before = paths[lattice, start, 0] + self.edge_score
         after = self.edge_score + paths[lattice, lattices.levels.lengths[lattice] - 1, end]
         is_right = torch.ones_like(earlier, dtype=torch.bool)
@@ -113,8 +123,11 @@ class LatticeDecoder:
 
     def _rank_parents(self, candidates: tuple[DependencyArcs, Tensor]) -> DependencyArcs:
         """Pass 2. Neighbouring edges keep their arcs too, so that every path keeps a tree."""
-        (arcs, through), settings, lattices = candidates, self.settings, self.lattices
-        child, count = torch.cat([arcs.later, arcs.earlier]), len(self.edge_score)
+        (arcs, through) = candidates
+        settings = self.settings
+        lattices = self.lattices
+        child = torch.cat([arcs.later, arcs.earlier])
+        count = len(self.edge_score)
         least = min(settings.min_parents, settings.max_parents)
         if int(segment_sum(torch.ones_like(child), child, count).max()) <= least:
             return arcs
@@ -122,10 +135,8 @@ class LatticeDecoder:
         merit = scores - self.edge_score[child] + through.repeat(2)
         ranked = segment_top_k(merit, child, count, settings.max_parents)
         needed = positions(ranked) - torch.searchsorted(child[ranked], child[ranked]) < least
-        lattice, budget = (
-            lattices.edge_to_lattice[child[ranked]],
-            settings.mean_parents * lattices.edge_offsets.diff(),
-        )
+        lattice = lattices.edge_to_lattice[child[ranked]]
+        budget = settings.mean_parents * lattices.edge_offsets.diff()
         order = merit[ranked].masked_fill(needed, math.inf).argsort(descending=True, stable=True)
         order = order[lattice[order].argsort(stable=True)]
         place = positions(order) - torch.searchsorted(lattice[order], lattice[order])
@@ -148,7 +159,8 @@ class LatticeDecoder:
         edges = row_to_edge[found.edges.values]
         chains = self.lattices.chains(found.edges.with_values(edges))
         earlier, later = chains.pairs(self.settings.reach)
-        known, wanted = pair_key(arcs.earlier, arcs.later), pair_key(edges[earlier], edges[later])
+        known = pair_key(arcs.earlier, arcs.later)
+        wanted = pair_key(edges[earlier], edges[later])
         slot = torch.searchsorted(known, wanted).clamp(max=max(len(known) - 1, 0))
         survived = where(known[slot] == wanted)
         own = replace(arcs.select(slot[survived]), earlier=earlier[survived], later=later[survived])

@@ -30,7 +30,8 @@ from torchsmt.storage.files import Bundle
 
 ROOT_DIGEST = 0  # stands for "$", the parent of the root phrase
 MAX_LENGTH = 7
-_USUAL_LENGTH, _BYTES_PER_WORD = 20, 8000
+_USUAL_LENGTH = 20
+_BYTES_PER_WORD = 8000
 _LEVELS = 255  # of a stored score, which takes one byte
 
 
@@ -71,22 +72,25 @@ def _dependencies(start: Array, end: Array, bounds: Array, head: Array, out: Arr
                 is_root = u < bounds[k]
                 if not is_root and end[u] > start[v]:
                     continue
-                longest, parent, child, word = -1, -1, -1, -1
+                longest = -1
+                parent = -1
+                child = -1
+                word = -1
                 for below, above in ((v, u), (u, v)):
                     if is_root and below == u:
                         continue
                     for d in range(start[below], end[below]):
                         linked = head[d] < 0 if is_root else start[above] <= head[d] < end[above]
                         if linked and abs(d - head[d]) > longest:
-                            longest, parent, child, word = (
-                                abs(d - head[d]),
-                                -1 if is_root else above,
-                                below,
-                                d,
-                            )
+                            longest = abs(d - head[d])
+                            parent = -1 if is_root else above
+                            child = below
+                            word = d
                 if word >= 0:
                     if count < out.shape[1]:
-                        out[0, count], out[1, count], out[2, count] = parent, child, word
+                        out[0, count] = parent
+                        out[1, count] = child
+                        out[2, count] = word
                     count += 1
     return np.array([count])
 
@@ -147,17 +151,17 @@ def count_dependencies(
 
 
 def _count(pairs: Linked, heads: Ragged, symbol: Tensor, known: Tensor) -> Bundle:
-    words, head, (start, length) = (
-        symbol[pairs.target.values],
-        _flat_heads(heads),
-        target_spans(*pairs),
-    )
+    words = symbol[pairs.target.values]
+    head = _flat_heads(heads)
+    (start, length) = target_spans(*pairs)
     lexical = torch.searchsorted(known, _lexical_keys(words, head)).int()
     phrase = row_digests(Ragged.from_lengths(words[expand_ranges(start, length)[1]], length))
     phrase = torch.cat([phrase, phrase.new_full((1,), ROOT_DIGEST)])
     found = find_dependencies(start, length, head, heads.offsets)
-    parent, side = phrase[found.parent], (positions(head) > head).long()[found.word]
-    key, once = dependency_keys(parent, phrase[found.child], side), torch.ones_like(side).int()
+    parent = phrase[found.parent]
+    side = (positions(head) > head).long()[found.word]
+    key = dependency_keys(parent, phrase[found.child], side)
+    once = torch.ones_like(side).int()
     rows = _Counts(key, mix(parent, side), lexical[found.word], once).summed()
     return bucketed(vars(rows), rows.given)
 
@@ -165,11 +169,13 @@ def _count(pairs: Linked, heads: Ragged, symbol: Tensor, known: Tensor) -> Bundl
 def _score(spills: Sequence[Spill], buckets: slice, lexical: Tensor, min_count: int) -> Bundle:
     rows = _Counts(**gather(spills, buckets)).summed()
     first, which = distinct_rows([rows.key])
-    counts, own = segment_sum(rows.count, which, len(first)), lexical[rows.lexical]
+    counts = segment_sum(rows.count, which, len(first))
+    own = lexical[rows.lexical]
     # The most frequent lexical dependency; of those, the most probable.
     commonest = segment_top_k(rows.count.double() + own.double().exp() / 2, which, len(first), 1)
     scores = torch.stack([_log_share(counts, rows.given[first]), own[commonest]], dim=1)
-    least, kept = torch.cat([scores, scores.new_zeros((1, 2))]).amin(0), where(counts >= min_count)
+    least = torch.cat([scores, scores.new_zeros((1, 2))]).amin(0)
+    kept = where(counts >= min_count)
     keys = rows.key[first[kept]]
     return bucketed(
         {"keys": keys, "scores": scores[kept]}, keys, ordered=True, least=least.tolist()

@@ -63,10 +63,8 @@ class TargetTree(ArcFeature):
 
     def __init__(self, bundle: Bundle) -> None:
         super().__init__()
-        self.words, self.classes = (
-            DependencyTable(bundle.part("words")),
-            DependencyTable(bundle.part("classes")),
-        )
+        self.words = DependencyTable(bundle.part("words"))
+        self.classes = DependencyTable(bundle.part("classes"))
         self.register_buffer("word_class", torch.cat([bundle["word_class"], torch.tensor([RARE])]))
 
     def forward(self, arcs: PhraseArcs) -> Tensor:
@@ -109,7 +107,8 @@ class TreeToTree(ArcFeature):
     )
 
     def forward(self, arcs: PhraseArcs) -> Tensor:
-        trees, inner = arcs.trees, where(arcs.parent >= 0)
+        trees = arcs.trees
+        inner = where(arcs.parent >= 0)
         assert trees is not None
         root = trees.roots[trees.node_to_sentence[arcs.first]]
         holds_root = ((arcs.first <= root) & (root < arcs.end))[arcs.child]
@@ -134,9 +133,11 @@ def _relate(
     lengths of the shortest undirected and downward paths from the first span to the second."""
     pair, j = expand_ranges(parent_first, parent_end - parent_first)
     row, k = expand_ranges(first[pair], (end - first)[pair])
-    pair, j = pair[row], j[row]
+    pair = pair[row]
+    j = j[row]
     meeting = trees.common_ancestor(j, k)
-    up, down = trees.depth[j] - trees.depth[meeting], trees.depth[k] - trees.depth[meeting]
+    up = trees.depth[j] - trees.depth[meeting]
+    down = trees.depth[k] - trees.depth[meeting]
 
     def outside(node: Tensor) -> Tensor:
         return ((node < parent_first[pair]) | (node >= parent_end[pair])) & (

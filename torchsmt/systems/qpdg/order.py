@@ -28,19 +28,23 @@ class SourceOrder(LocalFeature):
 
     def __init__(self, model: WordOrder, vocabulary: Vocabulary) -> None:
         super().__init__()
-        self.model, self.vocabulary = model, vocabulary
+        self.model = model
+        self.vocabulary = vocabulary
 
     def forward(self, edges: Edges) -> Tensor:
         trees = trees_of(edges.sentences, self.vocabulary, self.model.weight.device)
         left, right = close_pairs(trees)
         x, order = torch.cat([left, right]).sort(stable=True)
         y = torch.cat([right, left])[order]
-        odds, partners = self.model.precedes(trees, x, y), Ragged.from_rows(x, x, len(trees.head))
+        odds = self.model.precedes(trees, x, y)
+        partners = Ragged.from_rows(x, x, len(trees.head))
 
-        base, width = trees.words.offsets[edges["sentence"]], edges["end"] - edges["start"]
+        base = trees.words.offsets[edges["sentence"]]
+        width = edges["end"] - edges["start"]
         word_to_edge, word = expand_ranges(base + edges["start"], width)
         row, pair = expand_ranges(partners.offsets[word], partners.lengths[word])
-        edge, other = word_to_edge[row], trees.position[y[pair]]
+        edge = word_to_edge[row]
+        other = trees.position[y[pair]]
         bit = other - edges["gap"][edge]
         covered = (bit < 0) | ((edges["window"][edge] >> bit.clamp(0, _WINDOW_BITS)) & 1 == 1)
         inside = (edges["start"][edge] <= other) & (other < edges["end"][edge])

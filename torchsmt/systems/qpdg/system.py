@@ -27,7 +27,8 @@ from torchsmt.systems.qpdg.order import SourceOrder
 from torchsmt.systems.qpdg.settings import QpdgSettings
 from torchsmt.tune.contract import TuneSettings
 
-_TABLES, _SOURCE = "phrase-dependencies", "source-models"
+_TABLES = "phrase-dependencies"
+_SOURCE = "source-models"
 _BATCH_PAIRS = 2_000_000  # of edges in a batch of lattices, which bounds the memory
 _WORDS_PER_SENTENCE = 12
 
@@ -117,11 +118,14 @@ class QpdgSystem(System):
 
 
 def _learn_tables(resources: Resources, classes: int) -> Bundle:
-    trees, clusters = resources.target_trees, resources.word_classes(classes)
-    corpus, least = resources.linked, resources.prune.min_count
+    trees = resources.target_trees
+    clusters = resources.word_classes(classes)
+    corpus = resources.linked
+    least = resources.prune.min_count
 
     def count(scratch: Scratch) -> Bundle:
-        heads, word_class = trees.bundle.ragged("heads"), clusters.bundle["classes"]
+        heads = trees.bundle.ragged("heads")
+        word_class = clusters.bundle["classes"]
         return Bundle.of(
             words=count_dependencies(corpus, heads, positions(word_class), least, scratch),
             classes=count_dependencies(corpus, heads, word_class, least, scratch),
