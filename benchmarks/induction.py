@@ -5,7 +5,7 @@ python benchmarks/induction.py --train TREEBANK --test TREEBANK --tagger en
 
 import argparse
 
-from torchsmt.api.parsing import read_treebank
+from torchsmt.engine.parser_training import read_treebank
 from torchsmt.report.tables import format_table
 from torchsmt.syntax.induction import InducedParser
 from torchsmt.syntax.parser.evaluation import short_sentence_attachment

@@ -26,7 +26,7 @@ def main() -> None:
     options = parser.parse_args()
     torch.set_num_threads(1)
     model = torchsmt.load(options.model)
-    source = model.pipelines[0]
+    source = model.engine.pipelines[0]
     text = [
         source.fold_case(tokens_of(segment, source)) for segment in read_document(options.input)
     ]

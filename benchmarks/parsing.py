@@ -9,8 +9,8 @@ from pathlib import Path
 import torch
 
 import torchsmt
-from torchsmt.api.parsing import read_treebank
 from torchsmt.console import add_threads
+from torchsmt.engine.parser_training import read_treebank
 from torchsmt.recipes.parser import score_parser
 from torchsmt.report.tables import format_table
 

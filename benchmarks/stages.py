@@ -17,15 +17,16 @@ from pathlib import Path
 import psutil
 import torch
 
-from torchsmt.api.training import Files, Training
 from torchsmt.console import add_settings, add_workers, guarded
+from torchsmt.engine.inputs import Files
 from torchsmt.engine.settings import Settings
+from torchsmt.engine.training import Training, train_model
 from torchsmt.jobs.memory import GIGABYTE
 from torchsmt.jobs.workers import Workers
 from torchsmt.recipes.data import find_file
 from torchsmt.recipes.recipe import Recipe, read_recipe
 from torchsmt.report.tables import format_table
-from torchsmt.settings import override, parse_assignments
+from torchsmt.settings import parse_assignments
 
 REST = "outside stages"
 
@@ -41,21 +42,20 @@ def resident_gigabytes() -> float:
 def measure(files: Files, settings: Settings, out: Path, workers: Workers) -> dict[str, tuple]:
     peaks = Counter()
     done = threading.Event()
-    training = Training.__new__(Training)  # so that it can be watched while it reads the text
+    training = Training(files, settings, out)
+    stages = training.stages(workers)
 
     def watch() -> None:
         while not done.wait(0.2):
-            running = training.stages.running if hasattr(training, "stages") else []
-            (stage,) = running[-1:] or [REST]
+            (stage,) = stages.running[-1:] or [REST]
             peaks[stage] = max(peaks[stage], resident_gigabytes())
 
     threading.Thread(target=watch, daemon=True).start()
     start = time.perf_counter()
-    training.__init__(files, settings, out, workers)
-    training.run()
+    train_model(training, stages).engine.save(out)
     done.set()
     total = time.perf_counter() - start
-    seconds = training.stages.seconds
+    seconds = stages.seconds
     found = {stage: (own, peaks[stage] or None) for stage, own in seconds.items()}
     return found | {
         REST: (total - seconds.total(), peaks[REST]),
@@ -79,11 +79,11 @@ def main() -> None:
         [find_file(recipe.path, recipe.folder, name, options.data) for name in recipe.splits[split]]
         for split in ("train", "dev")
     )
-    settings = override(override(Settings(), recipe.settings), parse_assignments(options.set))
+    settings = Settings().changed(recipe.settings).changed(parse_assignments(options.set))
     rows: dict[str, dict] = {}
     for pairs in options.pairs:
         size = str(pairs or "all")
-        own = override(settings, {"corpus.max_pairs": pairs})
+        own = settings.changed({"corpus.max_pairs": pairs})
         with Workers(options.threads, options.memory, options.scheduler) as workers:
             found = measure(Files(train, dev), own, options.out / size, workers)
         for stage, (seconds, peak) in found.items():

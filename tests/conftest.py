@@ -8,14 +8,16 @@ from filelock import FileLock
 from hypothesis import settings
 
 import torchsmt
-from tests.toy import write_corpus
+from tests.toy import MANUALS_CODE, write, write_corpus
 from torchsmt.cli.main import main
-from torchsmt.engine.settings import SYSTEMS
+from torchsmt.ops import backend
 from torchsmt.ops.backend import torch_forms
+from torchsmt.systems.registry import SYSTEMS
 
 settings.register_profile("quick", derandomize=True, max_examples=150, deadline=None, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
+backend.SMALL_JOB_WORDS = -1  # so that which forms run does not depend on the order of the tests
 
 
 @pytest.fixture(params=["kernels", "torch forms"])
@@ -78,6 +80,28 @@ def train_toy_model(toy_files):
 @pytest.fixture
 def toy_model(toy_folder):
     return torchsmt.load(toy_folder)
+
+
+@pytest.fixture(scope="session")
+def own_folder(toy_files):
+    """A model with the manual's system, whose code is in mine.py beside it."""
+    with FileLock(toy_files / "own.lock"):
+        if not (toy_files / "own" / "manifest.json").exists():
+            code = write(toy_files / "mine.py", MANUALS_CODE)
+            settings = {
+                "systems": f"phrase,{code}:WordByWord,combined",
+                "wordbyword.choices": 2,
+                "combined.features": "",
+                "tune": {"rounds": 1, "nbest": 10},
+            }
+            sides = toy_files / "train.src", toy_files / "train.tgt"
+            torchsmt.train(*sides, toy_files / "own", settings=settings)
+    return toy_files / "own"
+
+
+@pytest.fixture
+def own_model(own_folder):
+    return torchsmt.load(own_folder, code=[f"{own_folder.parent}/mine.py:WordByWord"])
 
 
 @pytest.fixture

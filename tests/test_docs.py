@@ -1,6 +1,5 @@
 """The manual says what the code does."""
 
-import dataclasses
 import os
 import re
 import shutil
@@ -9,9 +8,8 @@ import sys
 import tomllib
 from pathlib import Path
 
-from tests.toy import lines_of, write
-from torchsmt.engine.settings import SYSTEMS, Settings
-from torchsmt.settings import flatten
+from tests.toy import SCORING_SYSTEMS, lines_of, write
+from torchsmt.engine.settings import default_values
 
 ROOT = Path(__file__).parents[1]
 DOCS, README = ROOT / "docs", (ROOT / "README.md").read_text()
@@ -23,7 +21,7 @@ def test_every_setting_is_listed_with_its_default():
         r"^\| (`.*?`) \| (.*?) \|", (DOCS / "settings.md").read_text(), re.M
     ):
         listed |= dict.fromkeys(re.findall("`(.*?)`", keys), default.lower())
-    defaults = flatten(dataclasses.asdict(Settings()))
+    defaults = default_values().items()
     assert listed == {key: str(value).lower() or "none" for key, value in defaults}
 
 
@@ -48,14 +46,14 @@ def test_the_readmes_commands_run(toy_files, tmp_path):
         encoding="utf-8",
     )
     assert re.search("^A dog ", printed, re.M)
-    assert all(re.search(f"^  {system} +A dog ", printed, re.M) for system in SYSTEMS)
+    assert all(re.search(f"^  {system} +A dog ", printed, re.M) for system in SCORING_SYSTEMS)
     assert float(re.search(r"^BLEU = (\S+)", printed, re.M)[1]) > 70
     assert "Runners-up" in (tmp_path / "why.html").read_text(encoding="utf-8")
 
 
 def test_the_readmes_python_runs():
     exec(*re.findall(r"```python\n(.*?)```", README, re.S), names := {})
-    assert list(names["model"].systems) == list(SYSTEMS)
+    assert list(names["model"].systems) == SCORING_SYSTEMS
 
 
 def test_links_lead_somewhere():

@@ -7,19 +7,21 @@ import re
 from pathlib import Path
 
 import torchsmt
-from torchsmt import features
-from torchsmt.api.parsing import TextParser
+from torchsmt import features, metrics, systems
 from torchsmt.cli.main import build_parser
 from torchsmt.engine.hypothesis import Step
-from torchsmt.engine.settings import SYSTEMS, Settings
+from torchsmt.engine.parsing import TextParser
+from torchsmt.engine.settings import default_values
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.learning.features import BUILT_IN
+from torchsmt.learning.resources import Resources
+from torchsmt.metrics.registry import METRICS
 from torchsmt.ops.ragged import Ragged
 from torchsmt.recipes import __main__ as recipes
 from torchsmt.recipes.recipe import shipped_recipes
 from torchsmt.report.page import Page
-from torchsmt.settings import flatten
 from torchsmt.syntax.conllu import Tree
+from torchsmt.systems.registry import SYSTEMS
 from torchsmt.tune.loop import TUNERS
 
 MEMBERS = {
@@ -32,6 +34,11 @@ MEMBERS = {
     features.StatefulFeature: "start forward finish estimate",
     features.GlobalFeature: "forward",
     features.Edges: "target __getitem__",
+    systems: "nbest_of scorer_of",
+    systems.System: "__init__ learn search",
+    systems.Bundle: "of __getitem__",
+    Resources: "pairs",
+    metrics.Metric: "count score",
     Ragged: "lengths value_to_row padded",
 }
 
@@ -58,15 +65,16 @@ def flags(parser, command):
 
 
 def interface():
-    for module in torchsmt, features:
+    for module in torchsmt, features, metrics, systems:
         yield from (f"{module.__name__}.{name}" for name in module.__all__)
     for owner, names in MEMBERS.items():
         yield from (line for name in names.split() for line in parameters(owner, name))
-    for record in torchsmt.Hypothesis, Step, Tree, Ragged:
+    for record in torchsmt.Hypothesis, Step, Tree, Ragged, systems.RuleUse:
         yield from (f"{record.__name__}.{field.name}" for field in dataclasses.fields(record))
     yield from flags(build_parser(), "torchsmt")
     yield from flags(recipes.build_parser(), "torchsmt.recipes")
-    yield from (f"setting {key}" for key, _ in flatten(dataclasses.asdict(Settings())))
+    yield from (f"setting {key}" for key, _ in default_values().items())
+    yield from (f"torchsmt compare --metric {name.upper()}" for name in METRICS)
     names = {"system": SYSTEMS, "tuner": TUNERS, "feature": BUILT_IN, "recipe": shipped_recipes()}
     yield from (f"{kind} {name}" for kind, own in names.items() for name in own)
 

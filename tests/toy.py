@@ -1,12 +1,21 @@
 """A model-written language pair: the source has verbs last and adjectives after their nouns."""
 
 import random
+import re
+from pathlib import Path
 
 from torchsmt.syntax.conllu import Tree, format_conllu
+from torchsmt.systems.registry import SYSTEMS
 
 NOUNS = {"kano": "dog", "mira": "cat", "tulo": "bird", "besta": "horse", "ñandú": "goat"}
 ADJECTIVES = {"rox": "red", "gran": "big", "pik": "small", "vel": "old"}
 VERBS = {"vidu": "sees", "sekvu": "follows", "amu": "likes"}
+SCORING_SYSTEMS = [name for name in SYSTEMS if name != "hybrid"]  # that have weights to tune
+
+# The examples of a system and a metric of the user's.
+MANUALS_CODE = re.findall(
+    r"```python\n(.*?)```", (Path(__file__).parents[1] / "docs/systems.md").read_text(), re.S
+)
 
 
 def pair(rng):

@@ -21,7 +21,7 @@ __all__ = ["Hypothesis", "InputError", "Model", "explain", "load", "load_parser"
 
 # Imported on first use, so that `torchsmt --help` does not wait for torch.
 _HOMES = {
-    "Hypothesis": "api.hypothesis",
+    "Hypothesis": "engine.hypothesis",
     "Model": "api.model",
     "explain": "report.explanation",
     "load": "api.model",

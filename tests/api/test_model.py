@@ -1,5 +1,7 @@
+import copy
 import json
 import logging
+import math
 import re
 import shutil
 
@@ -8,7 +10,7 @@ import pytest
 import torchsmt
 from tests.toy import lines_of, write
 from torchsmt import InputError
-from torchsmt.engine.settings import SYSTEMS
+from torchsmt.systems.registry import SYSTEMS
 from torchsmt.tune import loop
 
 UNTUNED = {"tune.tuner": "none"}
@@ -60,7 +62,7 @@ def test_a_manifest_that_lacks_a_weight(toy_folder, tmp_path):
     del manifest["systems"]["phrase"]["weights"]["LM0"]
     path.write_text(json.dumps(manifest))
     with pytest.raises(InputError, match=r"manifest.json is damaged.*LM0"):
-        torchsmt.load(path.parent)
+        torchsmt.load(path.parent).system("phrase")
 
 
 @pytest.mark.parametrize("size", [1, 10])
@@ -156,3 +158,44 @@ def test_the_default_system_outlasts_tuning_on_harder_text(toy_model, toy_files,
     assert torchsmt.load(tmp_path, {"default_system": "dgraph"}).system().name == "dgraph"
     with pytest.raises(InputError, match="Did you mean 'dgraph'"):
         torchsmt.load(tmp_path, {"default_system": "graph"})
+
+
+def test_systems_are_built_at_first_use_and_share_a_parser(toy_model):
+    assert toy_model.systems.built() == {}
+    toy_model.translate(["kano"], system="qpdg")
+    assert set(toy_model.systems.built()) == {"phrase", "qpdg"}
+    assert len({id(toy_model.system(name).parser) for name in ("psdig", "qpdg", "dgraph")}) == 1
+
+
+def test_a_model_is_whole_as_a_module(toy_folder):
+    model = torchsmt.load(toy_folder)
+    state = model.state_dict()
+    assert {f"systems.{name}.scorer.weights" for name in SYSTEMS} <= state.keys()
+    state["systems.psdig.scorer.weights"] = state["systems.psdig.scorer.weights"] * 0
+    (other := torchsmt.load(toy_folder)).load_state_dict(state)
+    assert not other.system("psdig").scorer.weights.any()
+    assert len(list(torchsmt.load(toy_folder).parameters())) == len(list(model.parameters())) > 0
+    copied = copy.deepcopy(untouched := torchsmt.load(toy_folder))
+    assert copied.translate(["kano"], system="phrase") == ["Dog"]
+    assert untouched.systems.built() == {}
+
+
+def test_a_system_can_be_built_after_its_folder_has_gone(toy_folder, tmp_path):
+    model = torchsmt.load(shutil.copytree(toy_folder, tmp_path / "model"))
+    shutil.rmtree(tmp_path / "model")
+    assert model.translate(["kano"], system="psdig") == ["Dog"]
+
+
+def test_a_small_job_gives_the_same_without_kernels(toy_model, toy_files, monkeypatch):
+    lines = lines_of(toy_files / "test.src")[:2]
+    names = [name for name in SYSTEMS if name != "combined"]
+    expected = [toy_model.nbest(lines, 3, system=name) for name in names]
+    monkeypatch.setattr("torchsmt.ops.backend.SMALL_JOB_WORDS", math.inf)
+    monkeypatch.setattr("torchsmt.ops.backend._Kernel._dispatcher", None)
+    assert [toy_model.nbest(lines, 3, system=name) for name in names] == expected
+
+
+def test_a_bug_of_ours_is_not_called_damage(toy_model, monkeypatch):
+    monkeypatch.setattr("torchsmt.systems.phrase.system.RuleTable", None)
+    with pytest.raises(TypeError):
+        toy_model.system("phrase")

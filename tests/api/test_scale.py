@@ -16,15 +16,16 @@ import torch
 import torchsmt
 from tests.toy import lines_of, write
 from torchsmt import InputError
-from torchsmt.api.training import Files, Training
 from torchsmt.cli import translate
 from torchsmt.cli.main import main
 from torchsmt.corpus.segments import open_text
+from torchsmt.engine import dispatch
+from torchsmt.engine.inputs import Files
 from torchsmt.engine.settings import Settings
+from torchsmt.engine.training import Training, train_model
 from torchsmt.jobs.scratch import Scratch
 from torchsmt.jobs.stages import Stages
 from torchsmt.jobs.workers import Workers
-from torchsmt.settings import override
 from torchsmt.storage.files import Bundle
 
 SETTINGS = {
@@ -41,7 +42,8 @@ def train(toy_files, out, workers, **changes):
     sides = toy_files / "train.src", toy_files / "train.tgt.conllu"
     files = Files(sides, monolingual=[toy_files / "dev.tgt"])
     with workers:
-        Training(files, override(override(Settings(), SETTINGS), changes), out, workers).run()
+        training = Training(files, Settings().changed(SETTINGS).changed(changes), out)
+        train_model(training, training.stages(workers)).engine.save(out)
     assert not list(out.glob("*/*.scratch"))
     return json.loads((out / "manifest.json").read_text())
 
@@ -234,7 +236,7 @@ def test_a_second_run_leaves_the_spills_of_a_live_one(tmp_path):
 
 def test_translate_outlives_its_models_files(toy_folder, tmp_path, capsys, monkeypatch):
     folder, load = shutil.copytree(toy_folder, tmp_path / "model"), translate.decoder_of
-    monkeypatch.setattr(translate, "_LONG_JOB", 0)
+    monkeypatch.setattr(dispatch, "LONG_JOB_SECONDS", 0)
     monkeypatch.setattr(
         translate, "decoder_of", lambda *own: (load(*own), shutil.rmtree(folder))[0]
     )
@@ -256,9 +258,17 @@ def test_a_long_job_moves_to_processes_and_gives_the_same_lines(
     toy_folder, toy_files, tmp_path, capsys, monkeypatch
 ):
     lines = [*lines_of(toy_files / "test.src"), "", "<s>"] * 4
-    text, sent, nbest = write(tmp_path / "in", [*lines, "la " * 2001]), [], translate.Remote.nbest
-    monkeypatch.setattr(translate, "_LONG_JOB", 0)
-    monkeypatch.setattr(translate.Remote, "nbest", lambda *a, **k: sent.append(1) or nbest(*a, **k))
+    text, sent, nbest = (
+        write(tmp_path / "in", [*lines, "la " * 2001]),
+        [],
+        dispatch.Dispatcher._translate_elsewhere,
+    )
+    monkeypatch.setattr(dispatch, "LONG_JOB_SECONDS", 0)
+    monkeypatch.setattr(
+        dispatch.Dispatcher,
+        "_translate_elsewhere",
+        lambda *a, **k: sent.append(1) or nbest(*a, **k),
+    )
     arguments = ["translate", "--model", str(toy_folder), "--system", "psdig", "--input", str(text)]
     assert main([*arguments, "--threads", "2"]) == 1
     printed = capsys.readouterr()

@@ -6,7 +6,7 @@ import torch
 from torch.func import functional_call
 
 from tests.toy import lines_of
-from torchsmt.api.model import prepare
+from torchsmt.engine.translation import prepare
 from torchsmt.features import Edges
 from torchsmt.features.beam_search import translate_alone
 from torchsmt.features.encoder_decoder import EncoderDecoder
@@ -16,6 +16,7 @@ from torchsmt.features.replay import replay
 from torchsmt.features.sparse import SparseLexical
 from torchsmt.ops.backend import torch_forms
 from torchsmt.ops.ragged import Ragged
+from torchsmt.systems.decoding import decode
 from torchsmt.text.vocabulary import BOS, EOS, UNKNOWN
 
 WORDS, PIECES = ["the", "dog", "cat", "sees"], ["la", "kano", "mira "]
@@ -29,7 +30,7 @@ TRAINABLE = {
 
 @pytest.fixture
 def sentences(toy_model):
-    return prepare(["La kano na la zork vidu.", "la mira rox"], toy_model.pipelines[0])[1]
+    return prepare(["La kano na la zork vidu.", "la mira rox"], toy_model.engine.pipelines[0])[1]
 
 
 def randomized(make):
@@ -52,7 +53,7 @@ class Replayed(torch.nn.Module):
 @pytest.mark.parametrize("kind", TRAINABLE)
 def test_gradients(toy_model, sentences, kind):
     system = toy_model.system("phrase")
-    nbest, feature = system.decode(sentences, 3), randomized(TRAINABLE[kind]).double()
+    nbest, feature = decode(system, sentences, 3), randomized(TRAINABLE[kind]).double()
     module = Replayed(feature, nbest, sentences, system.target_vocabulary)
     names, parameters = zip(*module.named_parameters(), strict=True)
 
@@ -72,14 +73,14 @@ def test_the_search_and_the_replay_agree(toy_model, sentences, system, kind):
         if "Added" not in toy_model.system(name).scorer.columns:
             toy_model.system(name).scorer.add("Added", feature)
     decoder = toy_model.system(system)
-    nbest = decoder.decode(sentences, 20)
+    nbest = decode(decoder, sentences, 20)
     found = nbest.hypotheses.features[:, decoder.scorer.columns["Added"]]
     assert found.any()
     assert torch.allclose(
         found, replay(feature, nbest, sentences, decoder.target_vocabulary), atol=1e-4
     )
     with torch_forms(), torch.device("meta"):
-        again = decoder.decode(sentences, 20).hypotheses
+        again = decode(decoder, sentences, 20).hypotheses
     assert torch.allclose(again.score, nbest.hypotheses.score, atol=1e-4)
 
 
@@ -110,7 +111,7 @@ def test_shared_prefixes_score_as_whole_sentences_do(toy_model, sentences, monke
     monkeypatch.setattr("torchsmt.features.encoder_decoder._CPU_ROWS", 3)
     network, nbest = (
         randomized(TRAINABLE["encoder-decoder"]),
-        toy_model.system("phrase").decode(sentences, 20),
+        decode(toy_model.system("phrase"), sentences, 20),
     )
     expected = []
     for place, words in zip(
@@ -150,7 +151,7 @@ def test_the_encoder_decoder_translates_alone(toy_model, toy_files):
     network = toy_model.system("combined").scorer["EncoderDecoder"]
     source, target = (
         [s.tokens for s in prepare(lines_of(toy_files / name), pipeline)[1]]
-        for name, pipeline in zip(("test.src", "test.tgt"), toy_model.pipelines, strict=True)
+        for name, pipeline in zip(("test.src", "test.tgt"), toy_model.engine.pipelines, strict=True)
     )
     empty, *outputs = translate_alone(network, [(), *source])
     assert empty == []

@@ -8,10 +8,9 @@ import pytest
 import torch
 
 import torchsmt
-from tests.toy import lines_of, write
+from tests.toy import SCORING_SYSTEMS, lines_of, write
 from torchsmt import InputError
 from torchsmt.cli.main import main
-from torchsmt.engine.settings import SYSTEMS
 from torchsmt.features import GlobalFeature, LocalFeature, StatefulFeature
 from torchsmt.ops.segments import segment_sum
 from torchsmt.recipes.__main__ import main as run_recipe
@@ -61,7 +60,7 @@ def test_a_module_learns_and_changes_the_translation_after_a_load(ambiguous, tmp
     assert loaded.system().scorer["Mine"].size == 50
 
 
-@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize("system", SCORING_SYSTEMS)
 @pytest.mark.parametrize("tuner", ["risk", "pro", "mira", "forest"])
 def test_every_tuner_trains_parameters_in_every_system(toy_folder, toy_files, system, tuner):
     model = torchsmt.load(toy_folder, {"tune.rounds": 1, "tune.nbest": 30, "tune.epochs": 1})
@@ -211,7 +210,7 @@ class NotANumber(GlobalFeature):
         return nbest.hypotheses.score[:, None] * torch.nan
 
 
-@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize("system", SCORING_SYSTEMS)
 @pytest.mark.parametrize(
     ("kind", "message"),
     [

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torchsmt.api.parsing import read_treebank
+from torchsmt.engine.parser_training import read_treebank
 from torchsmt.generate.choices import Choices
 from torchsmt.generate.generator import GeneratorSettings, Weights
 from torchsmt.syntax.graphs import Concept, Graph, analyze

@@ -209,7 +209,7 @@ READERS = {
     "reordering": lambda path: translate_with(path.parent),
     "part": Bundle.load,
     "part.gz": Bundle.load,
-    "model/manifest.json": torchsmt.load,
+    "model/manifest.json": lambda path: torchsmt.load(path).system("phrase"),
 }
 
 

@@ -9,10 +9,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchsmt
 from tests.toy import lines_of, target_tree, tree_of, write, write_trees
 from torchsmt.corpus.segments import read_document
-from torchsmt.engine.settings import SYSTEMS
 from torchsmt.syntax.fstructures import matrix
 from torchsmt.syntax.graphs import analyze
 from torchsmt.systems.grammatical.notation import parse_rule
+from torchsmt.systems.registry import SYSTEMS
 
 RESERVED = ["|", "|||", "<s>", "</s>", "<unk>", "[", "&amp;", "<b>", "#", "_"]
 WHOLE = ["हिन्दी", "தமிழ்", "العَرَبِيَّة", "می\u200cخواهم", "क्\u200dष", "q\u0323\u0307x"]

@@ -75,7 +75,7 @@ def test_shipped_recipes_name_valid_settings_and_pinned_files(name, shared):
         files = recipe.train + recipe.test
     else:
         for changes in ({}, *recipe.runs.values()):
-            override(override(Settings(), recipe.settings), changes)
+            Settings().changed(recipe.settings).changed(changes)
         files = [file for files in recipe.splits.values() for file in files]
     for file in files:
         text = gzip.decompress(
@@ -110,7 +110,14 @@ def test_runs_fill_tables_and_oracles(toy_files, tmp_path, capsys):
 def test_downloads_are_checked(tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     (tmp_path / "served.gz").write_bytes(gzip.compress(b"it&apos;s &amp;quot;\n"))
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    monkeypatch.setattr("time.sleep", lambda seconds: None)
+    refusals = [503]
+
+    class Busy(http.server.SimpleHTTPRequestHandler):
+        def do_GET(self):
+            self.send_error(refusals.pop()) if refusals else super().do_GET()
+
+    handler = functools.partial(Busy, directory=tmp_path)
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         url = f"http://127.0.0.1:{server.server_port}/served.gz"

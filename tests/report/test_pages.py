@@ -10,8 +10,8 @@ from playwright.sync_api import sync_playwright
 
 import torchsmt
 from tests.toy import write
-from torchsmt.engine.settings import SYSTEMS
 from torchsmt.recipes.__main__ import main as recipes
+from torchsmt.systems.registry import SYSTEMS
 
 PLAIN = "La kano rox na la mira vidu."
 LONG = "La kano rox na la mira gran vidu. " * 12

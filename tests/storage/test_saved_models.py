@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import torchsmt
-from torchsmt.storage.directory import FORMAT_VERSION
+from torchsmt.storage.manifest import FORMAT_VERSION
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

@@ -8,8 +8,9 @@ from torchsmt import InputError
 from torchsmt.jobs.scratch import Spill, bucketed, gather
 from torchsmt.jobs.stages import Stages
 from torchsmt.ops.hashing import SCRAMBLE
-from torchsmt.storage.directory import load_parts, read_manifest, save_directory
+from torchsmt.storage.directory import open_parts, save_directory
 from torchsmt.storage.files import Bundle
+from torchsmt.storage.manifest import Manifest, read_manifest
 
 
 def part(value):
@@ -17,7 +18,7 @@ def part(value):
 
 
 def reopened(folder):
-    return int(load_parts(folder, read_manifest(folder))["table"]["numbers"][0])
+    return int(open_parts(folder, read_manifest(folder))["table"]["numbers"][0])
 
 
 def test_a_stage_runs_once_for_its_inputs_and_again_if_damaged(tmp_path):
@@ -38,8 +39,8 @@ def test_a_stage_runs_once_for_its_inputs_and_again_if_damaged(tmp_path):
 
 def test_saving_replaces_only_its_own_files(tmp_path):
     (tmp_path / "table-mine.safetensors").write_text("mine")
-    save_directory(tmp_path, {}, part(1))
-    save_directory(tmp_path, {}, part(2))
+    save_directory(tmp_path, Manifest(), part(1))
+    save_directory(tmp_path, Manifest(), part(2))
     assert reopened(tmp_path) == 2
     assert len(list(tmp_path.iterdir())) == 3
     assert (tmp_path / "table-mine.safetensors").read_text() == "mine"
@@ -48,7 +49,7 @@ def test_saving_replaces_only_its_own_files(tmp_path):
 def test_a_foreign_manifest_is_not_overwritten(tmp_path):
     (tmp_path / "manifest.json").write_text('{"name": "my app"}')
     with pytest.raises(InputError, match="will not be overwritten"):
-        save_directory(tmp_path, {}, part(1))
+        save_directory(tmp_path, Manifest(), part(1))
     assert [path.read_text() for path in tmp_path.iterdir()] == ['{"name": "my app"}']
 
 
@@ -56,10 +57,10 @@ def test_a_full_disk_leaves_the_last_model(tmp_path, monkeypatch):
     def fail(descriptor):
         raise OSError(28, "No space left on device")
 
-    save_directory(tmp_path, {}, part(1))
+    save_directory(tmp_path, Manifest(), part(1))
     monkeypatch.setattr("os.fsync", fail)
     with pytest.raises(InputError, match=r"Cannot write .*No space left"):
-        save_directory(tmp_path, {}, part(2))
+        save_directory(tmp_path, Manifest(), part(2))
     assert reopened(tmp_path) == 1
     assert len(list(tmp_path.iterdir())) == 2
 
@@ -69,7 +70,7 @@ def test_a_full_disk_leaves_the_last_model(tmp_path, monkeypatch):
     [(lambda data: data[:-1], "cut short"), (lambda data: data[:-1] + b"\x7f", "checksum")],
 )
 def test_a_damaged_file_is_named(tmp_path, damage, message):
-    save_directory(tmp_path, {}, part(1))
+    save_directory(tmp_path, Manifest(), part(1))
     (path,) = tmp_path.glob("*.safetensors")
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(InputError, match=f"{path.name} .*{message}"):

@@ -4,7 +4,7 @@ import pytest
 
 import torchsmt
 from tests.toy import ADJECTIVES, NOUNS, VERBS, lines_of, pair, write
-from torchsmt.api.parsing import read_treebank
+from torchsmt.engine.parser_training import read_treebank
 from torchsmt.syntax.clusters import RARE, brown_classes
 from torchsmt.syntax.induction import InducedParser
 from torchsmt.syntax.parser.evaluation import short_sentence_attachment

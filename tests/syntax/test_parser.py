@@ -6,8 +6,8 @@ import torch
 
 import torchsmt
 from tests.toy import lines_of, tree_of, write, write_trees
-from torchsmt.api.parsing import read_treebank
 from torchsmt.cli.main import main
+from torchsmt.engine.parser_training import read_treebank
 from torchsmt.ops.ragged import Ragged
 from torchsmt.storage.shipped import shipped
 from torchsmt.syntax.conllu import format_conllu, parse_conllu

@@ -5,15 +5,21 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.toy import lines_of
-from torchsmt.engine.settings import SYSTEMS
 from torchsmt.features import GlobalFeature, LocalFeature, StatefulFeature
 from torchsmt.ops.backend import torch_forms
 from torchsmt.ops.segments import segment_sum
+from torchsmt.systems.contract import Traits
+from torchsmt.systems.registry import SYSTEMS
 
-pytestmark = pytest.mark.parametrize("system", SYSTEMS)
+pytestmark = pytest.mark.parametrize("system", [*SYSTEMS, "wordbyword"])
 
 # Operations that make the host wait for the device.
 WAITS = {"_local_scalar_dense", "nonzero", "_unique2", "unique_consecutive", "repeat_interleave"}
+
+
+@pytest.fixture
+def toy_model(toy_model, request, system):
+    return toy_model if system in SYSTEMS else request.getfixturevalue("own_model")
 
 
 @pytest.fixture
@@ -43,10 +49,10 @@ def same(lists, others):
 
 
 def test_hypotheses_are_distinct_sorted_and_explained(toy_model, lines, system):
-    weights = toy_model.system(system).scorer.named_weights()
     lists = toy_model.nbest(lines, 10, system=system)
     assert len(lists[0]) > 1
     for hypotheses in lists:
+        weights = toy_model.system(hypotheses[0].system).scorer.named_weights()
         scores = [h.score for h in hypotheses]
         assert scores == pytest.approx(sorted(scores, reverse=True), abs=1e-4)
         assert len({h.tokens for h in hypotheses}) == len(hypotheses)
@@ -66,7 +72,7 @@ def test_hypotheses_are_distinct_sorted_and_explained(toy_model, lines, system):
 
 
 def test_a_translation_depends_on_neither_batch_nor_threads(toy_model, lines, system):
-    toy_model.system(system).batch_words = 400
+    toy_model.system(system).traits = Traits(batch_words=400)
     alone = [toy_model.nbest([line], 5, system=system)[0] for line in lines]
     assert same(toy_model.nbest(lines * 12, 5, system=system, threads=2), alone * 12)
     assert toy_model.translate(lines, system=system) == [hypotheses[0].text for hypotheses in alone]
@@ -125,11 +131,14 @@ class GlobalLength(GlobalFeature):
     [(LocalLength, lambda n: n), (EndsOdd, lambda n: n % 2), (GlobalLength, lambda n: n)],
 )
 def test_a_users_feature_steers_the_output(toy_model, lines, system, feature, value):
-    scorer = toy_model.system(system).scorer
-    scorer.add("Mine", feature())
+    authors = toy_model.system(system).builds_on if system == "hybrid" else [system]
+    scorers = [toy_model.system(author).scorer for author in authors]
+    for scorer in scorers:
+        scorer.add("Mine", feature())
     totals = []
     for weight in (-3.0, 3.0):
-        scorer.set_weights({"Mine": weight})
+        for scorer in scorers:
+            scorer.set_weights({"Mine": weight})
         best = [hypotheses[0] for hypotheses in toy_model.nbest(lines, 1, system=system)]
         assert [h.features["Mine"] for h in best] == [value(len(h.tokens)) for h in best]
         totals.append(sum(h.features["Mine"] for h in best))

@@ -6,13 +6,14 @@ import torch
 
 from tests.toy import lines_of
 from tests.tune.test_mert import random_pool
-from torchsmt.api.model import prepare
+from torchsmt.engine.translation import prepare
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.metrics.forest_bleu import ForestBleu
 from torchsmt.ops.ragged import Ragged
 from torchsmt.search.forest import Forest
 from torchsmt.search.kbest import k_best
 from torchsmt.search.semirings import LOG
+from torchsmt.systems.decoding import decode, forests
 from torchsmt.tune.contract import Pool, Problem, TuneSettings
 from torchsmt.tune.lists import Lists
 from torchsmt.tune.loop import CRITERIA, TUNERS
@@ -162,10 +163,10 @@ def test_thousands_of_sparse_features(name):
 def test_a_systems_forest_holds_its_best_hypotheses_with_their_features(toy_model, toy_files, name):
     system = toy_model.system(name)
     system.batch_words = 30
-    sentences = prepare(lines_of(toy_files / "test.src")[:9], toy_model.pipelines[0])[1]
+    sentences = prepare(lines_of(toy_files / "test.src")[:9], toy_model.engine.pipelines[0])[1]
     forest, nbest = (
-        system.forests(sentences, 50, system.target_vocabulary),
-        system.decode(sentences),
+        forests(system, sentences, 50, system.target_vocabulary),
+        decode(system, sentences),
     )
     best = k_best(forest, forest.features @ system.scorer.weights, 1).edges
     assert forest.words.join(best).tolist() == nbest.words_in(system.target_vocabulary).tolist()

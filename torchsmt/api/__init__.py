@@ -1,1 +1,1 @@
-"""Whole models: text in and out around the systems, training, and the model directory."""
+"""The public face of the package. The work is done in `engine/`."""

@@ -15,14 +15,13 @@ from torchsmt.jobs.workers import Workers
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.records import stretch
 from torchsmt.progress import log
-from torchsmt.settings import override
 
 # Every line gets its links unless it is very long, however unfit it would be for training.
 _LENIENT = {"corpus.max_length": 400, "corpus.max_ratio": 400}
 
 
 def run(options: Namespace) -> None:
-    settings = override(Settings(), _LENIENT | training_settings_of(options))
+    settings = Settings().changed(_LENIENT | training_settings_of(options))
     if settings.corpus.max_pairs:
         raise InputError("align prints a line for every pair, so it takes no corpus.max_pairs.")
     parallel = parallel_of(options, settings)

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from torchsmt.cli.options import model_of
+from torchsmt.cli.options import engine_of
 from torchsmt.corpus.segments import read_plain
 from torchsmt.errors import InputError
 from torchsmt.metrics import judging
@@ -18,15 +18,15 @@ from torchsmt.systems.grammatical.system import GrammaticalSystem
 
 def rules(options: Namespace) -> None:
     added = read_rules(options.use, options.encoding) if options.use else None
-    model = model_of(options)
-    system = model.system("grammatical")
+    engine = engine_of(options)
+    system = engine.system("grammatical")
     assert isinstance(system, GrammaticalSystem)
     if added is not None:
         system.set_rules(added)
         for lemma in sorted({p.lemma for rule in system.user_rules for p in rule.source}):
             if not system.tables.knows(lemma):
                 log.warning("No training sentence has the lemma '%s'. Check its spelling.", lemma)
-        model.save(locate(options.model))
+        engine.save(locate(options.model))
         print(f"The model now has {len(system.user_rules)} rules of yours.")
         return
     for rule, text in zip(system.user_rules, system.parts["user-rules"]["rules"], strict=True):

@@ -1,8 +1,11 @@
 """The arguments of every command. Nothing here imports torch."""
 
 import argparse
+import gc
+import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from torchsmt import __version__
 from torchsmt.console import add_budget, add_settings, add_threads, add_workers, guarded, positive
@@ -13,7 +16,20 @@ Parser = argparse.ArgumentParser
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     module, function = options.run.split(":")
-    return guarded(lambda: getattr(import_module(f"torchsmt.cli.{module}"), function)(options))
+    return guarded(lambda: getattr(_imported(module), function)(options))
+
+
+def _imported(command_module: str) -> ModuleType:
+    """Importing torch makes a great many objects, which all live on. Left to itself, the collector
+    would go through them many times meanwhile, and once more at exit."""
+    if "torch" in sys.modules:
+        return import_module(f"torchsmt.cli.{command_module}")
+    gc.disable()
+    try:
+        return import_module(f"torchsmt.cli.{command_module}")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def build_parser() -> Parser:
@@ -84,6 +100,8 @@ def _tuning(sub: Parser) -> None:
         metavar="NAME",
         help="mert (the default), powell, risk, pro, mira, forest or none",
     )
+    about = "what tuning raises: bleu (the default), nist, or file.py:Class"
+    sub.add_argument("--metric", metavar="NAME", help=about)
     sub.add_argument("--seed", type=int, metavar="N")
     sub.add_argument("--distortion-limit", type=int, metavar="N", help="in words (6 in training)")
     add_workers(sub)
@@ -91,6 +109,8 @@ def _tuning(sub: Parser) -> None:
 
 def _features(sub: Parser, about: str = "the code of your features, if the model has any") -> None:
     sub.add_argument("--features", action="append", default=[], metavar="A,B", help=about)
+    about = "your own systems, metrics and text steps, as file.py:Class or module:Class"
+    sub.add_argument("--code", action="append", default=[], metavar="A,B", help=about)
 
 
 def _files(sub: Parser, flag: str, about: str, required: bool = False) -> None:
@@ -111,7 +131,8 @@ def _train(sub: Parser) -> None:
     sub.add_argument(
         "--systems",
         metavar="a,b",
-        help="of phrase (the default), psdig, qpdg, dgraph, grammatical, hybrid and combined",
+        help="of phrase (the default), psdig, qpdg, dgraph, grammatical, hybrid, combined, "
+        "and your own as file.py:Class",
     )
     _features(sub, "more features for every system: built-in ones, file.py:Class or module:Class")
     sub.add_argument("--device", default="cpu", metavar="D", help="for neural features and tuning")
@@ -163,6 +184,7 @@ def _tune(sub: Parser) -> None:
 
 def _score(sub: Parser) -> None:
     sub.add_argument("--input", "--hypothesis", default="-", metavar="F", help="the translation")
+    sub.add_argument("--metric", metavar="file.py:Class", help="one of your own, to print too")
     _scoring(sub)
 
 
@@ -171,7 +193,8 @@ def _compare(sub: Parser) -> None:
     sub.add_argument(
         "others", nargs="+", metavar="OUTPUT", help="each is tested against the baseline"
     )
-    sub.add_argument("--metric", choices=["BLEU", "NIST"], type=str.upper, default="BLEU")
+    about = "bleu (the default), nist, or your own as file.py:Class"
+    sub.add_argument("--metric", default="bleu", metavar="NAME", help=about)
     sub.add_argument("--trials", type=positive, default=10_000, metavar="N")
     sub.add_argument("--seed", type=positive, default=1, metavar="N")
     _scoring(sub)

@@ -4,20 +4,22 @@ from argparse import Namespace
 from pathlib import Path
 
 from torchsmt.api import training
-from torchsmt.api.model import Model
 from torchsmt.cli.options import (
+    code_of,
     dev_set_of,
     device_of,
+    engine_of,
     features_of,
-    model_of,
     settings_of,
     training_settings_of,
 )
-from torchsmt.engine.added import named_features, prototypes
+from torchsmt.engine.engine import Engine
+from torchsmt.engine.features import named_features, prototypes
 from torchsmt.engine.tuning import choose_tuner, tune_system
 from torchsmt.errors import InputError
 from torchsmt.jobs.stages import Stages
 from torchsmt.jobs.workers import Workers
+from torchsmt.metrics.registry import metric_label
 from torchsmt.storage.directory import CACHE, claim, locate
 from torchsmt.storage.shipped import shipped
 from torchsmt.systems.contract import System
@@ -45,25 +47,27 @@ def train(options: Namespace) -> None:
         threads=options.threads,
         memory=options.memory,
         scheduler=options.scheduler,
+        code=code_of(options),
     )
-    _report(model, options.out)
+    _report(model.engine, options.out)
 
 
 def tune(options: Namespace) -> None:
     home = locate(options.model)
     if home.parent == shipped("checkpoints") and not options.out:
         raise InputError(f"{options.model} is a shipped model. Give --out for the tuned copy.")
-    model = _load_own(options, changes := settings_of(options))
-    _join(model.system(options.system), features_of(options))
-    choose_tuner(model, options.system, changes.get("tune.tuner"))
-    model.to(device_of(options))
+    changes = settings_of(options)
+    engine = _load_own(options, changes)
+    _join(engine.system(options.system), features_of(options))
+    choose_tuner(engine, options.system, changes.get("tune.tuner"))
+    engine.systems.to(device_of(options))
+    dev = dev_set_of(options, engine)
     out = Path(options.out or home)
-    dev = dev_set_of(options, model)
     claim(out)
     with Workers(options.threads, options.memory, options.scheduler) as workers:
-        tune_system(model, options.system, dev, Stages(out / CACHE, workers))
-    model.save(out)
-    _report(model, out)
+        tune_system(engine, options.system, dev, Stages(out / CACHE, workers))
+    engine.save(out)
+    _report(engine, out)
 
 
 def export(options: Namespace) -> None:
@@ -75,21 +79,21 @@ def export(options: Namespace) -> None:
 def _join(system: System, features: list[str]) -> None:
     """Add those of the features that the system lacks."""
     held = {type(feature).__name__ for feature in system.scorer.added.values()}
-    new = {name: own for name, own in named_features(features).items() if name not in held}
+    new = {name: code for name, code in named_features(features).items() if name not in held}
     for name, feature in prototypes(new).items():
         if feature is None:
             raise InputError(f"{name} learns from the corpus. Add it with `torchsmt train`.")
         system.scorer.add(name, feature)
 
 
-def _load_own(options: Namespace, settings: dict[str, object]) -> Model:
-    model = model_of(options, settings)
-    if model.checksums is None:
+def _load_own(options: Namespace, settings: dict[str, object]) -> Engine:
+    engine = engine_of(options, settings)
+    if engine.is_from_moses:
         raise InputError(f"{options.model} is a Moses model. This command takes a model directory.")
-    return model
+    return engine
 
 
-def _report(model: Model, out: object) -> None:
-    for name, score in model.dev_scores.items():
-        print(f"{name}: dev BLEU {score:.2f}")
+def _report(engine: Engine, out: object) -> None:
+    for name, score in engine.dev_scores.items():
+        print(f"{name}: dev {metric_label(engine.entries[name].dev_metric)} {score:.2f}")
     print(f"Saved the model in {out}")

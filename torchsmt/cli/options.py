@@ -9,12 +9,13 @@ from typing import Any
 
 import torch
 
-from torchsmt.api.model import Model, load
 from torchsmt.corpus.parallel import ParallelText, Reading, open_parallel, parallel_paths
-from torchsmt.engine.added import named_features
+from torchsmt.engine.dev_set import DevSet
+from torchsmt.engine.engine import Engine, open_engine
+from torchsmt.engine.features import named_features
 from torchsmt.engine.settings import Settings
-from torchsmt.engine.tuning import DevSet
 from torchsmt.errors import InputError
+from torchsmt.imports import Code
 from torchsmt.jobs.scratch import SHARD_WORDS, Scratch
 from torchsmt.jobs.workers import Workers
 from torchsmt.progress import log
@@ -27,6 +28,7 @@ _FLAG_TO_SETTING = {
     "target_lang": "target_lang",
     "seed": "seed",
     "tuner": "tune.tuner",
+    "metric": "tune.metric",
     "symmetrization": "align.symmetrization",
     "distortion_limit": "phrase.search.distortion_limit",
 }
@@ -35,9 +37,8 @@ _FLAG_TO_SETTING = {
 def settings_of(options: Namespace) -> dict[str, Any]:
     """`--set`, and the flags that are short for a setting."""
     flags = {key: getattr(options, flag, None) for flag, key in _FLAG_TO_SETTING.items()}
-    return parse_assignments(options.set) | {
-        k: value for k, value in flags.items() if value is not None
-    }
+    given = {key: value for key, value in flags.items() if value is not None}
+    return parse_assignments(options.set) | given
 
 
 def training_settings_of(options: Namespace) -> dict[str, Any]:
@@ -56,18 +57,24 @@ def features_of(options: Namespace) -> list[str]:
     return listed(",".join(options.features))
 
 
-def model_of(options: Namespace, settings: Mapping[str, Any] | None = None) -> Model:
-    return load(options.model, settings, features=features_of(options))
+def code_of(options: Namespace) -> list[str]:
+    return listed(",".join(options.code))
 
 
-def decoder_of(options: Namespace) -> Model:
+def engine_of(options: Namespace, settings: Mapping[str, Any] | None = None) -> Engine:
+    features = named_features(features_of(options))
+    return open_engine(options.model, settings or {}, features, Code(code_of(options)))
+
+
+def decoder_of(options: Namespace) -> Engine:
     """The model as `translate` and `explain` use it."""
     device = device_of(options)
-    model = model_of(options, settings_of(options)).to(device)
-    added = (f for own in model.systems for f in model.system(own).scorer.added.values())
-    for name in named_features(features_of(options)).keys() - {type(f).__name__ for f in added}:
+    engine = engine_of(options, settings_of(options))
+    engine.systems.to(device)
+    held = {feature.class_name for entry in engine.entries.values() for feature in entry.features}
+    for name in named_features(features_of(options)).keys() - held:
         log.warning("The model has no feature %s. Add it with `train` or `tune`.", name)
-    return model
+    return engine
 
 
 def glossary_of(options: Namespace) -> dict[str, str] | None:
@@ -80,9 +87,9 @@ def parallel_of(options: Namespace, settings: Settings) -> ParallelText:
     return open_parallel(paths, Reading(options.encoding, settings.languages, options.columns))
 
 
-def dev_set_of(options: Namespace, model: Model) -> DevSet:
-    documents = parallel_of(options, model.settings).documents()
-    return DevSet.of(documents, model.pipelines_for(options.pretokenized))
+def dev_set_of(options: Namespace, engine: Engine) -> DevSet:
+    documents = parallel_of(options, engine.settings).documents()
+    return DevSet.of(documents, engine.pipelines_for(options.pretokenized))
 
 
 @contextmanager

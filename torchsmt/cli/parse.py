@@ -4,10 +4,11 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from torchsmt.api.parsing import Projection, learn_parser, load_parser, read_treebank
+from torchsmt.api.parsing import load_parser
 from torchsmt.cli.options import device_of
 from torchsmt.cli.streaming import answer_stream
 from torchsmt.corpus.segments import Segment
+from torchsmt.engine.parser_training import Projection, learn_parser, read_treebank
 from torchsmt.settings import parse_assignments
 from torchsmt.syntax.conllu import format_conllu
 from torchsmt.syntax.fstructures import chunked, matrix

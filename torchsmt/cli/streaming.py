@@ -6,8 +6,8 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
-from torchsmt.api.model import TooLongError
 from torchsmt.corpus.segments import Segment, stream_segments
+from torchsmt.engine.translation import TooLongError
 from torchsmt.text.reading import line_error
 
 T = TypeVar("T")

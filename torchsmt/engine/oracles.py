@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsmt.engine.tuning import DevSet
+from torchsmt.engine.dev_set import DevSet
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.metrics.oracle import oracle_score
 from torchsmt.ops.ragged import positions, where
 from torchsmt.ops.records import Records
 from torchsmt.systems.contract import System
+from torchsmt.systems.decoding import decode
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class JudgedLists(Records):
 
     @staticmethod
     def of(system: System, data: DevSet, n: int, threads: int) -> "JudgedLists":
-        nbest = system.decode(data.sentences, n, threads)
+        nbest = decode(system, data.sentences, n, threads)
         sentence = nbest.hypotheses.sentence
         rank = positions(sentence) - torch.searchsorted(sentence, sentence)
         return JudgedLists(sentence, rank, Bleu(data.references).statistics(nbest))

@@ -1,51 +1,29 @@
-"""Every setting of a model, and the systems that it can hold."""
+"""Every setting of a model: those that all systems share, and each system's own."""
 
+import dataclasses
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from torchsmt.align.aligner import AlignSettings
 from torchsmt.corpus.encoded import CorpusSettings
-from torchsmt.errors import unknown_name
+from torchsmt.errors import InputError, unknown_name
+from torchsmt.imports import Code
 from torchsmt.learning.features import FeatureSettings
-from torchsmt.learning.resources import SyntaxSettings
+from torchsmt.learning.parsers import SyntaxSettings
 from torchsmt.lm.kneser_ney import LanguageModelSettings
+from torchsmt.metrics.registry import METRICS, metric_name
 from torchsmt.rules.counts import PruneSettings
-from torchsmt.settings import bounded, listed
-from torchsmt.systems.combined.settings import CombinedSettings
-from torchsmt.systems.combined.system import CombinedSystem
-from torchsmt.systems.dgraph.settings import DgraphSettings
-from torchsmt.systems.dgraph.system import DgraphSystem
-from torchsmt.systems.grammatical.settings import GrammaticalSettings
-from torchsmt.systems.grammatical.system import GrammaticalSystem
-from torchsmt.systems.phrase.settings import PhraseSettings
-from torchsmt.systems.phrase.system import PhraseSystem
-from torchsmt.systems.psdig.settings import PsdigSettings
-from torchsmt.systems.psdig.system import PsdigSystem
-from torchsmt.systems.qpdg.settings import QpdgSettings
-from torchsmt.systems.qpdg.system import QpdgSystem
+from torchsmt.settings import bounded, flatten, listed, override
+from torchsmt.systems.contract import System, SystemSettings
+from torchsmt.systems.registry import SYSTEMS
 from torchsmt.tune.contract import TuneSettings
 
-SYSTEMS: dict[str, Any] = {
-    system.name: system
-    for system in (
-        PhraseSystem,
-        PsdigSystem,
-        QpdgSystem,
-        DgraphSystem,
-        GrammaticalSystem,
-        CombinedSystem,
-    )
-}
-
-# Not a system of its own: the first of its parts where that is in coverage, and else the second.
-HYBRID = "hybrid"
-HYBRID_PARTS = ("grammatical", "phrase")
+_CHANGEABLE = "seed", "default_system", "compress"  # besides the keys of search and tuning
 
 
 @dataclass(frozen=True)
-class Settings:
-    """A system's own record is the field with its name."""
-
+class SharedSettings:
     systems: str = "phrase"  # with commas between
     default_system: str = ""  # that translates when none is named; else the best on the dev set
     features: str = ""  # that every system is given: built-in ones and import paths, likewise
@@ -61,34 +39,103 @@ class Settings:
     prune: PruneSettings = PruneSettings()
     tune: TuneSettings = TuneSettings()
     syntax: SyntaxSettings = SyntaxSettings()
-    phrase: PhraseSettings = PhraseSettings()
-    psdig: PsdigSettings = PsdigSettings()
-    qpdg: QpdgSettings = QpdgSettings()
-    dgraph: DgraphSettings = DgraphSettings()
-    grammatical: GrammaticalSettings = GrammaticalSettings()
-    combined: CombinedSettings = CombinedSettings()
     feature: FeatureSettings = FeatureSettings()
+
+
+_SHARED = [field.name for field in dataclasses.fields(SharedSettings)]
+
+
+@dataclass(frozen=True)
+class Settings(SharedSettings):
+    """A system's keys stay plain values until it is used, so that no system is imported in vain.
+
+    `phrase.search.stack_size=50` is `by_system["phrase"]["search.stack_size"]`.
+    """
+
+    by_system: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
+
+    @staticmethod
+    def from_stored(values: Mapping[str, Any]) -> "Settings":
+        """From what `to_stored` gave."""
+        by_system = {
+            name: dict(flatten(table))
+            for name, table in values.items()
+            if name not in _SHARED and isinstance(table, Mapping)
+        }
+        shared = {key: value for key, value in values.items() if key not in by_system}
+        return Settings(**vars(override(SharedSettings(), shared)), by_system=by_system)
+
+    def to_stored(self) -> dict[str, Any]:
+        shared = dataclasses.asdict(self._shared())
+        return shared | {name: dict(values) for name, values in self.by_system.items()}
+
+    def changed(self, values: Mapping[str, Any], code: Code | None = None) -> "Settings":
+        """A copy with a user's values, checked. Classes named by import path join `code`."""
+        code = code or Code()
+        changes = dict(flatten(values))
+        shared_changes = {k: v for k, v in changes.items() if k.partition(".")[0] in _SHARED}
+        shared = _with_plain_names(override(self._shared(), shared_changes), code)
+        by_system = dict(self.by_system)
+        for key in changes.keys() - shared_changes.keys():
+            name, _, own_key = key.partition(".")
+            if name not in SYSTEMS.names(code) and name not in by_system:
+                raise unknown_name("setting", key, default_values(code))
+            by_system[name] = {**by_system.get(name, {}), own_key: changes[key]}
+        settings = Settings(**vars(shared), by_system=by_system)
+        touched = [name for name in by_system if by_system[name] != self.by_system.get(name)]
+        return settings.completed(sorted(touched), code)
+
+    def completed(self, systems: Iterable[str], code: Code) -> "Settings":
+        """With every key of these systems written out, so that later defaults cannot move them."""
+        by_system = dict(self.by_system)
+        for name in systems:
+            record = self.of_system(SYSTEMS.find(name, code))
+            by_system[name] = dict(flatten(dataclasses.asdict(record)))
+        return replace(self, by_system=dict(sorted(by_system.items())))
+
+    def of_system(self, system: type[System]) -> Any:
+        """The record that the system is made with."""
+        if system.name in _SHARED:
+            raise InputError(f"A system cannot be named '{system.name}', since a setting is.")
+        if not isinstance(system.defaults, SystemSettings):
+            wanted = "an instance of a frozen dataclass that subclasses SystemSettings"
+            raise InputError(f"The defaults of the system {system.name} must be {wanted}.")
+        return override(system.defaults, self.by_system.get(system.name, {}), f"{system.name}.")
 
     @property
     def languages(self) -> tuple[str, str]:
         return self.source_lang, self.target_lang
 
-    def with_languages(self, languages: tuple[str, str]) -> "Settings":
-        return replace(self, source_lang=languages[0], target_lang=languages[1])
-
-    @property
-    def system_names(self) -> list[str]:
-        """Each after the systems that it builds on. Alone, `combined` asks for all."""
-        names = listed(self.systems) or [""]
-        names = [part for name in names for part in (HYBRID_PARTS if name == HYBRID else [name])]
-        for name in names:
-            if name not in SYSTEMS:
-                raise unknown_name("system", name, [*SYSTEMS, HYBRID])
-        if names == [CombinedSystem.name]:
-            return list(SYSTEMS)
-        names.sort(key=lambda name: name == CombinedSystem.name)
-        return list(dict.fromkeys(n for name in names for n in (*SYSTEMS[name].builds_on, name)))
-
     def features_of(self, system: str) -> list[str]:
-        own = self.combined.features if system == CombinedSystem.name else ""
+        """Those in the system's own key `features`, if it has one, and those that all are given."""
+        own = self.by_system.get(system, {}).get("features", "")
         return listed(f"{own},{self.features}")
+
+    def require_default_among(self, systems: Iterable[str]) -> None:
+        if self.default_system not in ("", *systems):
+            raise unknown_name("default_system for this model", self.default_system, systems)
+
+    def _shared(self) -> SharedSettings:
+        return SharedSettings(**{name: getattr(self, name) for name in _SHARED})
+
+
+def default_values(code: Code | None = None) -> dict[str, Any]:
+    """Every key with its default."""
+    code = code or Code()
+    return dict(flatten(Settings().completed(SYSTEMS.names(code), code).to_stored()))
+
+
+def require_changeable(keys: Iterable[str]) -> None:
+    """Refuse the keys that cannot change once a model is trained."""
+    for key in keys:
+        if not (".search." in key or key.startswith("tune.") or key in _CHANGEABLE):
+            raise InputError(f"{key} is fixed in training. Train again to change it.")
+
+
+def _with_plain_names(settings: SharedSettings, code: Code) -> SharedSettings:
+    """With names in place of import paths, which hold only on this machine."""
+    systems = [SYSTEMS.name_of(named, code) for named in listed(settings.systems)]
+    metric = metric_name(settings.tune.metric, code)
+    if all(record.name != metric for record in code.records):
+        METRICS.find(metric, code)
+    return replace(settings, systems=",".join(systems), tune=replace(settings.tune, metric=metric))

@@ -2,190 +2,231 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchsmt.api.model import Model, TooLongError, prepare
-from torchsmt.corpus.segments import Document
-from torchsmt.engine.remote import remote_for
+from torchsmt.engine.dev_set import DevSet
+from torchsmt.engine.dispatch import Dispatcher
+from torchsmt.engine.engine import Engine
+from torchsmt.engine.features import is_built_in
 from torchsmt.errors import InputError
-from torchsmt.features.contract import MissingColumnError
+from torchsmt.features.contract import Feature, MissingColumnError
+from torchsmt.jobs.scratch import Scratch
 from torchsmt.jobs.stages import Stages
-from torchsmt.learning.features import BUILT_IN
 from torchsmt.metrics.bleu import Bleu
+from torchsmt.metrics.contract import Metric
 from torchsmt.metrics.forest_bleu import ForestBleu
+from torchsmt.metrics.registry import METRICS, metric_label
 from torchsmt.progress import log
 from torchsmt.search.forest import Forest
 from torchsmt.search.nbest import NBest
-from torchsmt.settings import override
 from torchsmt.syntax.sentence import Sentence
+from torchsmt.systems.abilities import AdjustsTuning, bases_fixed
 from torchsmt.systems.contract import System
-from torchsmt.text.pipeline import TextPipeline
-from torchsmt.text.reading import line_error
+from torchsmt.systems.decoding import forests, rank, rescore, with_trees
+from torchsmt.systems.registry import SYSTEMS
 from torchsmt.tune.contract import JudgedForest, TuneSettings
 from torchsmt.tune.loop import CRITERIA, Task, Tuned, tune, tuner_named
 from torchsmt.tune.modules import Modules
 
 
-@dataclass(frozen=True)
-class DevSet:
-    sentences: Sequence[Sentence]
-    references: Sequence[Sequence[Sequence[str]]]  # [reference][sentence], tokens
-
-    @staticmethod
-    def of(documents: Sequence[Document], pipelines: tuple[TextPipeline, TextPipeline]) -> "DevSet":
-        """From the source and its references, without the sentences that lack a side."""
-        source = _sentences(documents[0], pipelines[0])
-        references = [_sentences(document, pipelines[1]) for document in documents[1:]]
-        usable = [
-            i for i, sentence in enumerate(source) if sentence and any(r[i] for r in references)
-        ]
-        if not usable:
-            raise InputError(f"{documents[0].name} has no sentence with a reference to tune on.")
-        if len(usable) < len(source):
-            log.warning("Left out %d dev sentences with an empty side.", len(source) - len(usable))
-        return DevSet(
-            [source[i] for i in usable], [[r[i].tokens for i in usable] for r in references]
-        )
-
-    def sample(self, most: int) -> "DevSet":
-        """Evenly spread sentences, or all for 0."""
-        size = len(self.sentences)
-        rows = [i * size // most for i in range(most)] if 0 < most < size else range(size)
-        references = [[own[row] for row in rows] for own in self.references]
-        return DevSet([self.sentences[row] for row in rows], references)
+def check_tuning(settings: TuneSettings) -> None:
+    tuner_named(settings.tuner)
+    if settings.tuner == "forest" and settings.metric != Bleu.name:
+        raise InputError(f"The tuner forest counts only BLEU. Use risk for {settings.metric}.")
 
 
-def _sentences(document: Document, pipeline: TextPipeline) -> list[Sentence]:
-    try:
-        return prepare(document.segments, pipeline)[1]
-    except TooLongError as error:
-        raise line_error(document.name, document.lines[error.place], error.cause) from None
-
-
-def choose_tuner(model: Model, name: str | None, tuner: str | None) -> None:
+def choose_tuner(engine: Engine, name: str | None, tuner: str | None) -> None:
     """By default the model's own, unless that would not train all there is to train."""
     if tuner is None:
-        own = model.settings.tune.tuner
-        learns = model.system(name).learning_features
-        needs_gradients = own not in CRITERIA and learns(model.settings.tune)
-        tuner = "risk" if needs_gradients else "mert" if own == "none" else own
+        tuner = engine.settings.tune.tuner
+        if tuner not in CRITERIA and _learning_features(engine.system(name), engine.settings.tune):
+            tuner = "risk"
+        elif tuner == "none":
+            tuner = TuneSettings().tuner
     tuner_named(tuner)
-    model.settings = override(model.settings, {"tune.tuner": tuner})
+    engine.change_settings({"tune.tuner": tuner})
+    check_tuning(engine.settings.tune)
 
 
-def tune_system(model: Model, name: str | None, dev: DevSet, stages: Stages) -> Tuned:
+def tune_settings_of(system: System, settings: TuneSettings) -> TuneSettings:
+    """The model's settings for tuning, as they hold for one system."""
+    if isinstance(system, AdjustsTuning):
+        settings = system.tune_settings(settings)
+    return settings.anchored(system.settings.anchor)
+
+
+def tune_system(engine: Engine, name: str | None, dev: DevSet, stages: Stages) -> Tuned:
     """Start from the system's weights, and leave it with the best ones found."""
-    system = model.system(name)
-    settings = model.settings
-    threads = stages.workers.threads
-    dev = dev.sample(settings.tune.sentences)
-    scorer = system.scorer
-    start = system.scorer.weights
-    metric = Bleu(dev.references)
-    sentences = system.analyze(dev.sentences, threads)
-    tuning = system.tune_settings(settings.tune)
+    system = engine.system(name)
+    settings = tune_settings_of(system, engine.settings.tune)
+    dev = dev.sample(settings.sentences)
+    metric = METRICS.find(settings.metric, engine.code)(dev.references)
+    sentences = with_trees(system, dev.sentences, stages.workers.threads)
+    modules = _trainable_modules(system, sentences, settings)
+    identity = _identity(engine, system, dev)
+    cached_stages = stages if identity else Stages(None, stages.workers)
 
-    @cache
-    def candidates() -> NBest:
-        assert remote is not None
-        return remote.decode(system.name, start, sentences, tuning.nbest).to(system.device)
-
-    def decode(weights: Tensor, n: int) -> NBest:
-        scorer.weights = weights
-        if remote and system.only_ranks:
-            return system.rank(candidates(), n)
-        if remote:
-            return remote.decode(system.name, weights, sentences, n).to(system.device)
-        return system.decode(sentences, n, threads)
-
-    def forest(weights: Tensor) -> JudgedForest:
-        scorer.weights = weights
-        found = system.forests(sentences, tuning.edges, metric.vocabulary, threads)
-        if found is None:
-            log.info("%s has no forest that all its features score: using its lists.", system.name)
-            nbest = decode(weights, tuning.nbest)
-            lists = nbest.hypotheses
-            words = nbest.words_in(metric.vocabulary)
-            found = Forest.of_lists(lists.sentence, words, lists.features)
-        return found, ForestBleu(metric, found, found.features @ weights)
-
-    modules = _modules(system, sentences, tuning)
-    task = Task(decode, forest, metric, start, scorer.tunable, modules)
-    inputs = _identity(system, model.bases(system.name), dev)
-    before = modules.flat() if modules else start
+    initial_weights = system.scorer.weights
+    initial_parameters = modules.flat() if modules else None
     try:
-        with system.tuning(tuning), stages.scratch("tuning") as scratch:
-            remote = None if modules else remote_for(model, system.name, scratch)
-            if stages.workers.scheduler and not remote:
+        with bases_fixed(system), stages.scratch("tuning") as scratch:
+            # Another process would not see the parameters change.
+            dispatcher = Dispatcher(engine, Scratch(stages.workers) if modules else scratch)
+            if stages.workers.scheduler and (modules or not dispatcher.can_send):
                 log.warning("With features of your own, or parameters to train, tuning stays here.")
-            tuned = tune(
-                task,
-                tuning,
-                settings.seed,
-                stages if inputs else Stages(None, stages.workers),
-                inputs,
-            )
+            threads = stages.workers.threads
+            decoder = _DevDecoder(system, sentences, metric, settings, dispatcher, threads)
+            tunable = system.scorer.tunable
+            task = Task(decoder.nbest, decoder.forest, metric, initial_weights, tunable, modules)
+            tuned = tune(task, settings, engine.settings.seed, cached_stages, identity)
     except BaseException:
-        scorer.weights = start
-        if modules:
-            modules.assign(before)
+        system.scorer.weights = initial_weights
+        if modules and initial_parameters is not None:
+            modules.assign(initial_parameters)
         raise
-    for own, feature in system.learning_features(tuning).items() if modules else ():
-        if modules and not any(id(p) in modules.reached for p in feature.parameters()):
-            causes = "Its weight is zero, it leaves torch, or the lists have nothing better."
-            log.warning("No gradient reached the parameters of %s. %s", own, causes)
-    for own in model.dev_scores:
-        if system in model.bases(own):
-            log.warning("%s builds on %s, so tune it again too.", own, system.name)
-    was_default = model.system() is system
-    scorer.weights = tuned.weights
-    model.dev_scores[system.name] = round(tuned.score, 2)
-    if was_default and model.system() is not system:  # by scores that may be on another dev set
-        log.info("Setting default_system=%s, so that it stays the default.", system.name)
-        model.settings = override(model.settings, {"default_system": system.name})
-    log.info("%s: dev BLEU %.2f", system.name, tuned.score)
+    system.scorer.weights = tuned.weights
+    if modules:
+        _report_untrained(system, modules, settings)
+    _record(engine, system, tuned.score)
     return tuned
 
 
-def _identity(system: System, bases: Sequence[System], dev: DevSet) -> list[Any]:
-    """All that decoding depends on besides the weights. Nothing, if a user's code is part of it:
-    that may have changed in ways that no hash would show."""
-    added = [own.scorer.added for own in (system, *bases)]
-    if any(type(feature) not in BUILT_IN.values() for own in added for feature in own.values()):
+class _DevDecoder:
+    """Decodes the dev set with the weights that a tuner asks for."""
+
+    def __init__(
+        self,
+        system: System,
+        sentences: Sequence[Sentence],
+        metric: Metric,
+        settings: TuneSettings,
+        dispatcher: Dispatcher,
+        threads: int,
+    ) -> None:
+        self._system = system
+        self._sentences = sentences
+        self._metric = metric
+        self._settings = settings
+        self._dispatcher = dispatcher
+        self._threads = threads
+        self._initial_weights = system.scorer.weights
+
+    @torch.no_grad()
+    def nbest(self, weights: Tensor, n: int) -> NBest:
+        system = self._system
+        if not system.traits.only_ranks:
+            system.scorer.weights = weights
+            return self._dispatcher.decode(system, self._sentences, n)
+        candidates = self._candidates
+        system.scorer.weights = weights
+        learning = _learning_features(system, self._settings)
+        return rank(system, rescore(system, candidates, self._sentences, learning), n)
+
+    def forest(self, weights: Tensor) -> JudgedForest:
+        system = self._system
+        bleu = self._metric
+        assert isinstance(bleu, Bleu)
+        system.scorer.weights = weights
+        edges = self._settings.edges
+        forest = forests(system, self._sentences, edges, bleu.vocabulary, self._threads)
+        if forest is None:
+            log.info("%s has no forest that all its features score: using its lists.", system.name)
+            nbest = self.nbest(weights, self._settings.nbest)
+            words = nbest.words_in(bleu.vocabulary)
+            forest = Forest.of_lists(nbest.hypotheses.sentence, words, nbest.hypotheses.features)
+        return forest, ForestBleu(bleu, forest, forest.features @ weights)
+
+    @cached_property
+    def _candidates(self) -> NBest:
+        """All that a system which only ranks will ever find."""
+        self._system.scorer.weights = self._initial_weights
+        return self._dispatcher.decode(self._system, self._sentences, self._settings.nbest)
+
+
+def _record(engine: Engine, system: System, score: float) -> None:
+    """Note the dev score, and keep it from changing the default: the dev set may be another."""
+    for other in engine.dev_scores:
+        if other in SYSTEMS.names(engine.code) and system.name in engine.bases(other):
+            log.warning("%s builds on %s, so tune it again too.", other, system.name)
+    was_default = engine.default_system == system.name
+    engine.set_dev_score(system.name, round(score, 2))
+    if was_default and engine.default_system != system.name:
+        log.info("Setting default_system=%s, so that it stays the default.", system.name)
+        engine.change_settings({"default_system": system.name})
+    log.info("%s: dev %s %.2f", system.name, metric_label(engine.settings.tune.metric), score)
+
+
+def _identity(engine: Engine, system: System, dev: DevSet) -> list[Any]:
+    """All that decoding depends on besides the weights, as the key of cached rounds.
+
+    It is empty if a user's code has a part: that may have changed in ways that no hash shows.
+    """
+    bases = [engine.system(name) for name in engine.bases(system.name)]
+    involved = [system, *bases]
+    added = [item for member in involved for item in member.scorer.added.items()]
+    if (
+        engine.settings.tune.metric not in METRICS
+        or any(member.name not in SYSTEMS for member in involved)
+        or not all(is_built_in(feature) for _, feature in added)
+    ):
         return []
-    tables = {part: bundle.digest() for part, bundle in system.parts.items()}
-    inputs = [system.name, system.settings, tables, hashlib.sha256(repr(dev).encode()).hexdigest()]
-    for base in bases:
-        parts = (part.digest() for part in base.parts.values())
-        inputs += [base.settings, base.scorer.weights.tolist(), *parts]
-    return inputs + [[n, f.to_bundle().digest()] for own in added for n, f in own.items()]
+    part_names: set[str] = set()
+    for member in involved:
+        entry = engine.entries.get(member.name)
+        part_names.update(entry.parts if entry and entry.parts is not None else engine.parts)
+    return [
+        [(member.name, member.settings) for member in involved],
+        [base.scorer.weights.tolist() for base in bases],
+        {name: engine.parts[name].digest() for name in part_names},
+        [(name, feature.to_bundle().digest()) for name, feature in added],
+        hashlib.sha256(repr(dev).encode()).hexdigest(),
+    ]
 
 
-def _modules(system: System, sentences: Sequence[Sentence], tuning: TuneSettings) -> Modules | None:
-    learning = system.learning_features(tuning)
-    if not learning or tuning.tuner == "none":
+def _learning_features(system: System, settings: TuneSettings) -> dict[str, Feature]:
+    """Those with parameters for a gradient tuner to train."""
+    return {
+        name: feature
+        for name, feature in system.scorer.added.items()
+        if any(parameter.requires_grad for parameter in feature.parameters())
+        and (settings.networks or not feature.learned_from_corpus)
+    }
+
+
+def _trainable_modules(
+    system: System, sentences: Sequence[Sentence], settings: TuneSettings
+) -> Modules | None:
+    learning = _learning_features(system, settings)
+    if not learning or settings.tuner == "none":
         return None
-    if tuning.tuner not in CRITERIA:
+    if settings.tuner not in CRITERIA:
         log.warning(
             "The tuner %s cannot train the parameters inside %s. Use --tuner risk for that.",
-            tuning.tuner,
+            settings.tuner,
             " and ".join(learning),
         )
         return None
 
-    def values(nbest: NBest) -> Tensor:
+    def feature_vectors(nbest: NBest) -> Tensor:
         try:
-            return system.rescore(nbest, sentences, learning).hypotheses.features
+            return rescore(system, nbest, sentences, learning).hypotheses.features
         except MissingColumnError as error:
             limit = "may read only the columns that all systems give"
             raise InputError(f"A feature with parameters {limit}. {error}") from None
 
-    fresh, pretrained = (
-        [p for f in learning.values() if f.learned_from_corpus == kind for p in f.parameters()]
-        for kind in (False, True)
-    )
-    return Modules(fresh, pretrained, values)
+    fresh: list[torch.nn.Parameter] = []
+    pretrained: list[torch.nn.Parameter] = []
+    for feature in learning.values():
+        (pretrained if feature.learned_from_corpus else fresh).extend(feature.parameters())
+    return Modules(fresh, pretrained, feature_vectors)
+
+
+def _report_untrained(system: System, modules: Modules, settings: TuneSettings) -> None:
+    for name, feature in _learning_features(system, settings).items():
+        if not any(id(parameter) in modules.reached for parameter in feature.parameters()):
+            causes = "Its weight is zero, it leaves torch, or the lists have nothing better."
+            log.warning("No gradient reached the parameters of %s. %s", name, causes)

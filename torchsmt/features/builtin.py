@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchsmt.features.contract import Edges, LocalFeature, StatefulFeature
+from torchsmt.features.contract import Edges, Feature, LocalFeature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ragged import Ragged
@@ -63,6 +63,16 @@ class Column(LocalFeature):
     def forward(self, edges: Edges) -> Tensor:
         values: Tensor = edges[self.column].float()
         return values
+
+
+class Stated(Feature):
+    """One value that the system states for each hypothesis."""
+
+    meaning = "the system's own score"
+
+    def __init__(self, weight: float) -> None:
+        super().__init__()
+        self.outputs = {"value": weight}
 
 
 class StoredScores(Column):

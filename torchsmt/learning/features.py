@@ -10,6 +10,7 @@ from torchsmt.features.encoder_decoder import EncoderDecoder
 from torchsmt.features.joint import JointModel
 from torchsmt.features.networks import NetworkSettings
 from torchsmt.features.sparse import SparseLexical, SparseSettings
+from torchsmt.learning.language_models import class_sample, learn_word_classes
 from torchsmt.learning.resources import Resources
 from torchsmt.ops.ragged import Ragged
 from torchsmt.text.vocabulary import Vocabulary
@@ -29,31 +30,35 @@ class FeatureSettings:
 
 def learn_feature(name: str, resources: Resources, settings: FeatureSettings) -> Feature:
     """A fresh instance, so that tuning one system leaves the others' as they are."""
-    corpus = resources.corpus
-    kind = BUILT_IN[name]
-    words = corpus.source_vocabulary, corpus.target_vocabulary
+    feature_class = BUILT_IN[name]
+    vocabularies = resources.corpus.source_vocabulary, resources.corpus.target_vocabulary
     machine = resources.device, resources.threads
-    own = settings.joint if kind is JointModel else settings.encoder_decoder
-    most = max(own.max_words, resources.sample_words)
 
     def staged(inputs: list[Any], learn: Callable[[], Feature]) -> Feature:
         stage = resources.stages.run(name, [resources.text, *inputs], lambda: learn().to_bundle())
-        return kind.from_bundle(stage.bundle)
+        return feature_class.from_bundle(stage.bundle)
 
-    def sample(size: int) -> tuple[tuple[Ragged, Ragged], tuple[Vocabulary, Vocabulary], Ragged]:
-        source, target, links = resources.linked.select(resources.sample(size))
-        return (source, target), words, links
+    def sample(words: int) -> tuple[tuple[Ragged, Ragged], tuple[Vocabulary, Vocabulary], Ragged]:
+        rows = resources.sample(max(words, resources.sample_words))
+        source, target, links = resources.linked.select(rows)
+        return (source, target), vocabularies, links
 
-    if kind is ClassLM:
-        classes = resources.word_classes(settings.class_lm.classes)
-        text = resources.target_sample, resources.target_vocabulary, classes.bundle["classes"]
+    if feature_class is ClassLM:
+        classes = learn_word_classes(resources, settings.class_lm.classes)
+        text = class_sample(resources), resources.target_vocabulary, classes.bundle["classes"]
         return staged([classes, settings.class_lm], lambda: ClassLM.learn(*text, settings.class_lm))
-    if kind is EncoderDecoder:
-        return staged([own], lambda: EncoderDecoder.learn(*sample(most)[:2], own, *machine))
-    if kind is JointModel:
+    if feature_class is EncoderDecoder:
+        network = settings.encoder_decoder
+        texts, _, _ = sample(network.max_words)
         return staged(
-            [resources.links, own], lambda: JointModel.learn(*sample(most), own, *machine)
+            [network], lambda: EncoderDecoder.learn(texts, vocabularies, network, *machine)
         )
-    size = resources.sample_words
+    if feature_class is JointModel:
+        joint = settings.joint
+        examples = sample(joint.max_words)
+        return staged(
+            [resources.links, joint], lambda: JointModel.learn(*examples, joint, *machine)
+        )
     sparse = settings.sparse
-    return staged([resources.links, sparse], lambda: SparseLexical.learn(*sample(size), sparse))
+    examples = sample(resources.sample_words)
+    return staged([resources.links, sparse], lambda: SparseLexical.learn(*examples, sparse))

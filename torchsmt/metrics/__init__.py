@@ -1,1 +1,5 @@
-"""Translation quality: sentence statistics for tuning, and signed corpus scores for reporting."""
+"""Scores of translations: the Metric contract, the built-in metrics, and tests between outputs."""
+
+from torchsmt.metrics.contract import Metric
+
+__all__ = ["Metric"]

@@ -1,11 +1,12 @@
 """BLEU (Papineni and others 2002) as sentence statistics, and a score of their sum."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmt.metrics.contract import Metric, Tokens
 from torchsmt.ops.backend import Array, call, kernel
 from torchsmt.ops.ragged import Ragged
 from torchsmt.search.nbest import NBest
@@ -14,26 +15,32 @@ from torchsmt.text.vocabulary import Vocabulary
 ORDER = 4
 
 
-class Bleu:
-    """`references[r][s]` are the tokens of reference r for sentence s. Empty ones do not count."""
+class Bleu(Metric):
+    """The statistics are the matches of each order, the n-grams of each order, and the length of
+    the closest reference."""
 
-    def __init__(self, references: Sequence[Sequence[Sequence[str]]]) -> None:
+    name = "bleu"
+
+    def __init__(self, references: Sequence[Sequence[Tokens]]) -> None:
+        super().__init__(references)
         self.vocabulary = Vocabulary.of(*references)
-        self.count = len(references)
+        self.reference_count = len(references)
         by_sentence = (tokens for group in zip(*references, strict=True) for tokens in group)
         self.references = self.vocabulary.encode(by_sentence)
 
-    def statistics(self, nbest: NBest) -> Tensor:
-        """[hypothesis, 9]: matches of each order, n-grams of each order, and reference length."""
-        return self._statistics(nbest.hypotheses.sentence, nbest.words_in(self.vocabulary))
+    def count(self, hypothesis: Tokens, references: Sequence[Tokens]) -> list[float]:
+        return Bleu([[tokens] for tokens in references]).of_tokens([hypothesis])[0].tolist()
 
-    def of_tokens(self, output: Sequence[Sequence[str]]) -> Tensor:
-        """`statistics` for one hypothesis a sentence."""
-        return self._statistics(torch.arange(len(output)), self.vocabulary.encode(output))
+    def count_all(self, outputs: Sequence[Tokens], sentences: Iterable[int]) -> Tensor:
+        sentence = torch.tensor(list(sentences), dtype=torch.int64)
+        return self._statistics(sentence, self.vocabulary.encode(outputs))
+
+    def statistics(self, nbest: NBest) -> Tensor:
+        return self._statistics(nbest.hypotheses.sentence, nbest.words_in(self.vocabulary))
 
     def _statistics(self, sentence: Tensor, words: Ragged) -> Tensor:
         words = words.to("cpu")
-        references = (self.references.values, self.references.offsets, self.count)
+        references = self.references.values, self.references.offsets, self.reference_count
         counts: Tensor = call(_match, words.values, words.offsets, sentence.cpu(), *references)
         return counts.to(sentence.device)
 

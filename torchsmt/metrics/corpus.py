@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torchsmt.errors import InputError
+from torchsmt.metrics.contract import Metric
 from torchsmt.metrics.nist import Nist
 from torchsmt.text.reading import require_same_length
 from torchsmt.text.tokenizer import is_unspaced
@@ -41,11 +42,23 @@ def corpus_scores(
         name: Score(metric.corpus_score(hypotheses, references).score, str(metric.get_signature()))
         for name, metric in metrics.items()
     }
+    nist = token_score(Nist, hypotheses, references, tokenize, lowercase)
+    return scores | {"NIST": Score(nist.value, f"{nist.signature}|n:5")}
+
+
+def token_score(
+    metric_class: type[Metric],
+    hypotheses: Sequence[str],
+    references: Sequence[Sequence[str]],
+    tokenize: str | None,
+    lowercase: bool,
+) -> Score:
+    """Any metric, on the tokens that BLEU would count."""
+    tokenize = tokenize or _default_tokenizer(references)
     output, *tokens = scoring_tokens([hypotheses, *references], references, tokenize, lowercase)
-    signature = f"nrefs:{len(references)}|case:{'lc' if lowercase else 'mixed'}|tok:{tokenize}|n:5"
-    return scores | {
-        "NIST": Score(float(Nist.score(Nist(tokens).of_tokens(output).sum(0))), signature)
-    }
+    metric = metric_class(tokens)
+    signature = f"nrefs:{len(references)}|case:{'lc' if lowercase else 'mixed'}|tok:{tokenize}"
+    return Score(float(metric.score(metric.of_tokens(output).sum(0))), signature)
 
 
 def _default_tokenizer(references: Sequence[Sequence[str]]) -> str:

@@ -47,7 +47,9 @@ class ForestBleu:
         self.totals = (edge * ORDER + order).bincount(minlength=count * ORDER).view(count, ORDER)
 
         references = bleu.references.to(edge.device)
-        start, orders, keys = ngram_keys(references, positions(references.lengths) // bleu.count)
+        start, orders, keys = ngram_keys(
+            references, positions(references.lengths) // bleu.reference_count
+        )
         row = references.value_to_row[start]
         known, which = keys.unique(return_inverse=True)
         pairs, times = pair_key(which, row).unique(return_counts=True)
@@ -58,7 +60,7 @@ class ForestBleu:
         self.edge = edge[matched]
         self.ngram = slot[matched]
         self.sentence = forest.edge_to_sentence
-        self.lengths = references.lengths.view(-1, bleu.count)
+        self.lengths = references.lengths.view(-1, bleu.reference_count)
 
     def __call__(self, posterior: Tensor) -> Tensor:
         expected = segment_sum(posterior.index_select(0, self.edge), self.ngram, len(self.allowed))

@@ -26,6 +26,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--out", type=Path, metavar="DIR", help="by default runs/NAME")
     parser.add_argument("--encoding", help="of the data, if it is neither UTF-8 nor UTF-16")
     parser.add_argument("--systems", metavar="a,b")
+    parser.add_argument("--metric", metavar="NAME", help="what tuning raises")
     parser.add_argument(
         "--seeds", type=positive, metavar="N", help="tune N times and report the mean"
     )
@@ -41,9 +42,8 @@ def _list() -> None:
 
 def _run(options: argparse.Namespace) -> None:
     recipe = replace(read_recipe(options.recipe), encoding=options.encoding)
-    changes = parse_assignments(options.set) | (
-        {"systems": options.systems} if options.systems else {}
-    )
+    flags = {"systems": options.systems, "tune.metric": options.metric}
+    changes = parse_assignments(options.set) | {key: flag for key, flag in flags.items() if flag}
     out = options.out or Path("runs") / recipe.path.stem
     # The runners import torch, which listing the recipes does not need.
     if isinstance(recipe, ParserRecipe):

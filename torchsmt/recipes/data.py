@@ -2,12 +2,11 @@
 
 import gzip
 import hashlib
-import http.client
 import os
-import urllib.request
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from torchsmt.errors import InputError
@@ -16,6 +15,7 @@ from torchsmt.recipes.recipe import read_toml
 from torchsmt.storage.files import make_folder, replacing
 from torchsmt.storage.shipped import shipped
 
+_RETRIES = 3  # after waits of one, two and three seconds
 _ENTITIES = {b"&apos;": b"'", b"&quot;": b'"', b"&amp;": b"&"}
 
 
@@ -42,13 +42,11 @@ def download(source: Mapping[str, Any], path: Path) -> None:
     url = source["url"]
     log.info("Downloading %s", url)
     try:
-        with urllib.request.urlopen(url, timeout=60) as response:
-            content = response.read()
+        content = _fetch(url)
         content = gzip.decompress(content) if url.endswith(".gz") else content
-    except (OSError, EOFError, zlib.error, http.client.HTTPException) as error:
-        raise InputError(
-            f"Cannot download {url}: {error}. Give a local copy with --data."
-        ) from None
+    except (OSError, EOFError, zlib.error) as error:
+        advice = "Give a local copy with --data."
+        raise InputError(f"Cannot download {url}: {error}. {advice}") from None
     for entity, character in _ENTITIES.items() if source.get("unescape") else ():
         content = content.replace(entity, character)
     if hashlib.sha256(content).hexdigest() != source["sha256"]:
@@ -58,3 +56,14 @@ def download(source: Mapping[str, Any], path: Path) -> None:
     make_folder(path.parent)
     with replacing(path) as scratch:
         scratch.write_bytes(gzip.compress(content, 3) if path.suffix == ".gz" else content)
+
+
+def _fetch(url: str) -> bytes:
+    import pooch  # slow to import, and a recipe with --data does without
+
+    pooch.get_logger().setLevel("WARNING")
+    with TemporaryDirectory(prefix="torchsmt-") as folder:
+        files = pooch.create(
+            folder, "", registry={"file": None}, urls={"file": url}, retry_if_failed=_RETRIES
+        )
+        return Path(files.fetch("file")).read_bytes()

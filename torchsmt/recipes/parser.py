@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchsmt.api.parsing import Projection, TextParser, learn_parser, read_treebank
+from torchsmt.engine.parser_training import Projection, learn_parser, read_treebank
+from torchsmt.engine.parsing import TextParser
 from torchsmt.recipes.data import find_file
 from torchsmt.recipes.recipe import ParserRecipe
 from torchsmt.recipes.results import check_free, write_results

@@ -12,6 +12,7 @@ from torchsmt.engine.settings import Settings
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.metrics.corpus import corpus_scores, scoring_tokens
 from torchsmt.metrics.nist import Nist
+from torchsmt.metrics.registry import metric_label
 from torchsmt.metrics.significance import (
     approximate_randomization,
     confidence_interval,
@@ -20,7 +21,7 @@ from torchsmt.metrics.significance import (
 
 Row = dict[str, Any]
 
-_MEANS = "dev BLEU", "test BLEU", "test chrF", "test NIST", "sentences/s", "tuning CPU seconds"
+_MEANS = "test BLEU", "test chrF", "test NIST", "sentences/s", "tuning CPU seconds"
 _OF_ONE_SEED = "seed", "curve", "tuned"
 
 
@@ -47,7 +48,8 @@ class Scoreboard:
         self._counts.setdefault(name, []).append(Bleu(tokens[1:]).of_tokens(tokens[0]))
         self._tokens.setdefault(name, tokens)
         self.signatures = [f"{metric} {score.signature}" for metric, score in scores.items()]
-        row: Row = {"system": name, "seed": settings.seed, "dev BLEU": None}
+        row: Row = {"system": name, "seed": settings.seed}
+        row[f"dev {metric_label(settings.tune.metric)}"] = None
         row |= {f"test {metric}": score.value for metric, score in scores.items()}
         self.runs.setdefault(name, []).append(row)
         return row
@@ -56,9 +58,10 @@ class Scoreboard:
         """Means over the seeds. A name like "a + b" stands for the merged lists of those rows."""
         row: Row = {"system": name}
         if runs := self.runs.get(name):
+            dev_keys = [key for key in runs[0] if key.startswith("dev ")]
             row["seeds"] = len(runs)
             row |= {key: value for key, value in runs[0].items() if key not in _OF_ONE_SEED}
-            row |= {key: _mean([run.get(key) for run in runs]) for key in _MEANS}
+            row |= {key: _mean([run.get(key) for run in runs]) for key in (*dev_keys, *_MEANS)}
             if len(runs) > 1:
                 row["BLEU std. dev."] = statistics.stdev(run["test BLEU"] for run in runs)
         if all(part in self.lists for part in name.split(" + ")):
@@ -86,7 +89,8 @@ class Scoreboard:
     def significance(self) -> list[Row]:
         """Every row, best first, against the best."""
         bleu = {
-            name: _mean([run["test BLEU"] for run in own]) or 0.0 for name, own in self.runs.items()
+            name: _mean([run["test BLEU"] for run in runs]) or 0.0
+            for name, runs in self.runs.items()
         }
         best, *others = names = sorted(bleu, key=lambda name: -bleu[name])
         rows = []
@@ -116,16 +120,16 @@ class Scoreboard:
             return {"coverage": 0.0}
         output, *references = ([text[row] for row in rows] for text in self._tokens[name])
         ours = (metric := Nist(references)).of_tokens(output)
-        found = {
+        columns = {
             "coverage": 100 * len(rows) / total,
             "NIST in coverage": float(metric.score(ours.sum(0))),
         }
         if baseline in self.runs and baseline != name:
             theirs = metric.of_tokens([self._tokens[baseline][0][row] for row in rows])
-            found["p in coverage"] = approximate_randomization(
+            columns["p in coverage"] = approximate_randomization(
                 ours[None], theirs[None], metric.score
             )
-        return found
+        return columns
 
 
 def _mean(values: Sequence[float | None]) -> float | None:

@@ -9,11 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsmt.engine.dev_set import DevSet
 from torchsmt.engine.settings import Settings
-from torchsmt.engine.tuning import DevSet
+from torchsmt.engine.tuning import tune_settings_of
+from torchsmt.errors import InputError
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.ops.ragged import where
 from torchsmt.systems.combined.system import CombinedSystem
+from torchsmt.systems.decoding import decode
 from torchsmt.tune.contract import Pool, Problem
 from torchsmt.tune.loop import tuner_named
 from torchsmt.tune.risk import forest_risk, risk
@@ -24,24 +27,28 @@ def shares(
 ) -> list[dict[str, Any]]:
     """BLEU is on tokens. `start` are the weights before tuning."""
     scorer = system.scorer
-    tuning = system.tune_settings(settings.tune)
+    tuning = tune_settings_of(system, settings.tune)
     tuner = tuner_named(tuning.tuner)
     tuner = risk if tuner in (None, forest_risk) else tuner
     assert tuner is not None
-    found = system.decode(test.sentences, tuning.nbest, threads)
-    lists = found.hypotheses
-    pools = dev, Pool(lists.sentence, lists.features, Bleu(test.references).statistics(found))
-    members = [member.name for member in system.systems()]
+    nbest = decode(system, test.sentences, tuning.nbest, threads)
+    lists = nbest.hypotheses
+    pools = dev, Pool(lists.sentence, lists.features, Bleu(test.references).statistics(nbest))
+    if tuning.metric != Bleu.name:
+        raise InputError("A table of shares needs tuning for BLEU.")
+    members = [member.name for member in system.systems]
 
     def without(parts: Sequence[str]) -> list[float]:
         kept = torch.ones_like(scorer.tunable)
         for name in parts:
             kept[scorer.columns[name]] = False
         listed = [scorer.columns[name].start for name in members if name not in parts]
-        own = [pool.select(where(pool.features[:, listed].any(1))) for pool in pools]
-        problem = Problem(own[0], Bleu.score, start * kept, scorer.tunable & kept, start * kept)
+        kept_pools = [pool.select(where(pool.features[:, listed].any(1))) for pool in pools]
+        problem = Problem(
+            kept_pools[0], Bleu.score, start * kept, scorer.tunable & kept, start * kept
+        )
         weights = tuner(problem, tuning, torch.Generator().manual_seed(settings.seed)).weights
-        return [float(Bleu.score(pool.best_statistics(weights))) for pool in own]
+        return [float(Bleu.score(pool.best_statistics(weights))) for pool in kept_pools]
 
     dispensable = members if len(members) > 1 else []
     cases = {name: [name] for name in (*dispensable, *scorer.added)}

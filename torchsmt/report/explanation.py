@@ -1,12 +1,16 @@
 """The page that shows why each system chose its translation."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from torchsmt.api.model import Model, prepare
+from torchsmt.api.model import Model
 from torchsmt.corpus.segments import Segment, text_of
+from torchsmt.engine.engine import Engine
 from torchsmt.engine.hypothesis import Hypothesis
+from torchsmt.engine.request import Request
+from torchsmt.engine.translation import prepare, translate
 from torchsmt.errors import InputError
+from torchsmt.ops.backend import job_of
 from torchsmt.report.drawing import Drawing, draw, is_right_to_left
 from torchsmt.report.page import Page, render
 from torchsmt.report.scores import RunnerUp, Share, runner_up, shares
@@ -14,6 +18,7 @@ from torchsmt.report.structures import Structure, structures_of
 from torchsmt.settings import listed
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.sentence import Sentence
+from torchsmt.systems.decoding import with_trees
 from torchsmt.text.glossary import Glossary
 from torchsmt.text.pipeline import TextPipeline
 
@@ -56,34 +61,34 @@ def explain(
 ) -> Page:
     """One page for a sentence or a few: by default every system, each with n - 1 runners-up."""
     segments = [sentences] if isinstance(sentences, str | Tree) else list(sentences)
-    return page_of(choices(model, segments, systems, n, glossary, pretokenized, threads))
+    request = Request(None, n, glossary, pretokenized)
+    return page_of(choices(model.engine, segments, systems, request, threads))
 
 
 def choices(
-    model: Model,
+    engine: Engine,
     segments: Sequence[Segment],
     systems: str | Iterable[str] | None,
-    n: int,
-    glossary: Mapping[str, str] | None,
-    pretokenized: bool,
+    request: Request,
     threads: int,
 ) -> Explained:
     if len(segments) > MAX_SENTENCES:
         raise InputError(f"One page explains {MAX_SENTENCES} sentences at most. Give fewer.")
     names = listed(systems) if isinstance(systems, str) else list(systems or ())
-    model.require_systems(names)
-    source, target = model.pipelines_for(pretokenized)
-    _, prepared = prepare(segments, source, Glossary((glossary or {}).items(), source, target))
+    for name in names:
+        engine.system(name)  # so that a wrong name shows before any work
+    source, target = engine.pipelines_for(request.pretokenized)
+    glossary = Glossary((request.glossary or {}).items(), source, target)
+    _, sentences = prepare(segments, source, glossary)
     explained: Explained = [(text_of(segment, TextPipeline()), []) for segment in segments]
-    for name in names or model.systems:
-        lists = model.nbest(
-            segments, n, system=name, glossary=glossary, pretokenized=pretokenized, threads=threads
-        )
-        for maker in dict.fromkeys(best.system for best, *_ in lists):  # a hybrid has two
-            places = [p for p, own in enumerate(lists) if prepared[p] and own[0].system == maker]
-            analysed = model.system(maker).analyze([prepared[p] for p in places], threads)
-            for place, sentence in zip(places, analysed, strict=True):
-                explained[place][1].append(_choice(model, name, sentence, lists[place], n))
+    for name in names or engine.systems:
+        lists = translate(engine, segments, replace(request, system=name), threads)
+        for sentence, hypotheses, (_, text_choices) in zip(
+            sentences, lists, explained, strict=True
+        ):
+            if sentence:
+                with job_of(0):
+                    text_choices.append(_choice(engine, name, sentence, hypotheses, request.n))
     return explained
 
 
@@ -97,10 +102,11 @@ def page_of(explained: Explained) -> Page:
 
 
 def _choice(
-    model: Model, name: str, sentence: Sentence, hypotheses: Sequence[Hypothesis], n: int
+    engine: Engine, name: str, sentence: Sentence, hypotheses: Sequence[Hypothesis], n: int
 ) -> Choice:
     best, *others = hypotheses
-    system = model.system(best.system)
+    system = engine.system(best.system)
+    (sentence,) = with_trees(system, [sentence])
     structures = structures_of(system, sentence, best, n)
     behind = [runner_up(other, best, system.scorer) for other in others]
     return Choice(

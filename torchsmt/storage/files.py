@@ -188,9 +188,13 @@ class Bundle:
                 stream.write(raw_bytes(tensor))
 
     @staticmethod
-    def load(path: Path) -> "Bundle":
+    def load(path: Path, compressed: bytes | None = None) -> "Bundle":
+        """`compressed` is the content of a .gz file, if that has been read already."""
         try:
-            notes, tensors = _unpacked(path) if path.suffix == ".gz" else _mapped(path)
+            if path.suffix == ".gz":
+                notes, tensors = _unpacked(compressed or path.read_bytes())
+            else:
+                notes, tensors = _mapped(path)
             names = json.loads(notes["names"]) if "names" in notes else tensors
             tensors = {name: tensors[name] for name in names}
             return Bundle(tensors, json.loads(notes["values"]), path.resolve())
@@ -206,8 +210,8 @@ def _mapped(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
         return stored.metadata(), {name: stored.get_tensor(name) for name in names}
 
 
-def _unpacked(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
-    content = gzip.decompress(path.read_bytes())
+def _unpacked(compressed: bytes) -> tuple[dict[str, str], dict[str, Tensor]]:
+    content = gzip.decompress(compressed)
     header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
     return header["__metadata__"], safetensors.torch.load(content)
 

@@ -12,13 +12,13 @@ from torchsmt.ops.ragged import positions, where
 from torchsmt.ops.records import Records
 from torchsmt.ops.segments import segment_top_k
 from torchsmt.search.forest import Forest
-from torchsmt.search.nbest import NBest
 from torchsmt.settings import bounded
 
 
 @dataclass(frozen=True)
 class TuneSettings:
     tuner: str = "mert"  # or "none", which keeps the initial weights
+    metric: str = "bleu"  # that tuning raises
     rounds: int = bounded(8, 1)  # of decoding and optimising, at most
     sentences: int = bounded(0, 0)  # of the dev set, evenly spread; 0 takes all
     nbest: int = bounded(100, 2)
@@ -34,14 +34,6 @@ class TuneSettings:
     def anchored(self, anchor: float) -> "TuneSettings":
         """With this anchor and no restarts, unless it is 0."""
         return replace(self, anchor=anchor, restarts=0) if anchor else self
-
-
-class Metric(Protocol):
-    def statistics(self, nbest: NBest) -> Tensor:
-        """[hypothesis, statistic]; a corpus's statistics are the sum of its sentences'."""
-
-    def score(self, statistics: Tensor) -> Tensor:
-        """The score, higher being better, of [..., statistic] sums."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +55,8 @@ class Pool(Records):
     def distinct(self) -> Tensor:
         """By sentence: one row of any hypotheses that a tuner could not tell apart."""
         features = (self.features * 1024).round().long()
-        keys = [self.sentence, *self.statistics.unbind(1), *features.unbind(1)]
+        statistics = (self.statistics * 1024).round().long()
+        keys = [self.sentence, *statistics.unbind(1), *features.unbind(1)]
         first = best_of_equals(keys, torch.zeros_like(self.features[:, 0]))
         distinct = where(first == positions(first))
         return distinct[self.sentence[distinct].argsort(stable=True)]

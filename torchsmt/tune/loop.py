@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchsmt.errors import unknown_name
 from torchsmt.jobs.stages import Stages
+from torchsmt.metrics.contract import Metric
 from torchsmt.progress import log, progress
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
 from torchsmt.tune.contract import (
     JudgedForest,
-    Metric,
     Pool,
     Problem,
     Solution,
@@ -105,7 +105,7 @@ def tune(
     # Late rounds scatter around the optimum, and their mean carries over to new text best.
     late = [entry[1:] for entry in history[max(len(history) // 2, 1) :]]
     late.append((weights, parameters()))
-    weights, inner = (torch.stack(own).mean(0) for own in zip(*late, strict=True))
+    weights, inner = (torch.stack(values).mean(0) for values in zip(*late, strict=True))
     if modules:
         modules.assign(inner)
     score = rounds.evaluate(weights, 1)[1]
@@ -131,19 +131,20 @@ class _Rounds:
         self.pool: Pool | None = None
 
     def evaluate(self, weights: Tensor, size: int) -> tuple[Pool, float]:
-        found = self.lists(weights, size)
-        top = torch.searchsorted(found.sentence, found.sentence.unique_consecutive())
-        return found, float(self.task.metric.score(found.statistics[top].sum(0)))
+        pool = self.lists(weights, size)
+        top = torch.searchsorted(pool.sentence, pool.sentence.unique_consecutive())
+        return pool, float(self.task.metric.score(pool.statistics[top].sum(0)))
 
     def judged(self, nbest: NBest) -> Pool:
-        found = nbest.hypotheses
-        return Pool(found.sentence, found.features, self.task.metric.statistics(nbest))
+        hypotheses = nbest.hypotheses
+        return Pool(hypotheses.sentence, hypotheses.features, self.task.metric.statistics(nbest))
 
     def lists(self, weights: Tensor, size: int) -> Pool:
         def compute() -> Bundle:
             return Bundle(vars(self.judged(self.task.decode(weights, size))))
 
-        decoded = self.stages.run("decode", [*self.inputs, weights.tolist(), size], compute).bundle
+        key = [*self.inputs, self.task.metric.name, weights.tolist(), size]
+        decoded = self.stages.run("decode", key, compute).bundle
         return Pool(**{name: column.to(weights.device) for name, column in decoded.tensors.items()})
 
     def grow(self, new: Pool) -> bool:

@@ -7,10 +7,12 @@ import torch
 
 from tests.toy import lines_of, write
 from torchsmt.align.model1 import FLOOR, NULL
-from torchsmt.engine.settings import Settings
+from torchsmt.imports import Code
 from torchsmt.ops.ragged import Ragged
 from torchsmt.recipes.__main__ import main
+from torchsmt.settings import listed
 from torchsmt.systems.combined.consensus import expected_bleu
+from torchsmt.systems.registry import training_order
 
 MEMBERS = ["phrase", "psdig", "qpdg", "dgraph", "grammatical"]
 
@@ -36,7 +38,7 @@ def test_it_ranks_exactly_the_members_lists_and_credits_them(toy_model, toy_file
     ],
 )
 def test_its_members(asked, trained):
-    assert Settings(systems=asked).system_names == trained
+    assert training_order(listed(asked), Code()) == trained
 
 
 @pytest.mark.usefixtures("both_forms")

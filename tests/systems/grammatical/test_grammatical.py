@@ -16,6 +16,7 @@ from torchsmt.generate.wording import Setting
 from torchsmt.syntax.fstructures import Fact, chunked, facts, matrix
 from torchsmt.syntax.graphs import Concept, Graph, analyze
 from torchsmt.syntax.sentence import Sentence
+from torchsmt.systems.decoding import with_trees
 from torchsmt.systems.grammatical.chart import Values, unified
 from torchsmt.systems.grammatical.extraction import extract, most_similar
 from torchsmt.systems.grammatical.notation import parse_rule, read_rules
@@ -145,7 +146,7 @@ def test_ap2_bp3_cp1_is_two_movements(toy_model):
 @pytest.mark.usefixtures("both_forms")
 def test_an_unlimited_beam_equals_brute_force(toy_folder):
     system = torchsmt.load(toy_folder, {"grammatical.search.contexts": 10**6}).system("grammatical")
-    sentences = system.analyze([Sentence(("la", "kano", "rox", "na", "mira", "vidu"))])
+    sentences = with_trees(system, [Sentence(("la", "kano", "rox", "na", "mira", "vidu"))])
     inputs, options = system.find_options(sentences)
     source, model, symbols = (
         inputs[0].analysis.graph,

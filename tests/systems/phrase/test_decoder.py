@@ -13,6 +13,7 @@ from torchsmt.ops.ragged import Ragged
 from torchsmt.rules.table import RuleTable
 from torchsmt.search.kbest import k_best
 from torchsmt.syntax.sentence import Sentence
+from torchsmt.systems.decoding import decode
 from torchsmt.systems.phrase.features import standard_features
 from torchsmt.systems.phrase.settings import PhraseSettings, SearchSettings
 from torchsmt.systems.phrase.system import PhraseSystem
@@ -105,7 +106,7 @@ def random_sentences(seed, lengths):
 def test_an_unlimited_beam_equals_enumeration(seed, limit):
     system, rules = random_system(seed, distortion_limit=limit, **UNLIMITED)
     sentences = random_sentences(seed, [5, 1, 4])
-    nbest = system.decode(sentences, 8)
+    nbest = decode(system, sentences, 8)
     found, words = nbest.hypotheses, nbest.vocabulary.decode(nbest.hypotheses.words)
     for place, sentence in enumerate(sentences):
         truth = enumerate_translations(system, rules, sentence.tokens, limit % 100)
@@ -121,9 +122,9 @@ def test_an_unlimited_beam_equals_enumeration(seed, limit):
 def test_both_forms_prune_alike(limit):
     system, _ = random_system(0, distortion_limit=limit, stack_size=4, candidates=9)
     sentences = random_sentences(0, [70, 12, 3])
-    fast = system.decode(sentences, 5).hypotheses
+    fast = decode(system, sentences, 5).hypotheses
     with torch_forms():
-        slow = system.decode(sentences, 5).hypotheses
+        slow = decode(system, sentences, 5).hypotheses
     assert fast.words.tolist() == slow.words.tolist()
     assert torch.equal(fast.features, slow.features)
 
@@ -132,7 +133,7 @@ def test_lattices_hold_the_n_best_lists():
     system, _ = random_system(1)
     sentences = random_sentences(1, [9, 6])
     lattices = system.search_forest(sentences, 10**6)[0]
-    expected = system.decode(sentences, 10).hypotheses
+    expected = decode(system, sentences, 10).hypotheses
     paths = k_best(lattices, lattices.features @ system.scorer.weights, 10).edges
     features = torch.stack([lattices.features[path].sum(0) for path in paths.tolist()])
     assert torch.allclose(features @ system.scorer.weights, expected.score, atol=1e-3)
@@ -142,7 +143,7 @@ def test_lattices_hold_the_n_best_lists():
 @pytest.mark.parametrize("limit", [0, 2, 6])
 def test_a_term_longer_than_the_distortion_limit_is_forced(limit):
     system, _ = random_system(2, distortion_limit=limit)
-    nbest = system.decode([Sentence(tuple("abcabcab"), terms=(Term(2, 6, ("NEW", "w")),))], 20)
+    nbest = decode(system, [Sentence(tuple("abcabcab"), terms=(Term(2, 6, ("NEW", "w")),))], 20)
     outputs = [" ".join(words) for words in nbest.vocabulary.decode(nbest.hypotheses.words)]
     assert len(outputs) > 1
     assert all(output.count("NEW w") == 1 for output in outputs)

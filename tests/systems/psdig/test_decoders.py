@@ -11,6 +11,7 @@ from tests.toy import tree_of
 from torchsmt.ops.ragged import Ragged
 from torchsmt.search.ordering import Templates
 from torchsmt.syntax.sentence import Sentence
+from torchsmt.systems.decoding import decode, with_trees
 from torchsmt.systems.psdig.derivations import rule_scores
 from torchsmt.systems.psdig.features import ROOT
 from torchsmt.systems.psdig.paper_decoders import PaperSearch
@@ -35,7 +36,7 @@ def make(toy_model):
 def sentences(toy_model):
     parsed = [Sentence(tuple(s.split())) for s in ("la kano rox vidu", "na la mira pik", "zork")]
     crossing = tree_of("la/DET/3/det vidu/VERB/0/root kano/NOUN/2/obj zork/X/0/root")
-    return toy_model.system("psdig").analyze([*parsed, Sentence(crossing.forms, crossing)])
+    return with_trees(toy_model.system("psdig"), [*parsed, Sentence(crossing.forms, crossing)])
 
 
 def by_sentence(nbest):
@@ -74,7 +75,7 @@ def test_the_original_decoder_equals_enumeration(make, sentences):
             yield from (here + sum(parts) for parts in itertools.product(*below))
 
     expected = [max(scores(root, ROOT)) for root in uses.trees.roots]
-    assert [s[0] for s in by_sentence(system.decode(sentences, 3))] == pytest.approx(
+    assert [s[0] for s in by_sentence(decode(system, sentences, 3))] == pytest.approx(
         expected, abs=1e-3
     )
 
@@ -87,11 +88,11 @@ def test_the_greedy_decoder_never_lowers_its_start(make, sentences, seed):
     system.scorer.set_weights({"WordPenalty0": -9.0})  # which the start knows nothing of
     search = PaperSearch(system.find_uses(sentences), system.order_models, system.scorer)
     start = search.describe(search.realize(*search.original(1))).hypotheses.score
-    end = system.decode(sentences).hypotheses.score
+    end = decode(system, sentences).hypotheses.score
     assert torch.allclose(search.greedy(system.settings.search, 1).score, end, atol=1e-3)
     assert (end >= start - 1e-4).all()
     assert (end > start + 0.01).any()
-    assert [system.decode([s]).hypotheses.score.item() for s in sentences] == end.tolist()
+    assert [decode(system, [s]).hypotheses.score.item() for s in sentences] == end.tolist()
 
 
 @pytest.mark.usefixtures("both_forms")
@@ -135,7 +136,7 @@ def test_the_forest_decoder_equals_enumeration(make, sentences):
                 yield a + b, s + t
 
     for root, found in zip(
-        uses.trees.roots.tolist(), by_sentence(system.decode(sentences, 6)), strict=True
+        uses.trees.roots.tolist(), by_sentence(decode(system, sentences, 6)), strict=True
     ):
         best = dict(sorted(translations(root, root), key=lambda entry: entry[1]))
         text = Ragged.from_lists(

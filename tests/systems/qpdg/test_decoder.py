@@ -8,6 +8,7 @@ import torch
 from tests.toy import lines_of
 from torchsmt.features.word_order import close_pairs
 from torchsmt.syntax.sentence import Sentence, trees_of
+from torchsmt.systems.decoding import decode, with_trees
 from torchsmt.systems.qpdg.decoder import LatticeDecoder
 from torchsmt.systems.qpdg.settings import LatticeSettings, QpdgSettings
 from torchsmt.systems.qpdg.system import QpdgSystem
@@ -19,8 +20,8 @@ NARROW = LatticeSettings(edges=40, min_parents=1, mean_parents=2, max_parents=3)
 @pytest.fixture
 def sentences(toy_model, toy_files):
     lines = [*lines_of(toy_files / "test.src")[:6], "zork."]
-    return toy_model.system("qpdg").analyze(
-        [Sentence((*line[:-1].lower().split(), ".")) for line in lines]
+    return with_trees(
+        toy_model.system("qpdg"), [Sentence((*line[:-1].lower().split(), ".")) for line in lines]
     )
 
 
@@ -38,7 +39,7 @@ def scrambled(system):
 def test_zero_weights_give_the_phrase_systems_best(toy_model, sentences, search):
     system = make(toy_model, search=search)
     system.scorer.set_weights(dict.fromkeys(system.scorer.names[15:], 0.0))
-    ours, theirs = system.decode(sentences), toy_model.system("phrase").decode(sentences)
+    ours, theirs = decode(system, sentences), decode(toy_model.system("phrase"), sentences)
     assert ours.vocabulary.decode(ours.hypotheses.words) == theirs.vocabulary.decode(
         theirs.hypotheses.words
     )
@@ -52,14 +53,14 @@ def test_each_group_can_be_switched_off(toy_model, sentences, groups):
         toy_model, word_order=False, source_context=False, **dict(zip(names, groups, strict=True))
     )
     assert (system.parser is not None) == groups[2]
-    features = system.decode(sentences, 2).hypotheses.features
+    features = decode(system, sentences, 2).hypotheses.features
     assert features.shape[1] == 15 + sum(itertools.compress([4, 4, 15], groups))
 
 
 def test_no_runner_up_beats_the_best_and_steps_form_a_tree(toy_model, sentences):
     system = scrambled(make(toy_model))
-    found = system.decode(sentences, 20).hypotheses
-    best = system.decode(sentences).hypotheses.score
+    found = decode(system, sentences, 20).hypotheses
+    best = decode(system, sentences).hypotheses.score
     assert (found.score <= best[found.sentence] + 1e-3).all()
     assert all(parents.count(-1) == 1 for parents in found.rule_parents.tolist())
 
@@ -87,7 +88,7 @@ def test_parent_ranking_respects_its_limits(toy_model, sentences):
 def test_source_order_scores_each_close_pair_once(toy_model, sentences):
     system = make(toy_model)
     system.scorer["SourceOrder"].model.weight = torch.zeros(1024)  # every order has probability 1/2
-    found = system.decode(sentences, 5).hypotheses
+    found = decode(system, sentences, 5).hypotheses
     trees = trees_of(sentences, system.source_vocabulary, system.device)
     pairs = trees.node_to_sentence[close_pairs(trees)[0]].bincount()
     assert torch.allclose(

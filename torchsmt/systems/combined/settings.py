@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from torchsmt.settings import bounded
+from torchsmt.systems.contract import SystemSettings
 
 
 @dataclass(frozen=True)
@@ -12,10 +13,9 @@ class MergeSettings:
 
 
 @dataclass(frozen=True)
-class CombinedSettings:
+class CombinedSettings(SystemSettings):
     features: str = "ClassLM,JointModel,EncoderDecoder"  # besides those that every system is given
     tuner: Literal["risk", "mert", "powell"] = "risk"  # unless `tune.tuner` is a gradient tuner
     temperature: float = bounded(1.0, 0)  # `tune.temperature` for this system
-    anchor: float = bounded(1.0, 0)  # `tune.anchor` for this system; 0 leaves that as it is
     min_probability: float = bounded(0.0, 0, 1)  # of the Model 1 entries that are stored
     search: MergeSettings = MergeSettings()

@@ -5,6 +5,7 @@ from typing import Literal
 
 from torchsmt.generate.generator import GeneratorSettings
 from torchsmt.settings import bounded
+from torchsmt.systems.contract import SystemSettings
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,6 @@ class GraphSearchSettings:
 
 
 @dataclass(frozen=True)
-class DgraphSettings:
-    anchor: float = bounded(1.0, 0)  # `tune.anchor` for this system; 0 leaves that as it is
+class DgraphSettings(SystemSettings):
     mappings: MappingSettings = MappingSettings()
     search: GraphSearchSettings = GraphSearchSettings()

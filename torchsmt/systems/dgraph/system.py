@@ -1,7 +1,6 @@
 """The dgraph system. The paper's models all start with its flat weight of 0.1."""
 
-from collections.abc import Mapping, Sequence
-from typing import Self
+from collections.abc import Sequence
 
 from torchsmt.features.builtin import (
     LANGUAGE_MODEL,
@@ -12,12 +11,13 @@ from torchsmt.features.builtin import (
 )
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.jobs.scratch import Scratch
+from torchsmt.learning.generation import learn_generator
 from torchsmt.learning.resources import Resources
 from torchsmt.lm.model import NGramModel
 from torchsmt.storage.files import Bundle
-from torchsmt.syntax.parser.storage import PARSER
+from torchsmt.storage.parts import Parts
 from torchsmt.syntax.sentence import Sentence
-from torchsmt.systems.contract import System
+from torchsmt.systems.contract import language_model_of
 from torchsmt.systems.dgraph.heuristic import choose_heuristically
 from torchsmt.systems.dgraph.mappings import learn_mappings
 from torchsmt.systems.dgraph.matching import find_mappings
@@ -25,6 +25,7 @@ from torchsmt.systems.dgraph.settings import DgraphSettings
 from torchsmt.systems.transfer.learning import GraphCorpus, TreePairs
 from torchsmt.systems.transfer.options import Input, Option
 from torchsmt.systems.transfer.system import (
+    ANCHOR,
     GRAPH_MODEL,
     GraphModel,
     TransferSystem,
@@ -34,6 +35,7 @@ from torchsmt.systems.transfer.system import (
 
 class DgraphSystem(TransferSystem):
     name = "dgraph"
+    defaults = DgraphSettings(anchor=ANCHOR)
     of_options = {
         "Channel": ("backward", "forward"),
         "Fertility": ("fertility",),
@@ -44,8 +46,8 @@ class DgraphSystem(TransferSystem):
     of_sentences = "Generator", WORD_PENALTY
     settings: DgraphSettings
 
-    def __init__(self, parts: Mapping[str, Bundle], settings: DgraphSettings) -> None:
-        super().__init__(parts, settings, ["mappings"])
+    def __init__(self, parts: Parts, settings: DgraphSettings) -> None:
+        super().__init__(parts, settings, parts["mappings"])
         model = NGramModel.from_bundle(parts["mappings"].part("graph_model"))
         defaults = {
             "lemma": 0.1,
@@ -71,14 +73,14 @@ class DgraphSystem(TransferSystem):
                 "Defaults", defaults, "dictionary entries and relations that stand in for mappings"
             ),
             "Generator": generator_scores(repairs=-0.05),
-            LANGUAGE_MODEL: self.language_model(),
+            LANGUAGE_MODEL: language_model_of(self),
             WORD_PENALTY: WordPenalty(),
         }
         self.scorer = LogLinear(features)
         self.scorer.set_weights({LANGUAGE_MODEL: 0.1, WORD_PENALTY: -0.3})
 
     @classmethod
-    def learn(cls, resources: Resources, settings: DgraphSettings, *bases: System) -> Self:
+    def learn(cls, resources: Resources, settings: DgraphSettings) -> dict[str, Bundle]:
         trees, wanted = (resources.source_trees, resources.target_trees), settings.mappings
 
         def compute(scratch: Scratch) -> Bundle:
@@ -88,12 +90,10 @@ class DgraphSystem(TransferSystem):
             return corpus.to_bundle(learn_mappings(corpus, wanted, resources.prune))
 
         inputs = *trees, resources.links, wanted, resources.prune
-        parts = {
+        return {
             "mappings": resources.stages.sharded("mappings", inputs, compute).bundle,
-            "generator": resources.generator.bundle,
-            PARSER: resources.source_parser.bundle,
+            "generator": learn_generator(resources),
         }
-        return cls(resources.shared_parts() | parts, settings)
 
     def find_options(self, sentences: Sequence[Sentence]) -> tuple[list[Input], list[Option]]:
         inputs = [self.tables.read(sentence, self.source_vocabulary) for sentence in sentences]

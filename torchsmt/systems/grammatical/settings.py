@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torchsmt.generate.generator import GeneratorSettings
 from torchsmt.settings import bounded
+from torchsmt.systems.contract import SystemSettings
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,6 @@ class ChartSettings:
 
 
 @dataclass(frozen=True)
-class GrammaticalSettings:
-    anchor: float = bounded(1.0, 0)  # `tune.anchor` for this system; 0 leaves that as it is
+class GrammaticalSettings(SystemSettings):
     rules: TransferRuleSettings = TransferRuleSettings()
     search: ChartSettings = ChartSettings()

@@ -1,8 +1,10 @@
 """The grammatical system: parse, transfer the f-structure, and generate with a grammar."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+
+import torch
+from torch import Tensor
 
 from torchsmt.features.builtin import (
     LANGUAGE_MODEL,
@@ -15,19 +17,22 @@ from torchsmt.features.builtin import (
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.generate.generator import Weights
 from torchsmt.generate.grammar import GenerationGrammar
+from torchsmt.learning.generation import learn_from_target_graphs, learn_generator
 from torchsmt.learning.resources import Resources
 from torchsmt.lm.model import NGramModel
+from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
+from torchsmt.storage.parts import Parts
 from torchsmt.syntax.fstructures import chunked
-from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.syntax.sentence import Sentence
-from torchsmt.systems.contract import System
+from torchsmt.systems.contract import language_model_of
 from torchsmt.systems.grammatical.chart import find_rules
 from torchsmt.systems.grammatical.notation import parse_rule
 from torchsmt.systems.grammatical.settings import GrammaticalSettings
 from torchsmt.systems.grammatical.training import learn_transfer
 from torchsmt.systems.transfer.options import Input, Option
 from torchsmt.systems.transfer.system import (
+    ANCHOR,
     GRAPH_MODEL,
     GraphModel,
     TransferSystem,
@@ -40,6 +45,7 @@ _RULES, _GRAMMAR, _USERS = "transfer-rules", "grammar", "user-rules"
 
 class GrammaticalSystem(TransferSystem):
     name = "grammatical"
+    defaults = GrammaticalSettings(anchor=ANCHOR)
     of_options = {
         "Channel": ("backward", "forward"),
         "Lexical": ("lexical_backward", "lexical_forward"),
@@ -50,8 +56,8 @@ class GrammaticalSystem(TransferSystem):
     of_sentences = "Movements", "Generator", WORD_PENALTY
     settings: GrammaticalSettings
 
-    def __init__(self, parts: Mapping[str, Bundle], settings: GrammaticalSettings) -> None:
-        super().__init__(parts, settings, [_RULES, _GRAMMAR, _USERS])
+    def __init__(self, parts: Parts, settings: GrammaticalSettings) -> None:
+        super().__init__(parts, settings, parts[_RULES])
         self.generator.grammar = GenerationGrammar(parts[_GRAMMAR])
         self.user_rules = list(map(parse_rule, parts[_USERS]["rules"]))
         counts = {"all": -0.05, "seen_once": -0.05, "default": -0.1, "dictionary": -0.3}
@@ -66,7 +72,7 @@ class GrammaticalSystem(TransferSystem):
                 "movements", {"count": -0.05}, "constituents that leave their source order"
             ),  # 10
             "Generator": generator_scores(repairs=-0.2),  # 11
-            LANGUAGE_MODEL: self.language_model(),  # 12
+            LANGUAGE_MODEL: language_model_of(self),  # 12
             WORD_PENALTY: WordPenalty(),  # 13
             "UserRules": Column("UserRules", {"count": 10.0}, "rules of your own"),
         }
@@ -75,15 +81,21 @@ class GrammaticalSystem(TransferSystem):
         self.scorer.set_weights({GRAPH_MODEL: 0.05, LANGUAGE_MODEL: 0.1, WORD_PENALTY: -0.3})
 
     @classmethod
-    def learn(cls, resources: Resources, settings: GrammaticalSettings, *bases: System) -> Self:
-        parts = {
+    def learn(cls, resources: Resources, settings: GrammaticalSettings) -> dict[str, Bundle]:
+        return {
             _RULES: learn_transfer(resources, settings.rules).bundle,
-            _GRAMMAR: resources.from_target_graphs("grammar", GenerationGrammar.learn).bundle,
+            _GRAMMAR: learn_from_target_graphs(resources, "grammar", GenerationGrammar.learn),
             _USERS: Bundle.of(rules=[]),
-            "generator": resources.generator.bundle,
-            PARSER: resources.source_parser.bundle,
+            "generator": learn_generator(resources),
         }
-        return cls(resources.shared_parts() | parts, settings)
+
+    def covers(self, nbest: NBest) -> Tensor:
+        """[sentence]: whether its best hypothesis is in coverage, or follows a user's rule."""
+        sentence = nbest.hypotheses.sentence
+        best = nbest.hypotheses.select(torch.searchsorted(sentence, sentence.unique_consecutive()))
+        verdict = best.notes.values[best.notes.offsets[:-1]]
+        user_rules = best.features[:, self.scorer.columns["UserRules"].start]
+        return (verdict == nbest.vocabulary[IN_COVERAGE]) | (user_rules > 0)
 
     def set_rules(self, written: Sequence[str]) -> None:
         """The user's rules, in the paper's notation. They are saved with the model."""

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from torchsmt.corpus.encoded import SIDES
 from torchsmt.jobs.scratch import Scratch
 from torchsmt.jobs.stages import Artifact
-from torchsmt.learning.resources import SOURCE, TARGET, Resources
+from torchsmt.learning.resources import Resources
+from torchsmt.learning.text import SOURCE, TARGET
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.fstructures import chunked
 from torchsmt.syntax.parser.model import Parser
@@ -24,7 +25,7 @@ def learn_transfer(resources: Resources, settings: TransferRuleSettings) -> Arti
     inputs, pairs = [*trees, resources.links], TreePairs(trees[0].bundle, trees[1].bundle, links)
 
     def choose(scratch: Scratch) -> Bundle:
-        parsers = [resources.rival_parser(side) for side in (SOURCE, TARGET)]
+        parsers = [resources.rival_parsers.get(side) for side in (SOURCE, TARGET)]
         shards = scratch.shards(pairs.lengths)
         asked = parsers, settings.parses, resources.threads if len(shards) == 1 else 1
         spills = scratch.spill(_choose, ((pairs.select(rows), *asked) for rows in shards))

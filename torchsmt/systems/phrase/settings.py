@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from torchsmt.rules.counts import Smoothing
 from torchsmt.settings import bounded
+from torchsmt.systems.contract import SystemSettings
 
 MAX_DISTORTION = 62  # the coverage window is one 64-bit word
 
@@ -43,6 +44,6 @@ class SearchSettings:
 
 
 @dataclass(frozen=True)
-class PhraseSettings:
+class PhraseSettings(SystemSettings):
     table: TableSettings = TableSettings()
     search: SearchSettings = SearchSettings()

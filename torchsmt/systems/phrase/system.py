@@ -1,6 +1,6 @@
 """The phrase-based system."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -12,8 +12,10 @@ from torchsmt.learning.resources import Resources
 from torchsmt.rules.table import RuleTable
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
+from torchsmt.storage.parts import Parts
 from torchsmt.syntax.sentence import Sentence
-from torchsmt.systems.contract import SpelledForest, System
+from torchsmt.systems.abilities import SpelledForest
+from torchsmt.systems.contract import WORDS, System, language_model_of
 from torchsmt.systems.phrase.decoder import StackDecoder
 from torchsmt.systems.phrase.features import standard_features
 from torchsmt.systems.phrase.lattice import SearchGraph
@@ -25,15 +27,16 @@ from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
 
 class PhraseSystem(System):
     name = "phrase"
+    defaults = PhraseSettings()
     settings: PhraseSettings
 
     def __init__(
-        self, parts: Mapping[str, Bundle], settings: PhraseSettings, scorer: LogLinear | None = None
+        self, parts: Parts, settings: PhraseSettings, scorer: LogLinear | None = None
     ) -> None:
         """With a scorer of its own, the system does not use the part "lm"."""
-        super().__init__(parts, settings, ("lm", "phrases"))
+        super().__init__(parts, settings)
         self.table = RuleTable(parts["phrases"])
-        self.scorer = scorer or LogLinear(standard_features(SCORE_NAMES, self.language_model()))
+        self.scorer = scorer or LogLinear(standard_features(SCORE_NAMES, language_model_of(self)))
 
     @classmethod
     def assembled(
@@ -45,24 +48,23 @@ class PhraseSystem(System):
     ) -> Self:
         """From pieces that were not trained here."""
         words = Bundle.of(source=vocabularies[0].to_tensor(), target=vocabularies[1].to_tensor())
-        return cls({"words": words, "phrases": table.to_bundle(), "lm": Bundle()}, settings, scorer)
+        return cls(Parts({WORDS: words, "phrases": table.to_bundle()}), settings, scorer)
 
     @classmethod
-    def learn(cls, resources: Resources, settings: PhraseSettings, *bases: System) -> Self:
+    def learn(cls, resources: Resources, settings: PhraseSettings) -> dict[str, Bundle]:
         def score(scratch: Scratch) -> Bundle:
             return build_table(
                 resources.linked, settings.table, resources.prune, scratch
             ).to_bundle()
 
         inputs = resources.text, resources.links, settings.table, resources.prune
-        table = resources.stages.sharded("phrases", inputs, score)
-        return cls(resources.shared_parts() | {"phrases": table.bundle}, settings)
+        return {"phrases": resources.stages.sharded("phrases", inputs, score).bundle}
 
     def searches_with(self, name: str, feature: Feature) -> bool:
         return not isinstance(feature, GlobalFeature)
 
-    def statistics(self) -> dict[str, int]:
-        return {"rules": len(self.table)}
+    def rule_count(self) -> int:
+        return len(self.table)
 
     def search(self, sentences: Sequence[Sentence], n: int) -> NBest:
         return self.search_graph(sentences, alternatives=n > 1).nbest(self.scorer, n)

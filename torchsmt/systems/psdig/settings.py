@@ -5,6 +5,7 @@ from typing import Literal
 
 from torchsmt.rules.counts import Smoothing
 from torchsmt.settings import bounded
+from torchsmt.systems.contract import SystemSettings
 
 MAX_SIDE = 6  # children on one side of a source word; farther ones hang from their neighbours
 
@@ -34,7 +35,7 @@ class TreeSearchSettings:
 
 
 @dataclass(frozen=True)
-class PsdigSettings:
+class PsdigSettings(SystemSettings):
     decoder: Literal["forest", "greedy", "original"] = "forest"
     rules: RuleSettings = RuleSettings()
     search: TreeSearchSettings = TreeSearchSettings()

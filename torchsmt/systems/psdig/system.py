@@ -1,19 +1,20 @@
 """The PSDIG system: treelet to treelet."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
 
 from torchsmt.features.loglinear import LogLinear
+from torchsmt.learning.needs import Need
 from torchsmt.learning.resources import Resources
 from torchsmt.lm.model import NGramModel
 from torchsmt.rules.table import RuleTable
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
-from torchsmt.syntax.parser.storage import PARSER
+from torchsmt.storage.parts import Parts
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.syntax.trees import Trees
-from torchsmt.systems.contract import SpelledForest, System
+from torchsmt.systems.abilities import SpelledForest
+from torchsmt.systems.contract import System, language_model_of
 from torchsmt.systems.psdig import features
 from torchsmt.systems.psdig.forest_decoder import ForestDecoder
 from torchsmt.systems.psdig.matching import Uses, find_uses
@@ -27,16 +28,17 @@ from torchsmt.tune.contract import TuneSettings
 
 class PsdigSystem(System):
     name = "psdig"
+    defaults = PsdigSettings()
     settings: PsdigSettings
 
-    def __init__(self, parts: Mapping[str, Bundle], settings: PsdigSettings) -> None:
-        super().__init__(parts, settings, ("lm", "treelets", PARSER))
+    def __init__(self, parts: Parts, settings: PsdigSettings) -> None:
+        super().__init__(parts, settings)
         if settings.decoder == "forest":
-            self.scorer = LogLinear(features.forest_features(self.language_model()))
+            self.scorer = LogLinear(features.forest_features(language_model_of(self)))
         else:
             heads = NGramModel.from_bundle(parts["treelets"].part("tree_model"))
             tree_model = features.TreeModel(heads, len(self.target_vocabulary))
-            self.scorer = LogLinear(features.paper_features(self.language_model(), tree_model))
+            self.scorer = LogLinear(features.paper_features(language_model_of(self), tree_model))
         if settings.decoder == "original":
             self.scorer.set_weights(
                 dict.fromkeys(self.scorer.names, 0.0) | features.ORIGINAL_WEIGHTS
@@ -45,19 +47,19 @@ class PsdigSystem(System):
         self.order_models = OrderModels(parts["treelets"].part("order"))
 
     @classmethod
-    def learn(cls, resources: Resources, settings: PsdigSettings, *bases: System) -> Self:
-        parts = {
-            "treelets": learn_parts(resources, settings.rules),
-            PARSER: resources.source_parser.bundle,
-        }
-        return cls(resources.shared_parts() | parts, settings)
+    def needs(cls, settings: PsdigSettings) -> Need:
+        return Need.TREES | Need.MODEL1
+
+    @classmethod
+    def learn(cls, resources: Resources, settings: PsdigSettings) -> dict[str, Bundle]:
+        return {"treelets": learn_parts(resources, settings.rules)}
 
     def tune_settings(self, settings: TuneSettings) -> TuneSettings:
         """Equation 14 has no weights."""
         return replace(settings, tuner="none") if self.settings.decoder == "original" else settings
 
-    def statistics(self) -> dict[str, int]:
-        return {"rules": len(self.table)}
+    def rule_count(self) -> int:
+        return len(self.table)
 
     def find_uses(self, sentences: Sequence[Sentence]) -> Uses:
         words = self.source_vocabulary.encode((s.tokens for s in sentences), self.device)

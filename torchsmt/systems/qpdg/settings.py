@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from torchsmt.settings import bounded
+from torchsmt.systems.contract import SystemSettings
 
 
 @dataclass(frozen=True)
@@ -15,14 +16,13 @@ class LatticeSettings:
 
 
 @dataclass(frozen=True)
-class QpdgSettings:
+class QpdgSettings(SystemSettings):
     target_tree: bool = True  # section 4.1
     string_to_tree: bool = True  # section 4.2
     tree_to_tree: bool = True  # section 4.3
     word_order: bool = True  # beyond the paper
     source_context: bool = True  # likewise
     context_bits: int = bounded(22, 10, 28)  # that model has up to 2**bits weights
-    anchor: float = bounded(3.0, 0)  # `tune.anchor` for the second stage; 0 is plain MERT
     rounds: int = bounded(5, 1)  # of the second stage, if `tune.rounds` allows as many
     classes: int = bounded(100, 1, 1000)
     search: LatticeSettings = LatticeSettings()

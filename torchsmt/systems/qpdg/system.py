@@ -1,22 +1,25 @@
 """The QPDG system: phrase dependency trees over the phrase system's lattices."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
 
 from torchsmt.features.contract import Feature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.features.word_order import WordOrder, learn_word_order, target_places
 from torchsmt.jobs.scratch import Scratch
+from torchsmt.learning.language_models import learn_word_classes
+from torchsmt.learning.needs import Need
 from torchsmt.learning.resources import Resources
 from torchsmt.ops.ragged import positions
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
-from torchsmt.syntax.parser.storage import PARSER
+from torchsmt.storage.parts import Parts
 from torchsmt.syntax.sentence import Sentence, trees_of
 from torchsmt.syntax.trees import Trees, select_trees
-from torchsmt.systems.contract import System
+from torchsmt.systems.abilities import BatchMemo
+from torchsmt.systems.contract import System, Traits
+from torchsmt.systems.decoding import usually_searched
 from torchsmt.systems.phrase.lattice import SearchGraph
 from torchsmt.systems.phrase.system import PhraseSystem
 from torchsmt.systems.qpdg.context import SourceContext, learn_context
@@ -38,19 +41,16 @@ class QpdgSystem(System):
     model's."""
 
     name = "qpdg"
+    # The second stage of tuning starts near a good point, and has too many weights to roam freely.
+    defaults = QpdgSettings(anchor=3.0)
     builds_on = ("phrase",)
     settings: QpdgSettings
 
-    def __init__(self, parts: Mapping[str, Bundle], settings: QpdgSettings, phrase: System) -> None:
+    def __init__(self, parts: Parts, settings: QpdgSettings, phrase: System) -> None:
         assert isinstance(phrase, PhraseSystem)
-        extended = settings.word_order or settings.source_context
-        used = {
-            _TABLES: settings.target_tree,
-            _SOURCE: extended,
-            PARSER: settings.uses_source_trees,
-        }
-        super().__init__(parts, settings, filter(used.get, used))
+        super().__init__(parts, settings)
         self.phrase = phrase
+        self.from_bases = BatchMemo()
         coarse = phrase.scorer
         features = {n: f for n, f in coarse.of_kind(Feature).items() if n not in coarse.added}
         if settings.target_tree:
@@ -68,20 +68,28 @@ class QpdgSystem(System):
         self.scorer = LogLinear(features)
         shared = coarse.named_weights().keys() & self.scorer.names
         self.scorer.set_weights({n: w for n, w in coarse.named_weights().items() if n in shared})
-        self.batch_words = min(
-            _WORDS_PER_SENTENCE * _BATCH_PAIRS // settings.search.edges**2, self.batch_words
-        )
+        affordable = _WORDS_PER_SENTENCE * _BATCH_PAIRS // settings.search.edges**2
+        self.traits = Traits(batch_words=min(affordable, self.traits.batch_words))
 
     @classmethod
-    def learn(cls, resources: Resources, settings: QpdgSettings, *bases: System) -> Self:
-        parts = resources.shared_parts()
+    def needs(cls, settings: QpdgSettings) -> Need:
+        needs = Need.NOTHING
+        if settings.target_tree:
+            needs |= Need.TARGET_TREES
+        if settings.word_order or settings.source_context:
+            needs |= Need.SOURCE_TREES
+        if settings.uses_source_trees:
+            needs |= Need.SOURCE_PARSER
+        return needs
+
+    @classmethod
+    def learn(cls, resources: Resources, settings: QpdgSettings) -> dict[str, Bundle]:
+        parts = {}
         if settings.target_tree:
             parts[_TABLES] = _learn_tables(resources, settings.classes)
         if settings.word_order or settings.source_context:
             parts[_SOURCE] = _learn_source_models(resources, settings.context_bits)
-        if settings.uses_source_trees:
-            parts[PARSER] = resources.source_parser.bundle
-        return cls(parts, settings, *bases)
+        return parts
 
     def add_feature(self, name: str, feature: Feature) -> None:
         """One that the coarse model has too starts as tuning left it there."""
@@ -93,17 +101,17 @@ class QpdgSystem(System):
     def searches_with(self, name: str, feature: Feature) -> bool:
         """A lattice tells apart the states of the coarse model's features, and no others."""
         coarse = self.phrase.scorer.of_kind(StatefulFeature)
-        return super().searches_with(name, feature) or feature.made_like(coarse.get(name))
+        return usually_searched(feature) or feature.made_like(coarse.get(name))
 
     def tune_settings(self, settings: TuneSettings) -> TuneSettings:
-        """The second stage starts near a good point, and has too many weights to roam freely."""
-        rounds = min(settings.rounds, self.settings.rounds)
-        return replace(settings, rounds=rounds).anchored(self.settings.anchor)
+        return replace(settings, rounds=min(settings.rounds, self.settings.rounds))
 
     def pruned_graph(self, sentences: Sequence[Sentence]) -> SearchGraph:
         """Pass 1."""
         edges = self.settings.search.edges
-        return self.from_bases(sentences, lambda: self.phrase.search_graph(sentences).pruned(edges))
+        return self.from_bases.get(
+            sentences, lambda: self.phrase.search_graph(sentences).pruned(edges)
+        )
 
     def search(self, sentences: Sequence[Sentence], n: int) -> NBest:
         trees = (
@@ -119,7 +127,7 @@ class QpdgSystem(System):
 
 def _learn_tables(resources: Resources, classes: int) -> Bundle:
     trees = resources.target_trees
-    clusters = resources.word_classes(classes)
+    clusters = learn_word_classes(resources, classes)
     corpus = resources.linked
     least = resources.prune.min_count
 

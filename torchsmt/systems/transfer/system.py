@@ -1,5 +1,6 @@
 """A system that analyses, transfers the graph, and generates."""
 
+from abc import abstractmethod
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
@@ -11,24 +12,26 @@ from torchsmt.features.builtin import LANGUAGE_MODEL, WORD_PENALTY, Column, Lang
 from torchsmt.features.contract import Edges, Feature
 from torchsmt.features.loglinear import weighted_sum
 from torchsmt.generate.generator import Generator, Realizations, Weights
+from torchsmt.learning.needs import Need
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.segments import segment_sum
 from torchsmt.rules.table import RuleTable
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
+from torchsmt.storage.parts import Parts
 from torchsmt.syntax.graphs import Concept, Graph
-from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.syntax.sentence import Sentence
-from torchsmt.systems.contract import RERANKED, System
+from torchsmt.systems.contract import System, Traits
+from torchsmt.systems.decoding import RERANKED, rerankers
 from torchsmt.systems.transfer.decoder import GraphDecoder, Transfers
 from torchsmt.systems.transfer.derivations import Placed, as_said, describe
 from torchsmt.systems.transfer.options import Input, Option
 from torchsmt.systems.transfer.tables import Tables
 from torchsmt.text.vocabulary import OpenVocabulary
-from torchsmt.tune.contract import TuneSettings
 
 GRAPH_MODEL = "GraphModel"
+ANCHOR = 1.0  # the n-best lists show few graphs, so they say little about distant weights
 
 
 class GraphModel(Feature):
@@ -51,35 +54,38 @@ def generator_scores(repairs: float) -> Column:
 class TransferSystem(System):
     """A subclass finds the options and names the features."""
 
-    works_in_python = True
+    traits = Traits(works_in_python=True)
     of_options: ClassVar[Mapping[str, Sequence[str]]]  # each feature's fields of an option's values
     of_sentences: ClassVar[Sequence[str]]
 
-    def __init__(self, parts: Mapping[str, Bundle], settings: Any, own: Sequence[str]) -> None:
-        """The first of its `own` parts has `table`, `graph_model` and the `Tables`."""
-        super().__init__(parts, settings, (*own, "lm", "generator", PARSER))
-        self.table, self.tables = RuleTable(parts[own[0]].part("table")), Tables(parts[own[0]])
+    def __init__(self, parts: Parts, settings: Any, rules: Bundle) -> None:
+        """`rules` has `table`, `graph_model` and the `Tables`."""
+        super().__init__(parts, settings)
+        self.table = RuleTable(rules.part("table"))
+        self.tables = Tables(rules)
         self.generator = Generator(parts["generator"])
 
+    @classmethod
+    def needs(cls, settings: Any) -> Need:
+        return Need.TREES
+
+    @abstractmethod
     def find_options(self, sentences: Sequence[Sentence]) -> tuple[list[Input], list[Option]]:
-        raise NotImplementedError
+        """Each sentence's analysis, and the rules that apply to it."""
 
     def generator_weights(self) -> Weights:
         of = self.scorer.weights_of
         return Weights(of("Generator"), of(LANGUAGE_MODEL)[0], -of(WORD_PENALTY)[0])
 
+    @abstractmethod
     def notes(self, source: Input, repairs: list[str], cut: bool) -> list[str]:
-        raise NotImplementedError
+        """What a hypothesis has to report."""
 
-    def statistics(self) -> dict[str, int]:
-        return {"rules": len(self.table)}
+    def rule_count(self) -> int:
+        return len(self.table)
 
     def searches_with(self, name: str, feature: Feature) -> bool:
         return name in (GRAPH_MODEL, *self.of_options, *self.of_sentences, LANGUAGE_MODEL)
-
-    def tune_settings(self, settings: TuneSettings) -> TuneSettings:
-        """The n-best lists show few graphs, so a long step on them is a step in the dark."""
-        return settings.anchored(self.settings.anchor)
 
     def transfer(
         self, sentences: Sequence[Sentence], inputs: Sequence[Input], options: Sequence[Option]
@@ -121,7 +127,7 @@ class TransferSystem(System):
     @torch.no_grad()
     def graphs(self, sentence: Sentence, words: Sequence[str], rank: int) -> tuple[Placed, Placed]:
         """The source and target graphs behind a translation that is among the first `rank`."""
-        n = max(rank, RERANKED) if self.rerankers() else rank
+        n = max(rank, RERANKED) if rerankers(self) else rank
         nbest, (source,), said, graphs = self._search([sentence], n)
         found = nbest.vocabulary.decode(nbest.hypotheses.words)
         # A copied word has got back the case that it was typed in.

@@ -1,0 +1,232 @@
+"""Training, from top to bottom: read `train_model`. Each long step is a cached stage."""
+
+import copy
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchsmt.corpus.encoded import build_corpus
+from torchsmt.corpus.segments import Document, learn_pipeline
+from torchsmt.engine.dev_set import DevSet
+from torchsmt.engine.engine import TEXT_PARTS, Engine
+from torchsmt.engine.features import PART_PREFIX, Named, named_features, prototypes
+from torchsmt.engine.inputs import Files, Inputs, read_inputs
+from torchsmt.engine.settings import Settings
+from torchsmt.engine.tuning import check_tuning, tune_system
+from torchsmt.errors import InputError
+from torchsmt.features.contract import Feature
+from torchsmt.imports import Code
+from torchsmt.jobs.scratch import Scratch
+from torchsmt.jobs.stages import Artifact, Stages
+from torchsmt.jobs.workers import Workers
+from torchsmt.learning.features import learn_feature
+from torchsmt.learning.language_models import learn_language_model
+from torchsmt.learning.links import learn_links, learn_model1
+from torchsmt.learning.needs import Need
+from torchsmt.learning.parsers import SyntaxLearner
+from torchsmt.learning.resources import Resources
+from torchsmt.learning.text import SOURCE, TARGET, TrainingText, encode_monolingual
+from torchsmt.progress import log
+from torchsmt.settings import listed
+from torchsmt.storage.directory import CACHE, claim
+from torchsmt.storage.files import Bundle
+from torchsmt.storage.manifest import Manifest
+from torchsmt.storage.parts import Parts
+from torchsmt.syntax.parser.storage import PARSER
+from torchsmt.systems.abilities import AdoptsFeatures
+from torchsmt.systems.contract import NGRAMS, WORDS, System
+from torchsmt.systems.registry import SYSTEMS, training_order
+from torchsmt.text.pipeline import TextPipeline
+from torchsmt.tune.loop import Tuned
+
+_PART_NAME = re.compile(r"[a-z0-9][a-z0-9_-]*")
+
+
+@dataclass(frozen=True)
+class Training:
+    """What to train."""
+
+    files: Files
+    settings: Settings
+    out: Path
+    code: Code = field(default_factory=Code)
+    features: Mapping[str, Named] = field(default_factory=dict)  # besides those in the settings
+    device: torch.device = torch.device("cpu")
+
+    def stages(self, workers: Workers) -> Stages:
+        return Stages(self.out / CACHE, workers, self.settings.corpus.shard_words)
+
+
+@dataclass(frozen=True)
+class Trained:
+    engine: Engine
+    dev: DevSet | None
+    initial_weights: dict[str, Tensor] = field(default_factory=dict)  # by system
+    tuned: dict[str, Tuned] = field(default_factory=dict)
+
+
+def train_model(training: Training, stages: Stages) -> Trained:
+    """A tuned model, not yet saved."""
+    code = training.code
+
+    # 1. Check the settings, the user's code and the files, so that a fault shows at once.
+    names = training_order(listed(training.settings.systems), code)
+    settings = training.settings.completed(names, code)
+    settings.require_default_among(names)
+    check_tuning(settings.tune)
+    features = {name: _features_of(name, settings, training) for name in names}
+    inputs = read_inputs(training.files, settings)
+    settings = replace(settings, source_lang=inputs.languages[0], target_lang=inputs.languages[1])
+    claim(training.out)
+
+    # 2. Learn how each language is written, and turn the text into word ids.
+    text = _encode_corpus(inputs, settings, stages)
+    text_parts = {name: text.bundle.part(name) for name in TEXT_PARTS}
+    source_pipeline, target_pipeline = map(TextPipeline.from_bundle, text_parts.values())
+    monolingual = None
+    if inputs.monolingual:
+        monolingual = encode_monolingual(stages, text, inputs.monolingual, target_pipeline)
+    data = TrainingText(stages, text, monolingual, settings.corpus.sample_words)
+    dev_documents = inputs.dev or _held_out(inputs, text, settings)
+    dev = DevSet.of(dev_documents, (source_pipeline, target_pipeline)) if dev_documents else None
+
+    # 3. Link the words, and estimate the language model.
+    gold_links = inputs.gold_links.of_corpus(data.corpus) if inputs.gold_links else None
+    links = (
+        inputs.links.of_corpus(data.corpus) if inputs.links else learn_links(data, settings.align)
+    )
+    language_model = learn_language_model(data, settings.lm)
+
+    # 4. Prepare what only some systems need: parsers, trees and Model 1.
+    resources = Resources(
+        stages,
+        text,
+        monolingual,
+        data.sample_words,
+        links,
+        gold_links,
+        settings.prune,
+        stages.workers.threads,
+        training.device,
+    )
+    systems = [SYSTEMS.find(name, code) for name in names]
+    _prepare_needs(resources, systems, settings)
+
+    # 5. Learn each system, give it the added features, and tune it.
+    manifest = Manifest(
+        code=code.records, settings=settings.to_stored(), data=_checksums(inputs, dev_documents)
+    )
+    words = Bundle.of(
+        source=data.corpus.source_vocabulary.to_tensor(), target=data.target_vocabulary.to_tensor()
+    )
+    parts = Parts({**text_parts, WORDS: words, NGRAMS: language_model.bundle})
+    trained = Trained(Engine(manifest, parts, code), dev)
+    trained.engine.systems.to(training.device)
+    for system_class in systems:
+        system = _learn_system(trained.engine, system_class, resources)
+        _add_features(system, features[system.name], resources, settings)
+        trained.initial_weights[system.name] = system.scorer.weights
+        if dev:
+            trained.tuned[system.name] = tune_system(trained.engine, system.name, dev, stages)
+    return trained
+
+
+def _features_of(system: str, settings: Settings, training: Training) -> dict[str, Feature | None]:
+    from_settings = named_features(settings.features_of(system), training.code.folder)
+    return prototypes({**from_settings, **training.features})
+
+
+def _wants_held_out(inputs: Inputs, settings: Settings) -> bool:
+    return not inputs.dev and settings.tune.tuner != "none"
+
+
+def _encode_corpus(inputs: Inputs, settings: Settings, stages: Stages) -> Artifact:
+    """A `Corpus`, the rows `held_out` of it, and the text pipeline of each side."""
+    texts = inputs.source, inputs.target
+    casing = settings.pretokenized, settings.lowercase
+    hold_out = _wants_held_out(inputs, settings)
+
+    def compute(scratch: Scratch) -> Bundle:
+        source = learn_pipeline(inputs.source, settings.source_lang, *casing, scratch)
+        target = learn_pipeline(inputs.target, settings.target_lang, *casing, scratch)
+        stored = dict(zip(TEXT_PARTS, (source.to_bundle(), target.to_bundle()), strict=True))
+        pipelines = Bundle.of(**stored)
+        corpus = build_corpus(texts, (source, target), settings.corpus, scratch, hold_out)
+        return Bundle(pipelines.tensors | corpus.tensors, pipelines.values)
+
+    checksums = [text.checksum() for text in texts]
+    key = [checksums, settings.languages, casing, settings.corpus, hold_out]
+    return stages.sharded("text", key, compute)
+
+
+def _held_out(inputs: Inputs, text: Artifact, settings: Settings) -> list[Document]:
+    """The pairs that were kept out of the corpus to serve as the dev set, if any."""
+    rows = text.bundle["held_out"].tolist()
+    if rows:
+        log.warning("No dev set was given: holding out %s training pairs.", f"{len(rows):,}")
+        return [inputs.source.select(rows), inputs.target.select(rows)]
+    if _wants_held_out(inputs, settings):
+        log.warning("No dev set was given and none can be spared: the weights stay untuned.")
+    return []
+
+
+def _checksums(inputs: Inputs, dev: Sequence[Document]) -> dict[str, str]:
+    texts = {"source": inputs.source, "target": inputs.target}
+    texts |= {f"dev{number}": text for number, text in enumerate(dev)}
+    texts |= {f"monolingual{number}": text for number, text in enumerate(inputs.monolingual)}
+    return {name: text.checksum() for name, text in texts.items()}
+
+
+def _prepare_needs(
+    resources: Resources, systems: Sequence[type[System]], settings: Settings
+) -> None:
+    needs = Need.NOTHING
+    for system in systems:
+        needs |= system.needs(settings.of_system(system))
+    syntax = SyntaxLearner(resources, settings.syntax, settings.languages)
+    if Need.SOURCE_PARSER in needs:
+        resources.prepared[Need.SOURCE_PARSER] = syntax.parser(SOURCE)
+    if Need.SOURCE_TREES in needs:
+        resources.prepared[Need.SOURCE_TREES] = syntax.trees(SOURCE)
+    if Need.TARGET_TREES in needs:
+        resources.prepared[Need.TARGET_TREES] = syntax.trees(TARGET)
+    resources.rival_parsers = syntax.rival_parsers()
+    if Need.MODEL1 in needs:
+        resources.prepared[Need.MODEL1] = learn_model1(resources)
+
+
+def _learn_system(engine: Engine, system: type[System], resources: Resources) -> System:
+    settings = engine.settings.of_system(system)
+    parts = dict(_checked_parts(system.name, system.learn(resources, settings), engine.parts))
+    if Need.SOURCE_PARSER in system.needs(settings):
+        parts[PARSER] = resources.prepared[Need.SOURCE_PARSER].bundle
+    engine.parts.update(parts)
+    return engine.add_system(system.name, [WORDS, NGRAMS, *parts])
+
+
+def _checked_parts(system: str, parts: Mapping[str, Bundle], held: Parts) -> Mapping[str, Bundle]:
+    """What a system's `learn` returned, if it can be stored beside the parts of the others."""
+    if not isinstance(parts, Mapping) or not all(isinstance(p, Bundle) for p in parts.values()):
+        raise InputError(f"The learn method of {system} must return a dictionary of Bundles.")
+    for name, bundle in parts.items():
+        if not _PART_NAME.fullmatch(str(name)) or name.startswith(PART_PREFIX):
+            raise InputError(f"{system} cannot name a part '{name}'. Use a word like my-table.")
+        if name in held and held[name].digest() != bundle.digest():
+            raise InputError(f"{system} cannot name a part '{name}': the model has another.")
+    return parts
+
+
+def _add_features(
+    system: System, features: Mapping[str, Feature | None], resources: Resources, settings: Settings
+) -> None:
+    """A copy of each of the user's features, and each built-in one as learned from the corpus."""
+    add = system.add_feature if isinstance(system, AdoptsFeatures) else system.scorer.add
+    for name, prototype in features.items():
+        if prototype is None:
+            add(name, learn_feature(name, resources, settings.feature))
+        else:
+            add(name, copy.deepcopy(prototype))
