@@ -13,16 +13,20 @@ from torchsmt.ops.segments import segment_sum
 
 # Multiplying by an odd number permutes the 64-bit integers, so scrambled keys never collide.
 SCRAMBLE = -0x61C8864680B583EB
-_UNSCRAMBLE = (pow(SCRAMBLE, -1, 2**64) + 2**63) % 2**64 - 2**63
+_UNSIGNED_INVERSE = pow(SCRAMBLE, -1, 2**64)
+_UNSCRAMBLE = (_UNSIGNED_INVERSE + 2**63) % 2**64 - 2**63  # the same bits as a signed integer
 
 
 def pair_key(first: Tensor, second: Tensor) -> Tensor:
-    """One key for two numbers in [0, 2**31)."""
+    """Returns one key for two numbers in [0, 2**31). Keys sort as their pairs do.
+
+    `first` takes the upper 32 bits and `second` the lower: (2, 5) becomes 0x00000002_00000005.
+    """
     return (first.long() << 32) | second
 
 
 def mix(first: Tensor, *columns: Tensor | int) -> Tensor:
-    """A 64-bit hash of each row."""
+    """Returns a 64-bit hash of each row of the columns. An integer is a constant column."""
     digest = first.long() * SCRAMBLE
     for column in columns:
         digest = ((digest >> 29) ^ (digest + column + 1)) * SCRAMBLE
@@ -30,6 +34,7 @@ def mix(first: Tensor, *columns: Tensor | int) -> Tensor:
 
 
 def split_key(key: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns the two numbers that `pair_key` packed into each key."""
     return key >> 32, key & 0xFFFFFFFF
 
 
@@ -38,25 +43,28 @@ class KeyIndex(nn.Module):
 
     The keys are stored scrambled and sorted. The torch form is then one binary search, and the
     kernel jumps straight to a bucket through a directory of the top bits.
+
+    For example, three keys get four buckets. If their top two bits, read as signed numbers, are
+    [-2, 0, 0], they lie in the buckets [0, 2, 2], and the directory is [0, 1, 1, 3, 3].
     """
 
-    scrambled: Tensor
+    scrambled: Tensor  # [slot], ascending
 
     def __init__(self, scrambled: Tensor) -> None:
         super().__init__()
-        bits = max(len(scrambled).bit_length(), 1)
-        self.shift = 64 - bits
+        bucket_bits = max(len(scrambled).bit_length(), 1)
+        self.shift = 64 - bucket_bits
         self.register_buffer("scrambled", scrambled)
 
     @cached_property
     def directory(self) -> Tensor:
-        """The first slot of each bucket. Only kernels read it, so it stays on the CPU."""
+        """Returns the first slot of each bucket. Only kernels read it, so it stays on the CPU."""
         starts: Tensor = call(_bucket_starts, self.scrambled.cpu(), 64 - self.shift)
         return starts
 
     @staticmethod
     def build(keys: Tensor) -> tuple["KeyIndex", Tensor]:
-        """The index of distinct `keys`, and for each slot the position of its key in `keys`."""
+        """Returns the index of distinct `keys`, and the position in `keys` of each slot's key."""
         scrambled, slot_to_key = (keys * SCRAMBLE).sort()
         return KeyIndex(scrambled), slot_to_key
 
@@ -64,24 +72,33 @@ class KeyIndex(nn.Module):
         return len(self.scrambled)
 
     def keys(self) -> Tensor:
+        """Returns the key in each slot."""
         return self.scrambled * _UNSCRAMBLE
 
     def forward(self, keys: Tensor) -> Tensor:
-        """The slot of each key, or -1."""
+        """Returns the slot of each key, or -1 for a key that is not in the set."""
         if len(self) == 0:
             return torch.full_like(keys, -1)
         if use_kernel(keys):
-            flat = keys.flatten()
-            index = self.scrambled, self.directory, self.shift
-            slots: Tensor = call(find_slots, *index, flat, torch.empty_like(flat))
+            flat_keys = keys.flatten()
+            slots: Tensor = call(
+                find_slots,
+                self.scrambled,
+                self.directory,
+                self.shift,
+                flat_keys,
+                torch.empty_like(flat_keys),
+            )
             return slots.view(keys.shape)
         wanted = keys * SCRAMBLE
-        slots = torch.searchsorted(self.scrambled, wanted.contiguous()).clamp(max=len(self) - 1)
+        slots = torch.searchsorted(self.scrambled, wanted.contiguous())
+        slots = slots.clamp(max=len(self) - 1)
         return torch.where(self.scrambled[slots] == wanted, slots, -1)
 
 
 @kernel
 def _bucket_starts(scrambled: Array, bits: int) -> Array:
+    """Returns the first slot of each of the 2**bits buckets, and then the number of slots."""
     directory = np.zeros((1 << bits) + 1, np.int32)
     for key in scrambled:
         directory[(key >> (64 - bits)) + (1 << (bits - 1)) + 1] += 1
@@ -92,7 +109,11 @@ def _bucket_starts(scrambled: Array, bits: int) -> Array:
 
 @kernel
 def find_slots(scrambled: Array, directory: Array, shift: int, keys: Array, slots: Array) -> Array:
-    """Fills `slots`. Two passes of independent loads keep many cache misses in flight at once."""
+    """Fills `slots` with the slot of each key, or -1, and returns it.
+
+    The first pass finds the start of each key's bucket, and the second searches on from there.
+    Two passes of independent loads keep many cache misses in flight at once.
+    """
     last = len(scrambled) - 1
     for i in range(len(keys)):
         slots[i] = directory[np.uint64(((keys[i] * SCRAMBLE) >> shift) + (len(directory) >> 1))]
@@ -107,60 +128,76 @@ def find_slots(scrambled: Array, directory: Array, shift: int, keys: Array, slot
 
 
 def best_of_equals(keys: Sequence[Tensor], scores: Tensor) -> Tensor:
-    """For each item, the best item that equals it in every key column; the earliest on a tie.
+    """Returns for each item the best item that equals it in every key column.
 
-    This is hypothesis recombination. Keys are compared in full.
+    This is hypothesis recombination. Keys are compared in full, and the earliest item wins a tie.
+    The one column [7, 8, 7] with the scores [0.1, 0.5, 0.9] gives [2, 1, 2].
     """
     if use_kernel(scores):
-        best: Tensor = call(_best_of_equals, torch.stack(list(keys)), scores)
-        return best
+        item_to_best: Tensor = call(_best_of_equals, torch.stack(list(keys)), scores)
+        return item_to_best
+    # Stable sorts bring equal items together in a run, with the best at its start.
     order = scores.argsort(descending=True, stable=True)
     for key in keys:
         order = order[key[order].argsort(stable=True)]
-    ordered = torch.stack(list(keys))[:, order]  # [column, item]
-    opens_run = (ordered != ordered.roll(1, dims=1)).any(0)
+    sorted_keys = torch.stack(list(keys))[:, order]  # [column, item]
+    starts_run = (sorted_keys != sorted_keys.roll(1, dims=1)).any(0)  # [item]
     if len(order) == 0:
         return order
-    run_start = torch.where(opens_run, positions(order), 0).cummax(0).values
+    run_start = torch.where(starts_run, positions(order), 0).cummax(0).values
     return torch.empty_like(order).scatter_(0, order, order[run_start])
 
 
 def distinct_rows(keys: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """The first item of each distinct key, and for every item the place of its key among those."""
-    first = best_of_equals(keys, torch.zeros_like(keys[0], dtype=torch.float32))
-    is_first = first == positions(first)
-    return where(is_first), (is_first.cumsum(0) - 1).index_select(0, first)
+    """Returns the earliest item of each distinct key, and each item's key as an index into those.
+
+    The one column [7, 7, 4, 7] gives ([0, 2], [0, 0, 1, 0]).
+    """
+    item_to_earliest = best_of_equals(keys, torch.zeros_like(keys[0], dtype=torch.float32))
+    is_earliest = item_to_earliest == positions(item_to_earliest)
+    distinct_to_item = where(is_earliest)
+    item_to_distinct = (is_earliest.cumsum(0) - 1).index_select(0, item_to_earliest)
+    return distinct_to_item, item_to_distinct
 
 
 def summed_counts(parts: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    """From some (keys, counts): the distinct keys, sorted, and their totals."""
-    held: list[tuple[Tensor, Tensor]] = []
-
-    def total() -> tuple[Tensor, Tensor]:
-        keys, counts = map(torch.cat, zip(*held, strict=True))
-        keys, which = keys.unique(return_inverse=True)
-        return keys, segment_sum(counts, which, len(keys))
-
+    """Returns the distinct keys of all the (keys, counts) parts, sorted, and their total counts."""
+    held: list[tuple[Tensor, Tensor]] = []  # the totals so far, and then the parts not yet added
     for part in parts:
         held.append(part)
-        if sum(len(keys) for keys, _ in held[1:]) > len(held[0][0]):  # so the work stays linear
-            held = [total()]
-    return total()
+        merged_size = len(held[0][0])
+        waiting_size = sum(len(keys) for keys, _ in held[1:])
+        if waiting_size > merged_size:  # merging no sooner keeps the work linear
+            held = [_merge_counts(held)]
+    return _merge_counts(held)
+
+
+def _merge_counts(parts: Sequence[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """Returns what `summed_counts` does, from parts that are all in memory."""
+    keys, counts = map(torch.cat, zip(*parts, strict=True))
+    keys, count_to_key = keys.unique(return_inverse=True)
+    return keys, segment_sum(counts, count_to_key, len(keys))
 
 
 def row_digests(rows: Ragged) -> Tensor:
-    """[row]: a 64-bit hash of its values in order."""
-    return segment_sum(mix(rows.values + 1, rows.value_to_column, 0), rows.value_to_row, len(rows))
+    """Returns for each row a 64-bit hash of its values, which depends on their order."""
+    value_digests = mix(rows.values + 1, rows.value_to_column, 0)
+    return segment_sum(value_digests, rows.value_to_row, len(rows))
 
 
 @kernel
 def _best_of_equals(keys: Array, scores: Array) -> Array:
+    """Returns what `best_of_equals` does, from keys of shape [column, item].
+
+    A hash table with linear probing holds the best item so far of each distinct key. The array
+    `slots` holds for each item first its hash, then its slot, and at last the best item there.
+    """
     columns, size = keys.shape
     bits = 2
     while 1 << bits < 3 * size:
         bits += 1
     mask = (1 << bits) - 1
-    table = np.full(mask + 1, -1, np.int32)
+    slot_to_best = np.full(mask + 1, -1, np.int32)
     slots = np.zeros(size, np.int64)
     for column in range(columns):
         for item in range(size):
@@ -168,8 +205,8 @@ def _best_of_equals(keys: Array, scores: Array) -> Array:
     hashes = slots.copy()
     for item in range(size):
         slot = (hashes[item] >> (64 - bits)) & mask
-        while table[slot] >= 0:
-            other = table[slot]
+        while slot_to_best[slot] >= 0:
+            other = slot_to_best[slot]
             column = 0
             if hashes[other] == hashes[item]:
                 while column < columns and keys[column, other] == keys[column, item]:
@@ -177,9 +214,9 @@ def _best_of_equals(keys: Array, scores: Array) -> Array:
                 if column == columns:
                     break
             slot = (slot + 1) & mask
-        if table[slot] < 0 or scores[item] > scores[table[slot]]:
-            table[slot] = item
+        if slot_to_best[slot] < 0 or scores[item] > scores[slot_to_best[slot]]:
+            slot_to_best[slot] = item
         slots[item] = slot
     for item in range(size):
-        slots[item] = table[slots[item]]
+        slots[item] = slot_to_best[slots[item]]
     return slots

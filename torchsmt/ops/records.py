@@ -14,27 +14,32 @@ Columns = dict[str, Any]  # tensors and `Ragged`s with as many rows each
 
 
 def take(column: Any, rows: Tensor) -> Any:
-    """Rows of a tensor or of a `Ragged`."""
-    return column.select(rows) if isinstance(column, Ragged) else column.index_select(0, rows)
+    """Returns the given rows of a tensor or of a `Ragged`."""
+    if isinstance(column, Ragged):
+        return column.select(rows)
+    return column.index_select(0, rows)
 
 
 def stretch(column: Any, rows: slice) -> Any:
-    """`take` for neighbouring rows, without a copy of the values."""
+    """Returns a slice of the rows of a tensor or of a `Ragged`, without copying the values."""
     if not isinstance(column, Ragged):
         return column[rows]
     offsets = column.offsets[rows.start : rows.stop + 1]
-    return Ragged(column.values[offsets[0] : offsets[-1]], offsets - offsets[0])
+    values = column.values[offsets[0] : offsets[-1]]
+    return Ragged(values, offsets - offsets[0])
 
 
 def select_columns(columns: Columns, rows: Tensor) -> Columns:
+    """Returns every column with only the given rows."""
     return {name: take(column, rows) for name, column in columns.items()}
 
 
 def cat_columns(parts: Sequence[Columns]) -> Columns:
+    """Returns one table with the rows of all the parts, which have the same columns."""
     columns = {}
-    for name, first in parts[0].items():
-        join: Any = Ragged.cat if isinstance(first, Ragged) else torch.cat
-        columns[name] = join([part[name] for part in parts])
+    for name, column in parts[0].items():
+        concatenate: Any = Ragged.cat if isinstance(column, Ragged) else torch.cat
+        columns[name] = concatenate([part[name] for part in parts])
     return columns
 
 
@@ -42,14 +47,23 @@ class Records:
     """Base of dataclasses whose fields are all tensors or `Ragged`s with one row a record."""
 
     def __len__(self) -> int:
-        return len(next(iter(vars(self).values())))
+        return len(_any_column(self))
 
     def select(self, rows: Tensor) -> Self:
-        return type(self)(**select_columns(vars(self), rows))
+        """Returns the given records in the given order."""
+        columns = select_columns(vars(self), rows)
+        return type(self)(**columns)
 
     @classmethod
     def cat(cls, parts: Sequence[Self]) -> Self:
-        return cls(**cat_columns(list(map(vars, parts))))
+        """Returns the records of all the parts, one part after another."""
+        columns = cat_columns([vars(part) for part in parts])
+        return cls(**columns)
+
+
+def _any_column(records: Records) -> Any:
+    """Returns one of the columns, to tell the length or the device of them all."""
+    return next(iter(vars(records).values()))
 
 
 R = TypeVar("R", bound=Records)
@@ -58,25 +72,30 @@ R = TypeVar("R", bound=Records)
 class Chart(Generic[R]):
     """The items of each node of a forest, added level by level to a buffer that doubles.
 
-    Item 0 is given at the start. It is the one item of node -1, the absent tail.
+    Item 0 is given at the start. It is the one item of node -1, the absent tail. A node's items
+    are the `count[node]` rows of `items` from `start[node]` on. With two nodes, of two items and
+    of one, `start` is [1, 3, 0], `count` is [2, 1, 1] and `filled` is 4.
     """
 
     def __init__(self, empty: R, nodes: int) -> None:
         self.items = empty
-        self.filled = 1
-        device = next(iter(vars(empty).values())).device
-        self.start = torch.zeros(nodes + 1, dtype=torch.int64, device=device)
-        self.count = torch.zeros_like(self.start)
+        self.filled = 1  # rows of `items` that are in use
+        device = _any_column(empty).device
+        self.start = torch.zeros(nodes + 1, dtype=torch.int64, device=device)  # [node + 1]
+        self.count = torch.zeros_like(self.start)  # [node + 1]
         self.count[-1] = 1
 
     def add(self, nodes: slice, items: R, item_to_node: Tensor) -> None:
-        """`item_to_node` is sorted, and counts from the first of `nodes`."""
+        """Stores the items of `nodes`. `item_to_node` is sorted, and counts from `nodes.start`."""
         end = self.filled + len(items)
         if end > len(self.items):
-            self.items = self.items.cat([self.items] * math.ceil(2 * end / len(self.items)))
+            copies = math.ceil(2 * end / len(self.items))
+            self.items = self.items.cat([self.items] * copies)
         for name, column in vars(items).items():
-            getattr(self.items, name)[self.filled : end] = column
-        count = segment_sum(torch.ones_like(item_to_node), item_to_node, nodes.stop - nodes.start)
-        self.start[nodes] = self.filled + offsets_of(count)[:-1]
-        self.count[nodes] = count
+            buffer = getattr(self.items, name)
+            buffer[self.filled : end] = column
+        node_count = nodes.stop - nodes.start
+        items_per_node = segment_sum(torch.ones_like(item_to_node), item_to_node, node_count)
+        self.start[nodes] = self.filled + offsets_of(items_per_node)[:-1]
+        self.count[nodes] = items_per_node
         self.filled = end

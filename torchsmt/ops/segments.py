@@ -1,7 +1,7 @@
 """Reductions and selections within segments. `segment[i]` names the segment of item i.
 
-Segments need not be contiguous. Ties always go to the earlier item, so the result for one segment
-does not depend on which others share the call.
+There are `count` segments, and they need not be contiguous. Ties always go to the earlier item, so
+the result for one segment does not depend on which others share the call.
 """
 
 import math
@@ -15,121 +15,153 @@ from torchsmt.ops.ragged import expand_ranges, positions, where
 
 
 def segment_sum(values: Tensor, segment: Tensor, count: int) -> Tensor:
-    return values.new_zeros((count, *values.shape[1:])).index_add(0, segment, values)
+    """Returns the sum of each segment's values, as [count, ...]."""
+    zeros = values.new_zeros((count, *values.shape[1:]))
+    return zeros.index_add(0, segment, values)
 
 
 def segment_max(values: Tensor, segment: Tensor, count: int) -> Tensor:
-    return values.new_full((count,), -math.inf).scatter_reduce(0, segment, values, "amax")
+    """Returns the largest of each segment's values, or -inf for an empty segment."""
+    lowest = values.new_full((count,), -math.inf)
+    return lowest.scatter_reduce(0, segment, values, "amax")
 
 
 def segment_logsumexp(values: Tensor, segment: Tensor, count: int) -> Tensor:
-    """An empty or impossible segment gives -inf, with a gradient of zero rather than NaN."""
-    peak = segment_max(values.detach(), segment, count)
-    possible = peak > -math.inf
-    shift = torch.where(possible, peak, 0.0)
+    """Returns the log of the sum of the exponentials of each segment's values.
+
+    An empty or impossible segment gives -inf, with a gradient of zero rather than NaN.
+    """
+    maximum = segment_max(values.detach(), segment, count)  # [count]
+    is_possible = maximum > -math.inf
+    shift = torch.where(is_possible, maximum, 0.0)
     total = segment_sum((values - shift[segment]).exp(), segment, count)
-    return torch.where(possible, torch.where(possible, total, 1.0).log() + shift, -math.inf)
+    log_total = torch.where(is_possible, total, 1.0).log() + shift
+    return torch.where(is_possible, log_total, -math.inf)
 
 
 def segment_top_k(
     scores: Tensor, segment: Tensor, count: int, k: int, margin: float = math.inf
 ) -> Tensor:
-    """The k best items of each segment that lie within `margin` of its best, leaving out -inf.
+    """Returns the indices of the k best items of each segment, by segment and then best first.
 
-    Returns their indices, by segment and then best first.
+    It leaves out items that score -inf or lie more than `margin` below their segment's best.
+    With k = 2, the scores [1, 5, 3, 2] in the segments [0, 1, 0, 0] give [2, 3, 1].
     """
     if use_kernel(scores):
-        kept: Tensor = call(_top_k, scores, segment, count, k, _like(scores, margin))
+        kept: Tensor = call(_top_k, scores, segment, count, k, _at_precision_of(scores, margin))
         return kept
     order = scores.argsort(descending=True, stable=True)
     order = order[segment[order].argsort(stable=True)]
     scores = scores[order]
     segment = segment[order]
-    first = torch.searchsorted(segment, segment)
-    keep = (positions(order) - first < k) & (scores >= scores[first] - margin)
-    return order[where(keep & (scores > -math.inf))]
+    segment_start = torch.searchsorted(segment, segment)  # [item], where its segment's best is
+    is_in_top_k = positions(order) - segment_start < k
+    is_within_margin = scores >= scores[segment_start] - margin
+    return order[where(is_in_top_k & is_within_margin & (scores > -math.inf))]
 
 
 def within_margin(scores: Tensor, segment: Tensor, count: int, margin: float) -> Tensor:
-    """The indices, ascending, of the items within `margin` of the best of their segment."""
+    """Returns the indices, ascending, of the items within `margin` of the best of their segment."""
     if use_kernel(scores):
-        kept: Tensor = call(_within_margin, scores, segment, count, _like(scores, margin))
+        kept: Tensor = call(
+            _within_margin, scores, segment, count, _at_precision_of(scores, margin)
+        )
         return kept
-    return where(scores >= segment_max(scores, segment, count)[segment] - margin)
+    segment_best = segment_max(scores, segment, count)
+    return where(scores >= segment_best[segment] - margin)
 
 
 def top_sums(
-    base: Tensor,
-    start: Tensor,
-    length: Tensor,
-    values: Tensor,
-    segment: Tensor,
+    base: Tensor,  # [row]
+    start: Tensor,  # [row]
+    length: Tensor,  # [row]
+    values: Tensor,  # [column]
+    segment: Tensor,  # [row]
     count: int,
     k: int,
     margin: float = math.inf,
 ) -> tuple[Tensor, Tensor]:
-    """`segment_top_k` over all sums `base[i] + values[j]`, with j in the range that row i names.
+    """Runs `segment_top_k` over all sums `base[i] + values[j]`, with j in the range of row i.
 
     Each range is non-empty and sorted best first, which lets the kernel skip most of the sums.
     Returns (i, j), by segment, then i, then j.
+
+    Say two rows of one segment have the bases [0, 2] and both range over the values [5, 1]. Their
+    sums are [5, 1] and [7, 3], so k = 3 gives i = [0, 1, 1] and j = [0, 0, 1].
     """
     if use_kernel(base):
-        limits = count, k, _like(base, margin)
-        row, column = call(_top_sums, base, start, length, values, segment, *limits)
+        row, column = call(
+            _top_sums,
+            base,
+            start,
+            length,
+            values,
+            segment,
+            count,
+            k,
+            _at_precision_of(base, margin),
+        )
         return row, column
-    row, column = expand_ranges(start, length)
-    kept = segment_top_k(base[row] + values[column], segment[row], count, k, margin).sort().values
+    row, column = expand_ranges(start, length)  # [sum]
+    kept = segment_top_k(base[row] + values[column], segment[row], count, k, margin)
+    kept = kept.sort().values
     kept = kept[segment[row[kept]].argsort(stable=True)]
     return row[kept], column[kept]
 
 
-def _like(scores: Tensor, number: float) -> np.floating:
+def _at_precision_of(scores: Tensor, number: float) -> np.floating:
+    """Returns `number` in the type of `scores`, so that a kernel rounds as the torch form does."""
     return np.float32(number) if scores.dtype == torch.float32 else np.float64(number)
 
 
 @kernel
 def _within_margin(scores: Array, segment: Array, count: int, margin: float) -> Array:
+    """Returns what `within_margin` does."""
     best = np.full(count, -np.inf, scores.dtype)
-    for item, owner in enumerate(segment):
-        if scores[item] > best[owner]:
-            best[owner] = scores[item]
+    for item, segment_id in enumerate(segment):
+        if scores[item] > best[segment_id]:
+            best[segment_id] = scores[item]
     kept = np.empty(len(scores) + 1, np.int64)
     filled = 0
-    for item, owner in enumerate(segment):
+    for item, segment_id in enumerate(segment):
         kept[filled] = item
-        filled += scores[item] >= best[owner] - margin
+        filled += scores[item] >= best[segment_id] - margin
     return kept[:filled]
 
 
 @kernel
-def _group(segment: Array, count: int) -> tuple[Array, Array]:
-    """Counting sort: the items in order of segment, and where each segment starts."""
+def _group_by_segment(segment: Array, count: int) -> tuple[Array, Array]:
+    """Returns the items in order of segment, and where each segment starts. A counting sort.
+
+    The segments [1, 0, 1] give the order [1, 0, 2] and the offsets [0, 1, 3, 3]. The offsets have
+    one spare entry, as `offsets[s + 1]` first serves as the place to write segment s's next item.
+    """
     offsets = np.zeros(count + 2, np.int64)
-    for owner in segment:
-        offsets[owner + 2] += 1
-    for owner in range(count):
-        offsets[owner + 2] += offsets[owner + 1]
+    for segment_id in segment:
+        offsets[segment_id + 2] += 1
+    for segment_id in range(count):
+        offsets[segment_id + 2] += offsets[segment_id + 1]
     order = np.empty(len(segment), np.int64)
-    for item, owner in enumerate(segment):
-        order[offsets[owner + 1]] = item
-        offsets[owner + 1] += 1
+    for item, segment_id in enumerate(segment):
+        order[offsets[segment_id + 1]] = item
+        offsets[segment_id + 1] += 1
     return order, offsets
 
 
 @kernel
 def _cutoff(pool: Array, size: int, k: int, floor: float) -> tuple[float, int]:
-    """The k-th largest of `pool[:size]`, and how many values equal to it are among the top k.
+    """Returns the k-th largest of `pool[:size]`, and how many values equal to it are in the top k.
 
-    With fewer than k values the cutoff is `floor`. Quickselect, without branches on the data,
-    which overwrites the pool.
+    With fewer than k values the cutoff is `floor`. This is quickselect, without branches on the
+    data, and it overwrites the pool. With k = 2, the pool [4, 9, 4, 1] gives (4, 1).
     """
     if size < k:
         return floor, size
     while True:
-        a = pool[0]
-        b = pool[size // 2]
-        c = pool[size - 1]
-        pivot = max(min(a, b), min(max(a, b), c))
+        front = pool[0]
+        middle = pool[size // 2]
+        back = pool[size - 1]
+        pivot = max(min(front, middle), min(max(front, middle), back))  # their median
         above = 0
         equal = 0
         for i in range(size):
@@ -137,29 +169,32 @@ def _cutoff(pool: Array, size: int, k: int, floor: float) -> tuple[float, int]:
             equal += pool[i] == pivot
         if above < k <= above + equal or equal == 0:  # only a NaN is unequal to itself
             return pivot, k - above
-        upper = k <= above
-        left = 0
+        go_above = k <= above
+        remaining = 0
         for i in range(size):
             value = pool[i]
-            pool[left] = value
-            left += (value > pivot) if upper else (value < pivot)
-        size = left
-        k = k if upper else k - above - equal
+            pool[remaining] = value
+            remaining += (value > pivot) if go_above else (value < pivot)
+        size = remaining
+        k = k if go_above else k - above - equal
         if size == 0:
             return floor, 0
 
 
 @kernel
-def _insert_in_order(kept: Array, first: int, end: int, scores: Array) -> None:
-    """Stable sort of `kept[first:end]`, best first. Shell's gaps keep long runs affordable."""
+def _sort_best_first(kept: Array, start: int, end: int, scores: Array) -> None:
+    """Sorts the items `kept[start:end]` in place, best first, and the earlier item first on a tie.
+
+    This is an insertion sort, and Shell's gaps keep long runs affordable.
+    """
     gap = 1
-    while gap < (end - first) // 9:
+    while gap < (end - start) // 9:
         gap = 3 * gap + 1
     while gap:
-        for i in range(first + gap, end):
+        for i in range(start + gap, end):
             item = kept[i]
             j = i
-            while j - gap >= first:
+            while j - gap >= start:
                 other = kept[j - gap]
                 if scores[other] > scores[item] or (scores[other] == scores[item] and other < item):
                     break
@@ -171,12 +206,13 @@ def _insert_in_order(kept: Array, first: int, end: int, scores: Array) -> None:
 
 @kernel
 def _top_k(scores: Array, segment: Array, count: int, k: int, margin: float) -> Array:
-    order, offsets = _group(segment, count)
-    pool = np.empty_like(scores)
+    """Returns what `segment_top_k` does: it finds each cutoff, and sorts only what passes it."""
+    order, offsets = _group_by_segment(segment, count)
+    pool = np.empty_like(scores)  # the scores of one segment that are within the margin
     kept = np.empty_like(order)
     filled = 0
-    for owner in range(count):
-        items = order[offsets[owner] : offsets[owner + 1]]
+    for segment_id in range(count):
+        items = order[offsets[segment_id] : offsets[segment_id + 1]]
         if len(items) == 0:
             continue
         best = scores[items[0]]
@@ -184,17 +220,17 @@ def _top_k(scores: Array, segment: Array, count: int, k: int, margin: float) -> 
             best = max(best, scores[item])
         floor = best - margin
         size = 0
-        first = filled
+        segment_start = filled
         for item in items:
             pool[size] = scores[item]
             size += scores[item] >= floor
-        cutoff, ties = _cutoff(pool, size, k, floor)
+        cutoff, ties_left = _cutoff(pool, size, k, floor)
         for item in items:
-            if scores[item] > cutoff or (scores[item] == cutoff > -np.inf and ties > 0):
-                ties -= scores[item] == cutoff
+            if scores[item] > cutoff or (scores[item] == cutoff > -np.inf and ties_left > 0):
+                ties_left -= scores[item] == cutoff
                 kept[filled] = item
                 filled += 1
-        _insert_in_order(kept, first, filled, scores)
+        _sort_best_first(kept, segment_start, filled, scores)
     return kept[:filled]
 
 
@@ -209,47 +245,50 @@ def _top_sums(
     k: int,
     margin: float,
 ) -> tuple[Array, Array]:
-    order, offsets = _group(segment, count)
-    heads = np.empty_like(base)
-    sums = np.zeros(count + 1, np.int64)
+    """Returns what `top_sums` does. It leaves a row at the first sum that is too low."""
+    order, offsets = _group_by_segment(segment, count)
+    row_best = np.empty_like(base)
+    sums_per_segment = np.zeros(count + 1, np.int64)
     for row in range(len(base)):
-        heads[row] = base[row] + values[start[row]]
-        sums[segment[row]] += length[row]
-    pool = np.empty(sums.max() + 1, base.dtype)
-    rows = np.empty(np.minimum(sums, k).sum(), np.int64)
+        row_best[row] = base[row] + values[start[row]]
+        sums_per_segment[segment[row]] += length[row]
+    pool = np.empty(sums_per_segment.max() + 1, base.dtype)
+    rows = np.empty(np.minimum(sums_per_segment, k).sum(), np.int64)
     columns = np.empty_like(rows)
     filled = 0
-    for owner in range(count):
-        items = order[offsets[owner] : offsets[owner + 1]]
-        if len(items) == 0:
+    for segment_id in range(count):
+        segment_rows = order[offsets[segment_id] : offsets[segment_id + 1]]
+        if len(segment_rows) == 0:
             continue
-        best = heads[items[0]]
-        for row in items:
-            best = max(best, heads[row])
+        best = row_best[segment_rows[0]]
+        for row in segment_rows:
+            best = max(best, row_best[row])
         floor = best - margin
         size = 0
-        for row in items:
-            pool[size] = heads[row]
-            size += heads[row] >= floor
-        floor = _cutoff(pool, size, k, floor)[0]  # the k-th best sum is at least the k-th best head
-        live = 0
+        for row in segment_rows:
+            pool[size] = row_best[row]
+            size += row_best[row] >= floor
+        # The k-th best sum is at least the k-th best of `row_best`, so rows below that drop out.
+        floor = _cutoff(pool, size, k, floor)[0]
+        live_count = 0
         size = 0
-        for row in items:
-            items[live] = row
-            live += heads[row] >= floor
-        for row in items[:live]:
+        for row in segment_rows:
+            segment_rows[live_count] = row
+            live_count += row_best[row] >= floor
+        # Pool the sums that reach the floor to find the exact cutoff, then list those that pass.
+        for row in segment_rows[:live_count]:
             for column in range(start[row], start[row] + length[row]):
                 pool[size] = base[row] + values[column]
                 if pool[size] < floor:
                     break
                 size += 1
-        cutoff, ties = _cutoff(pool, size, k, floor)
-        for row in items[:live]:
+        cutoff, ties_left = _cutoff(pool, size, k, floor)
+        for row in segment_rows[:live_count]:
             for column in range(start[row], start[row] + length[row]):
                 total = base[row] + values[column]
-                if not (total > cutoff or (total == cutoff > -np.inf and ties > 0)):
+                if not (total > cutoff or (total == cutoff > -np.inf and ties_left > 0)):
                     break
-                ties -= total == cutoff
+                ties_left -= total == cutoff
                 if filled < len(rows):
                     rows[filled] = row
                     columns[filled] = column
