@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,15 @@ class Forest:
 
     An edge yields what its tails yield, in order, and then its own words. A lattice is a forest
     whose edges have at most one tail. The methods take edge scores, such as `features @ weights`.
+
+    In this lattice of one sentence, two edges lead to node 0 and one goes on from there to the
+    root. It yields (7, 9) and (8, 9):
+
+        node_level = [0, 1]    head  = [0, 0, 1]
+        roots      = [1]       tails = [[-1], [-1], [0]]
+                               words = [[7], [8], [9]]
+
+    Arrays over nodes often have one extra last entry, which the absent tail -1 then indexes.
     """
 
     node_level: Tensor  # [node]
@@ -40,155 +50,254 @@ class Forest:
         words: Ragged,
         features: Tensor,
     ) -> tuple["Forest", Tensor]:
-        """From nodes and edges in any order. Edges are labelled with their place in that order.
+        """Returns the forest of nodes and edges given in any order, and each node's new number.
 
-        Also returns each node's new number.
+        Each edge is labelled with its place in the order given.
         """
-        node_level, nodes = node_level.sort(stable=True)
-        number = nodes.new_full((len(nodes) + 1,), -1).index_copy(0, nodes, positions(nodes))
-        head, edges = number[head].sort(stable=True)
-        parts = head, number[tails[edges]], words.select(edges), features[edges], edges
-        return Forest(node_level, node_to_sentence[nodes], number[roots], *parts), number[:-1]
+        node_level, new_to_old = node_level.sort(stable=True)
+        old_to_new = new_to_old.new_full((len(new_to_old) + 1,), -1)  # the absent tail stays -1
+        old_to_new = old_to_new.index_copy(0, new_to_old, positions(new_to_old))
+        head, edge_order = old_to_new[head].sort(stable=True)
+        forest = Forest(
+            node_level=node_level,
+            node_to_sentence=node_to_sentence[new_to_old],
+            roots=old_to_new[roots],
+            head=head,
+            tails=old_to_new[tails[edge_order]],
+            words=words.select(edge_order),
+            features=features[edge_order],
+            label=edge_order,
+        )
+        return forest, old_to_new[:-1]
 
     @staticmethod
     def merge(parts: Sequence[tuple["Forest", Sequence[int]]]) -> "Forest":
-        """From forests of one arity, each with the place of its sentences in the whole."""
-        columns = []
-        first = 0
-        for part, places in parts:
-            place = part.roots.new_tensor(places)
-            tails = torch.where(part.tails < 0, -1, part.tails + first)
-            nodes = part.node_level, place[part.node_to_sentence], part.roots + first
-            columns.append((place, *nodes, part.head + first, tails, part.features))
-            first += len(part.node_level)
-        place, level, sentence, roots, head, tails, features = map(
-            torch.cat, zip(*columns, strict=True)
-        )
+        """Returns one forest from several of one arity.
+
+        Each part comes with the numbers that its sentences have in the whole.
+        """
+        renumbered = []
+        node_offset = 0
+        for part, sentences in parts:
+            renumbered.append(_renumber(part, sentences, node_offset))
+            node_offset += len(part.node_level)
+        whole = _MergeColumns(*map(torch.cat, zip(*renumbered, strict=True)))
         words = Ragged.cat([part.words for part, _ in parts])
-        roots = roots[place.argsort()]
-        return Forest.arranged(level, sentence, roots, head, tails, words, features)[0]
+        roots = whole.roots[whole.root_to_sentence.argsort()]
+        forest, _ = Forest.arranged(
+            whole.node_level,
+            whole.node_to_sentence,
+            roots,
+            whole.head,
+            whole.tails,
+            words,
+            whole.features,
+        )
+        return forest
 
     @staticmethod
     def of_lists(sentence: Tensor, words: Ragged, features: Tensor) -> "Forest":
-        """N-best lists, sorted by sentence: one node a sentence, and one edge a hypothesis."""
+        """Returns n-best lists as a forest with one node a sentence and one edge a hypothesis.
+
+        The hypotheses must be sorted by sentence.
+        """
         roots = sentence.unique_consecutive()
-        tails = torch.full_like(sentence, -1)[:, None]
-        edges = sentence, tails, words, features, positions(sentence)
-        return Forest(torch.zeros_like(roots), roots, roots, *edges)
+        return Forest(
+            node_level=torch.zeros_like(roots),
+            node_to_sentence=roots,
+            roots=roots,
+            head=sentence,
+            tails=torch.full_like(sentence, -1)[:, None],
+            words=words,
+            features=features,
+            label=positions(sentence),
+        )
 
     @property
     def edge_to_sentence(self) -> Tensor:
+        """Returns the sentence of each edge."""
         return self.node_to_sentence[self.head]
 
     @cached_property
-    def _node_bounds(self) -> Tensor:
-        return offsets_of(self.node_level.unique_consecutive(return_counts=True)[1])
+    def _level_offsets(self) -> Tensor:
+        """Returns the first node of each level that has nodes, and then the number of nodes."""
+        _, nodes_per_level = self.node_level.unique_consecutive(return_counts=True)
+        return offsets_of(nodes_per_level)
 
     def levels(self, nodes: Tensor) -> Iterator[tuple[slice, slice]]:
-        """Bottom up: each level's nodes, and its stretch of `nodes`, which is sorted by level."""
-        level = torch.searchsorted(self._node_bounds, nodes.contiguous(), right=True) - 1
-        stretch = torch.searchsorted(level, positions(self._node_bounds)).tolist()
-        bounds = self._node_bounds.tolist()
-        for i in range(len(bounds) - 1):
-            yield slice(bounds[i], bounds[i + 1]), slice(stretch[i], stretch[i + 1])
+        """Yields for each level, bottom up, a slice of the forest's nodes and one of `nodes`.
+
+        `nodes` is sorted by level. So `levels(forest.head)` yields each level's nodes and edges:
+        for the example above, (0:1, 0:2) and then (1:2, 2:3).
+        """
+        entry_to_level = torch.searchsorted(self._level_offsets, nodes.contiguous(), right=True) - 1
+        entry_offsets = torch.searchsorted(entry_to_level, positions(self._level_offsets)).tolist()
+        node_offsets = self._level_offsets.tolist()
+        for level in range(len(node_offsets) - 1):
+            level_nodes = slice(node_offsets[level], node_offsets[level + 1])
+            level_entries = slice(entry_offsets[level], entry_offsets[level + 1])
+            yield level_nodes, level_entries
 
     def inside(self, scores: Tensor, semiring: Semiring = VITERBI) -> Tensor:
-        """[node]: the sum over the derivations of each node."""
+        """Returns for each node the semiring's sum over its derivations."""
         inside = scores.new_zeros(len(self.node_level) + 1)  # the last entry is the absent tail
         for nodes, edges in self.levels(self.head):
-            through = _times_tails(scores[edges], inside, self.tails[edges])
-            head = self.head[edges] - nodes.start
-            inside[nodes] = semiring.segment_sum(through, head, nodes.stop - nodes.start)
+            edge_inside = _times_tails(scores[edges], inside, self.tails[edges])
+            head_in_level = self.head[edges] - nodes.start
+            node_count = nodes.stop - nodes.start
+            inside[nodes] = semiring.segment_sum(edge_inside, head_in_level, node_count)
         return inside[:-1]
 
     def edge_inside(self, scores: Tensor, inside: Tensor) -> Tensor:
-        """[edge]: the sum over the derivations that end in each edge."""
-        return _times_tails(scores, torch.cat([inside, inside.new_zeros(1)]), self.tails)
+        """Returns for each edge the sum over the derivations that end in it."""
+        return _times_tails(scores, _with_absent_tail(inside), self.tails)
 
     def outside(self, scores: Tensor, inside: Tensor, semiring: Semiring = VITERBI) -> Tensor:
-        """[node]: the sum over the ways to complete each node to its root."""
-        edge, slot = (self.tails >= 0).nonzero().unbind(1)
-        tail = self.tails[edge, slot]
-        siblings = self.tails[edge].scatter(1, slot[:, None], -1)
-        rest = _times_tails(scores[edge], torch.cat([inside, inside.new_zeros(1)]), siblings)
-        # A root is completed for free, by a use whose head is the extra last entry.
-        head = torch.cat([self.head[edge], torch.full_like(self.roots, -1)])
-        rest = torch.cat([rest, rest.new_zeros(len(self.roots))])
-        tail, order = torch.cat([tail, self.roots]).sort(stable=True)
-        head = head[order]
-        rest = rest[order]
+        """Returns for each node the semiring's sum over the ways to complete it to its root."""
+        uses = self._tail_uses(scores, inside)
         outside = scores.new_zeros(len(inside) + 1)
-        for nodes, uses in reversed(list(self.levels(tail))):
-            through = outside[head[uses]] + rest[uses]
-            size = nodes.stop - nodes.start
-            outside[nodes] = semiring.segment_sum(through, tail[uses] - nodes.start, size)
+        for nodes, level_uses in reversed(list(self.levels(uses.tail))):
+            use_outside = outside[uses.head[level_uses]] + uses.score[level_uses]
+            tail_in_level = uses.tail[level_uses] - nodes.start
+            node_count = nodes.stop - nodes.start
+            outside[nodes] = semiring.segment_sum(use_outside, tail_in_level, node_count)
         return outside[:-1]
 
+    def _tail_uses(self, scores: Tensor, inside: Tensor) -> "_TailUses":
+        """Returns every use of a node as the tail of an edge or as a root, sorted by that node."""
+        edge, slot = (self.tails >= 0).nonzero().unbind(1)  # [use]
+        tail = self.tails[edge, slot]
+        siblings = self.tails[edge].scatter(1, slot[:, None], -1)  # [use, arity]
+        score = _times_tails(scores[edge], _with_absent_tail(inside), siblings)
+        # A root is completed for free, by a use whose head is the extra last entry.
+        head = torch.cat([self.head[edge], torch.full_like(self.roots, -1)])
+        score = torch.cat([score, score.new_zeros(len(self.roots))])
+        tail, by_tail = torch.cat([tail, self.roots]).sort(stable=True)
+        head = head[by_tail]
+        score = score[by_tail]
+        return _TailUses(tail, head, score)
+
     def marginals(self, scores: Tensor, semiring: Semiring = VITERBI) -> Tensor:
-        """[edge]: the sum over whole derivations using each edge; by default its max-marginal."""
+        """Returns for each edge the sum over the whole derivations that use it.
+
+        By default that is its max-marginal.
+        """
         inside = self.inside(scores, semiring)
-        return self.edge_inside(scores, inside) + self.outside(scores, inside, semiring)[self.head]
+        edge_inside = self.edge_inside(scores, inside)
+        head_outside = self.outside(scores, inside, semiring)[self.head]
+        return edge_inside + head_outside
 
     def regrets(self, scores: Tensor) -> tuple[Tensor, Tensor]:
-        """What each edge loses to the best edge of its head, and each node to the best derivation.
+        """Returns the regret of each edge and of each node.
 
-        Both are exactly 0 along a best derivation, which differences of max-marginals are not.
+        An edge's regret is what it loses to the best edge of its head. A node's is what the best
+        derivation through it loses to the best of all. Both are exactly 0 along a best derivation,
+        which differences of max-marginals are not.
         """
         inside = self.inside(scores)
-        through = self.edge_inside(scores, inside)
-        edge_regret = torch.where(through > -math.inf, inside[self.head] - through, math.inf)
-        return edge_regret, -self.outside(-edge_regret, torch.zeros_like(inside))
+        edge_inside = self.edge_inside(scores, inside)
+        is_possible = edge_inside > -math.inf
+        edge_regret = torch.where(is_possible, inside[self.head] - edge_inside, math.inf)
+        node_regret = -self.outside(-edge_regret, torch.zeros_like(inside))
+        return edge_regret, node_regret
 
     def prune(self, scores: Tensor, max_edges: int) -> "Forest":
-        """Keep the edges of highest max-marginal, at most `max_edges` a sentence.
+        """Returns the forest of the edges of highest max-marginal, at most `max_edges` a sentence.
 
         Edges that tie go or stay together, so every edge left is on a whole derivation. One best
         derivation always stays, even if it alone is over the budget.
         """
         edge_regret, node_regret = self.regrets(scores.detach())
-        slack = edge_regret + node_regret[self.head]
-        sentence = self.edge_to_sentence
-        count = len(self.roots)
-        ranked = segment_top_k(-slack, sentence, count, max_edges + 1)
-        crowded = segment_sum(torch.ones_like(ranked), sentence[ranked], count) > max_edges
-        first_cut = torch.where(
-            crowded, segment_max(slack[ranked], sentence[ranked], count), math.inf
-        )
+        slack = edge_regret + node_regret[self.head]  # [edge], the best score less its max-marginal
+        edge_to_sentence = self.edge_to_sentence
+        cutoff = _slack_cutoffs(slack, edge_to_sentence, len(self.roots), max_edges)
         best_edges = segment_top_k(-edge_regret, self.head, len(self.node_level), 1)
-        keep = slack < first_cut[sentence]
-        keep[best_edges] = True  # those that nothing kept leads to fall away below
+        keep = slack < cutoff[edge_to_sentence]
+        keep[best_edges] = True  # `trim` drops those that no kept edge leads to
         return self.restrict(where(keep)).trim()
 
     def trim(self) -> "Forest":
-        """Drop the edges that no root leads down to."""
-        needed = self.head.new_zeros(len(self.node_level) + 1, dtype=torch.bool)
-        needed[self.roots] = True
+        """Returns the forest without the edges that no root leads down to."""
+        is_reached = self.head.new_zeros(len(self.node_level) + 1, dtype=torch.bool)
+        is_reached[self.roots] = True
         for _, edges in reversed(list(self.levels(self.head))):
-            needed[torch.where(needed[self.head[edges], None], self.tails[edges], -1)] = True
-        return self.restrict(where(needed[self.head]))
+            head_is_reached = is_reached[self.head[edges], None]  # [edge, 1]
+            reached_tails = torch.where(head_is_reached, self.tails[edges], -1)
+            is_reached[reached_tails] = True
+        return self.restrict(where(is_reached[self.head]))
 
     def restrict(self, edges: Tensor) -> "Forest":
-        """The forest of `edges`, in ascending order, and of the nodes that they touch."""
+        """Returns the forest of `edges`, which must ascend, and of the nodes that they touch."""
         head = self.head[edges]
         tails = self.tails[edges]
-        used = head.new_zeros(len(self.node_level) + 1, dtype=torch.bool)
-        used[torch.cat([head, tails.flatten(), self.roots])] = True
-        nodes = where(used[:-1])
-        renumber = used.cumsum(0) - 1
-        renumber[-1] = -1
+        is_used = head.new_zeros(len(self.node_level) + 1, dtype=torch.bool)
+        is_used[torch.cat([head, tails.flatten(), self.roots])] = True
+        new_to_old = where(is_used[:-1])
+        old_to_new = is_used.cumsum(0) - 1
+        old_to_new[-1] = -1
         return Forest(
-            node_level=self.node_level[nodes],
-            node_to_sentence=self.node_to_sentence[nodes],
-            roots=renumber[self.roots],
-            head=renumber[head],
-            tails=renumber[tails],
+            node_level=self.node_level[new_to_old],
+            node_to_sentence=self.node_to_sentence[new_to_old],
+            roots=old_to_new[self.roots],
+            head=old_to_new[head],
+            tails=old_to_new[tails],
             words=self.words.select(edges),
             features=self.features[edges],
             label=self.label[edges],
         )
 
 
+class _TailUses(NamedTuple):
+    """The steps of the outside pass, each from the head of an edge down to one of its tails."""
+
+    tail: Tensor  # [use]
+    head: Tensor  # [use], or -1 for the use of a root
+    score: Tensor  # [use], of the edge with the inside scores of its other tails
+
+
+class _MergeColumns(NamedTuple):
+    """The tensors of a forest, with nodes and sentences numbered as in a merged forest."""
+
+    root_to_sentence: Tensor
+    node_level: Tensor
+    node_to_sentence: Tensor
+    roots: Tensor
+    head: Tensor
+    tails: Tensor
+    features: Tensor
+
+
+def _renumber(part: Forest, sentences: Sequence[int], node_offset: int) -> _MergeColumns:
+    """Returns the tensors of `part`, with these sentence numbers and nodes from `node_offset`."""
+    root_to_sentence = part.roots.new_tensor(sentences)
+    return _MergeColumns(
+        root_to_sentence=root_to_sentence,
+        node_level=part.node_level,
+        node_to_sentence=root_to_sentence[part.node_to_sentence],
+        roots=part.roots + node_offset,
+        head=part.head + node_offset,
+        tails=torch.where(part.tails < 0, -1, part.tails + node_offset),
+        features=part.features,
+    )
+
+
+def _slack_cutoffs(
+    slack: Tensor, edge_to_sentence: Tensor, sentence_count: int, max_edges: int
+) -> Tensor:
+    """Returns for each sentence the slack of its best edge beyond the budget, or inf if all fit."""
+    ranked = segment_top_k(-slack, edge_to_sentence, sentence_count, max_edges + 1)
+    ranked_count = segment_sum(torch.ones_like(ranked), edge_to_sentence[ranked], sentence_count)
+    largest_slack = segment_max(slack[ranked], edge_to_sentence[ranked], sentence_count)
+    return torch.where(ranked_count > max_edges, largest_slack, math.inf)
+
+
+def _with_absent_tail(node_values: Tensor) -> Tensor:
+    """Returns the values and then a 0, the semiring's one, for the tail -1 to index."""
+    return torch.cat([node_values, node_values.new_zeros(1)])
+
+
 def _times_tails(scores: Tensor, node_values: Tensor, tails: Tensor) -> Tensor:
+    """Returns the semiring's product of each edge's score and the values of its tails."""
     for tail in tails.unbind(1):
         scores = scores + node_values[tail]
     return scores

@@ -3,6 +3,9 @@
 Every node collects its k best distinct yields, level by level. That alone would cost k items for
 each edge, so a pass builds only items that can end within some slack of the best derivation. A
 sentence that comes up short is run again with more slack.
+
+Scores are kept as regrets (see `Forest.regrets`). An item's regret is the sum of those of its
+edges, and an edge's *slack* is the regret of the best whole derivation that uses it.
 """
 
 import math
@@ -23,118 +26,175 @@ _ROUNDING = 1.001  # sums of regrets round differently upwards and downwards
 
 @dataclass(frozen=True)
 class Derivations(Records):
-    """Sorted by sentence, best first."""
+    """Derivations of whole sentences, sorted by sentence and then best first."""
 
-    sentence: Tensor
-    edges: Ragged  # tails before heads, so that their words spell the yield
+    sentence: Tensor  # [derivation]
+    edges: Ragged  # [derivation][edge], tails before heads, so that their words spell the yield
 
 
 @dataclass(frozen=True)
-class _Derivations(Records):
-    """Derivations of nodes. A yield is known by its polynomial hash, which concatenates."""
+class _Items(Records):
+    """Derivations of nodes. A yield is known by its polynomial hash, which concatenates.
 
-    edge: Tensor
-    children: Tensor  # [item, arity]
-    regret: Tensor
-    digest: Tensor
-    power: Tensor  # the hash's base to the yield's length
-    size: Tensor  # edges in the derivation
+    With the base B, the words (4, 7) have the digest (4 + 1) * B + (7 + 1) and the power B * B.
+    A yield x followed by a yield y has the digest `x.digest * y.power + y.digest`.
+    """
+
+    edge: Tensor  # [item], the topmost of the derivation
+    children: Tensor  # [item, arity], the chart's item for each tail
+    regret: Tensor  # [item]
+    digest: Tensor  # [item]
+    power: Tensor  # [item], the hash's base raised to the yield's length
+    size: Tensor  # [item], the number of edges in the derivation
 
 
 def k_best(forest: Forest, scores: Tensor, k: int, ordered: bool = True) -> Derivations:
-    """Up to k derivations a sentence. Ties go to the earlier edge.
+    """Returns up to k derivations a sentence. Ties go to the earlier edge.
 
     Unless `ordered`, yields that differ only in the order of their words are the same.
     """
     edge_regret, node_regret = forest.regrets(scores.detach())
-    slack = edge_regret + node_regret[forest.head]
-    sentence = forest.edge_to_sentence
-    count = len(forest.roots)
-    pending = torch.ones_like(forest.roots, dtype=torch.bool)
-    budget = _EDGES_PER_DERIVATION * k
-    found = []
+    slack = edge_regret + node_regret[forest.head]  # [edge]
+    edge_to_sentence = forest.edge_to_sentence
+    is_pending = torch.ones_like(forest.roots, dtype=torch.bool)  # [sentence]
+    edge_budget = _EDGES_PER_DERIVATION * k
+    results = []
     while True:
-        ranked = segment_top_k(
-            torch.where(pending[sentence], -slack, -math.inf), sentence, count, budget
-        )
-        whole = segment_sum(torch.ones_like(ranked), sentence[ranked], count) < budget
-        limit = torch.where(whole, math.inf, segment_max(slack[ranked], sentence[ranked], count))
-        room = (limit * _ROUNDING)[forest.node_to_sentence] - node_regret
-        edges = where(pending[sentence] & (slack < math.inf) & (edge_regret <= room[forest.head]))
-        chart = _fill_chart(forest, edges, edge_regret, room, k, ordered)
-        owner, item = expand_ranges(chart.start[forest.roots], chart.count[forest.roots])
-        certain = (chart.items.regret[item] <= limit[owner]).long()
-        done = whole | (segment_sum(certain, owner, count) >= k)
-        finished = where(done[owner])
-        found.append(Derivations(owner[finished], _unfold(chart.items, item[finished])))
-        pending = pending & ~done
-        budget = budget * 2
-        if not bool(pending.any()):
-            merged = Derivations.cat(found)
+        slack_limit, admits_all = _slack_limits(slack, edge_to_sentence, is_pending, edge_budget)
+        max_regret = (slack_limit * _ROUNDING)[forest.node_to_sentence] - node_regret  # [node]
+        is_admitted = is_pending[edge_to_sentence] & (slack < math.inf)
+        is_admitted = is_admitted & (edge_regret <= max_regret[forest.head])
+        chart = _fill_chart(forest, where(is_admitted), edge_regret, max_regret, k, ordered)
+        derivations, is_done = _finished_sentences(chart, forest.roots, slack_limit, admits_all, k)
+        results.append(derivations)
+        is_pending = is_pending & ~is_done
+        edge_budget = edge_budget * 2
+        if not bool(is_pending.any()):
+            merged = Derivations.cat(results)
             return merged.select(merged.sentence.argsort(stable=True))
 
 
+def _slack_limits(
+    slack: Tensor, edge_to_sentence: Tensor, is_pending: Tensor, edge_budget: int
+) -> tuple[Tensor, Tensor]:
+    """Returns for each sentence the slack that admits `edge_budget` edges, and if it has fewer.
+
+    If it has, the limit is inf. A sentence that is not pending counts as having no edges.
+    """
+    sentence_count = len(is_pending)
+    priority = torch.where(is_pending[edge_to_sentence], -slack, -math.inf)  # [edge]
+    ranked = segment_top_k(priority, edge_to_sentence, sentence_count, edge_budget)
+    ranked_count = segment_sum(torch.ones_like(ranked), edge_to_sentence[ranked], sentence_count)
+    admits_all = ranked_count < edge_budget
+    largest_slack = segment_max(slack[ranked], edge_to_sentence[ranked], sentence_count)
+    return torch.where(admits_all, math.inf, largest_slack), admits_all
+
+
+def _finished_sentences(
+    chart: Chart[_Items], roots: Tensor, slack_limit: Tensor, admits_all: Tensor, k: int
+) -> tuple[Derivations, Tensor]:
+    """Returns the derivations of the sentences that need no further pass, and a mask of those.
+
+    A derivation within the limit is certain, as no better one can have been left out.
+    """
+    item_to_sentence, root_items = expand_ranges(chart.start[roots], chart.count[roots])
+    is_certain = chart.items.regret[root_items] <= slack_limit[item_to_sentence]
+    certain_count = segment_sum(is_certain.long(), item_to_sentence, len(roots))
+    is_done = admits_all | (certain_count >= k)  # [sentence]
+    finished = where(is_done[item_to_sentence])
+    edges = _backtrace(chart.items, root_items[finished])
+    return Derivations(item_to_sentence[finished], edges), is_done
+
+
 def _fill_chart(
-    forest: Forest, edges: Tensor, regret: Tensor, room: Tensor, k: int, ordered: bool
-) -> Chart[_Derivations]:
-    """Each node's k best distinct items among those with a regret of at most `room[node]`."""
-    zero = forest.head.new_zeros(1)
-    children = zero.new_zeros((1, forest.tails.shape[1]))
-    chart = Chart(
-        _Derivations(zero, children, regret.new_zeros(1), zero, zero + 1, zero), len(room)
-    )
-    digest, power = (_hash_rows if ordered else _hash_bags)(forest.words.select(edges))
+    forest: Forest, edges: Tensor, edge_regret: Tensor, max_regret: Tensor, k: int, ordered: bool
+) -> Chart[_Items]:
+    """Returns each node's k best distinct items over `edges`, of regret up to `max_regret[node]`.
+
+    While an item is being built, its `edge` is an index into `edges`.
+    """
+    chart = Chart(_absent_tail_item(forest, edge_regret), len(max_regret))
+    hash_words = _hash_sequences if ordered else _hash_bags
+    words_digest, words_power = hash_words(forest.words.select(edges))
     head = forest.head[edges]
     tails = forest.tails[edges]
-    local = positions(edges)
-    for nodes, stretch in forest.levels(head):
-        edge = local[stretch]
-        zero = torch.zeros_like(edge)
-        items = _Derivations(
-            edge, tails[stretch][:, :0], regret[edges[stretch]], zero, zero + 1, zero + 1
+    edge_indices = positions(edges)
+    for nodes, level_edges in forest.levels(head):
+        items = _childless_items(
+            edge_indices[level_edges], tails[level_edges], edge_regret[edges[level_edges]]
         )
         for slot, tail in enumerate(tails.unbind(1)):
             if slot > 1:  # or the items of a wide edge would multiply with every tail
-                items = items.select(_best(items, items.edge, len(edges), k))
-            items = _attach(items, chart, tail[items.edge], room[head[items.edge]])
-        node = head[items.edge] - nodes.start
+                items = items.select(_best_distinct(items, items.edge, len(edges), k))
+            items = _attach_tail(items, chart, tail[items.edge], max_regret[head[items.edge]])
+        item_to_node = head[items.edge] - nodes.start
+        # The edge's words follow those of its tails.
         items = replace(
             items,
             edge=edges[items.edge],
-            digest=items.digest * power[items.edge] + digest[items.edge],
-            power=items.power * power[items.edge],
+            digest=items.digest * words_power[items.edge] + words_digest[items.edge],
+            power=items.power * words_power[items.edge],
         )
-        kept = _best(items, node, nodes.stop - nodes.start, k)
-        chart.add(nodes, items.select(kept), node[kept])
+        kept = _best_distinct(items, item_to_node, nodes.stop - nodes.start, k)
+        chart.add(nodes, items.select(kept), item_to_node[kept])
     return chart
 
 
-def _best(items: _Derivations, owner: Tensor, owners: int, k: int) -> Tensor:
-    distinct = best_of_equals([owner, items.digest], -items.regret) == positions(owner)
-    return segment_top_k(torch.where(distinct, -items.regret, -math.inf), owner, owners, k)
-
-
-def _attach(
-    items: _Derivations, chart: Chart[_Derivations], tail: Tensor, room: Tensor
-) -> _Derivations:
-    """Extend each partial item by every item of its next tail that there is room for."""
-    row, child = expand_ranges(chart.start[tail], chart.count[tail])
-    regret = items.regret[row] + chart.items.regret[child]
-    fits = where(regret <= room[row])
-    left = items.select(row[fits])
-    child = child[fits]
-    power = chart.items.power[child]
-    return _Derivations(
-        edge=left.edge,
-        children=torch.cat([left.children, child[:, None]], dim=1),
-        regret=regret[fits],
-        digest=left.digest * power + chart.items.digest[child],
-        power=left.power * power,
-        size=left.size + chart.items.size[child],
+def _absent_tail_item(forest: Forest, edge_regret: Tensor) -> _Items:
+    """Returns the chart's item 0, which has no edges, no words and no regret."""
+    zero = forest.head.new_zeros(1)
+    arity = forest.tails.shape[1]
+    return _Items(
+        edge=zero,
+        children=zero.new_zeros((1, arity)),
+        regret=edge_regret.new_zeros(1),
+        digest=zero,
+        power=zero + 1,
+        size=zero,
     )
 
 
-def _hash_rows(words: Ragged) -> tuple[Tensor, Tensor]:
+def _childless_items(edge: Tensor, tails: Tensor, regret: Tensor) -> _Items:
+    """Returns one partial item for each edge, with no children and no words yet."""
+    zeros = torch.zeros_like(edge)
+    return _Items(
+        edge=edge,
+        children=tails[:, :0],
+        regret=regret,
+        digest=zeros,
+        power=zeros + 1,
+        size=zeros + 1,
+    )
+
+
+def _best_distinct(items: _Items, item_to_group: Tensor, group_count: int, k: int) -> Tensor:
+    """Returns the indices of each group's k items of least regret that differ in their yields."""
+    item_to_best = best_of_equals([item_to_group, items.digest], -items.regret)
+    is_best = item_to_best == positions(item_to_group)
+    scores = torch.where(is_best, -items.regret, -math.inf)
+    return segment_top_k(scores, item_to_group, group_count, k)
+
+
+def _attach_tail(items: _Items, chart: Chart[_Items], tail: Tensor, max_regret: Tensor) -> _Items:
+    """Returns each partial item extended by every item of its next tail, up to `max_regret`."""
+    pair_to_item, child = expand_ranges(chart.start[tail], chart.count[tail])  # [pair]
+    regret = items.regret[pair_to_item] + chart.items.regret[child]
+    kept = where(regret <= max_regret[pair_to_item])
+    partial = items.select(pair_to_item[kept])
+    child = child[kept]
+    child_power = chart.items.power[child]
+    return _Items(
+        edge=partial.edge,
+        children=torch.cat([partial.children, child[:, None]], dim=1),
+        regret=regret[kept],
+        digest=partial.digest * child_power + chart.items.digest[child],
+        power=partial.power * child_power,
+        size=partial.size + chart.items.size[child],
+    )
+
+
+def _hash_sequences(words: Ragged) -> tuple[Tensor, Tensor]:
+    """Returns the digest and the power of each row of words, as `_Items` defines them."""
     digest = words.offsets.new_zeros(len(words))
     power = digest + 1
     for word in words.padded(-1).unbind(1):
@@ -144,20 +204,28 @@ def _hash_rows(words: Ragged) -> tuple[Tensor, Tensor]:
 
 
 def _hash_bags(words: Ragged) -> tuple[Tensor, Tensor]:
-    digest = segment_sum(mix(words.values + 1, 0, 0), words.value_to_row, len(words))
+    """Returns a digest of each row that ignores order, and a power of 1 so that digests add up."""
+    word_digests = mix(words.values + 1, 0, 0)
+    digest = segment_sum(word_digests, words.value_to_row, len(words))
     return digest, torch.ones_like(digest)
 
 
-def _unfold(items: _Derivations, item: Tensor) -> Ragged:
-    """The edges under each item, in post-order. One step for each level of depth."""
+def _backtrace(items: _Items, item: Tensor) -> Ragged:
+    """Returns the edges under each item, in post-order. It takes one step for each level of depth.
+
+    An item of size 4 with children of sizes 2 and 1 gives them the places 0-1 and 2 of its row,
+    and writes its edge at place 3.
+    """
     offsets = offsets_of(items.size[item])
     edges = item.new_empty(int(offsets[-1]))
-    start = offsets[:-1]
+    start = offsets[:-1]  # [item], where its part of `edges` begins
     while len(item):
-        edges[start + items.size[item] - 1] = items.edge[item]
+        last_place = start + items.size[item] - 1
+        edges[last_place] = items.edge[item]
         children = items.children[item]  # [item, arity]
-        size = items.size[children]
-        real = where(children.flatten() > 0)
-        start = (start[:, None] + size.cumsum(1) - size).flatten()[real]
-        item = children.flatten()[real]
+        child_size = items.size[children]
+        child_start = start[:, None] + child_size.cumsum(1) - child_size
+        present = where(children.flatten() > 0)  # item 0 is the absent tail
+        start = child_start.flatten()[present]
+        item = children.flatten()[present]
     return Ragged(edges, offsets)

@@ -1,8 +1,11 @@
 """Orders children among fixed words, and lays the results out as a forest.
 
-A *use* has a sequence of words and some *slots* for children. Its *units* are the words and then
-the slots, and a *template* is one order of them. The slots are inserted one by one, and each
-insertion is scored against all units before it.
+A *use* of a rule has a sequence of words and some *slots* for children. Its *units* are the words
+and then the slots, and a *template* is one order of them. The slots are inserted one by one, and
+each insertion is scored against all units before it.
+
+For example, a use with the words "the house" and one slot X has the units 0, 1 and 2. Its template
+[0, 2, 1] reads "the X house".
 """
 
 import math
@@ -20,154 +23,277 @@ from torchsmt.search.forest import Forest
 
 @dataclass(frozen=True)
 class Templates(Records):
-    use: Tensor
+    """Orders of the units of uses. A use may have several."""
+
+    use: Tensor  # [template]
     units: Ragged  # in output order; a use's unit u is its word u, or its slot u - words
-    score: Tensor  # of the placement alone
+    score: Tensor  # [template], of the placement alone
+
+
+@dataclass(frozen=True)
+class _PartialTemplates(Records):
+    """Hypotheses of the search for templates, each with the slots that are inserted so far."""
+
+    use: Tensor  # [hypothesis]
+    units: Tensor  # [hypothesis, width], in output order, padded with -1
+    score: Tensor  # [hypothesis]
 
 
 class Layout:
-    """A *pair* is a slot and an earlier unit of its use. A *gap* is a slot and a place among the
-    words."""
+    """Numbers the pairs and the gaps of a batch of uses, which are what placements are scored by.
+
+    A *pair* is a slot and an earlier unit of its use. A *gap* is a slot and a place among the
+    words. One use with two words and two slots has five pairs and six gaps:
+
+        slot_unit    = [2, 3]
+        pair_offsets = [0, 2, 5]
+        slot         = [0, 0, 1, 1, 1]
+        unit         = [0, 1, 0, 1, 2]
+        gap_offsets  = [0, 3, 6]
+    """
 
     def __init__(self, target: Ragged, slots: Ragged) -> None:
-        self.target = target
-        self.slots = slots
+        self.target = target  # [use][word]
+        self.slots = slots  # [use][slot], the child that fills it
         self.slot_to_use = slots.value_to_row
-        self.words = target.lengths
+        self.words = target.lengths  # [use], the number of its words
+        # [slot]: its number as a unit, which is also the number of its pairs.
         self.slot_unit = self.words[self.slot_to_use] + slots.value_to_column
-        self.offsets = offsets_of(self.slot_unit)
+        self.pair_offsets = offsets_of(self.slot_unit)  # [slot + 1]
+        # [pair]: its slot, and its earlier unit.
         self.slot, self.unit = expand_ranges(torch.zeros_like(self.slot_unit), self.slot_unit)
-        self.gap_offsets = offsets_of(self.words[self.slot_to_use] + 1)
+        self.gap_offsets = offsets_of(self.words[self.slot_to_use] + 1)  # [slot + 1]
 
     def index(self, use: Tensor, unit: Tensor) -> Tensor:
-        """Of a unit, among the words of all uses followed by the slots of all uses."""
-        as_slot = len(self.target.values) + self.slots.offsets[use] + unit - self.words[use]
-        return torch.where(unit < self.words[use], self.target.offsets[use] + unit, as_slot)
+        """Returns each unit's index among the words of all uses followed by the slots of all."""
+        total_words = len(self.target.values)
+        index_as_slot = total_words + self.slots.offsets[use] + unit - self.words[use]
+        index_as_word = self.target.offsets[use] + unit
+        is_word = unit < self.words[use]
+        return torch.where(is_word, index_as_word, index_as_slot)
 
     def split(self, templates: Templates) -> tuple[Tensor, Tensor]:
-        """For each unit of each template: whether it is a word, and its index among words or
-        slots."""
-        index = self.index(templates.use[templates.units.value_to_row], templates.units.values)
-        is_word = index < len(self.target.values)
-        return is_word, torch.where(is_word, index, index - len(self.target.values))
+        """Returns for each unit of each template whether it is a word, and its index.
+
+        That is an index into `target.values` for a word, and into `slots.values` for a slot.
+        """
+        total_words = len(self.target.values)
+        unit_to_use = templates.use[templates.units.value_to_row]
+        index = self.index(unit_to_use, templates.units.values)
+        is_word = index < total_words
+        return is_word, torch.where(is_word, index, index - total_words)
 
     def totals(self, templates: Templates, by_pair: Tensor, by_gap: Tensor | None = None) -> Tensor:
-        """[template, feature]: sums of [pair, who is first, feature] values, and then of [gap,
-        feature]."""
+        """Returns [template, feature]: the sums over its pairs, and then those over its gaps.
+
+        `by_pair` is [pair, 2, feature], for the unit first and the slot first. `by_gap` is
+        [gap, feature].
+        """
         units = templates.units
-        count = len(templates)
-        first = units.offsets[units.value_to_row]
-        rank = torch.empty_like(first).index_copy(0, first + units.values, positions(first))
-        row, slot = expand_ranges(
+        template_count = len(templates)
+        unit_position = _unit_positions(units)
+        # A placement is one slot in one template.
+        placement_to_template, slot = expand_ranges(
             self.slots.offsets[templates.use], self.slots.lengths[templates.use]
         )
-        own = rank[units.offsets[row] + self.slot_unit[slot]]
-        which, pair = expand_ranges(self.offsets[slot], self.slot_unit[slot])
-        slot_first = own[which] < rank[units.offsets[row[which]] + self.unit[pair]]
-        totals = segment_sum(by_pair[pair, slot_first.long()], row[which], count)
+        slot_position = unit_position[units.offsets[placement_to_template] + self.slot_unit[slot]]
+
+        placement, pair = expand_ranges(self.pair_offsets[slot], self.slot_unit[slot])
+        earlier_unit = units.offsets[placement_to_template[placement]] + self.unit[pair]
+        slot_is_first = slot_position[placement] < unit_position[earlier_unit]
+        pair_totals = segment_sum(
+            by_pair[pair, slot_is_first.long()], placement_to_template[placement], template_count
+        )
         if by_gap is None:
-            return totals
-        words_before = offsets_of(self.split(templates)[0])
-        gap = self.gap_offsets[slot] + words_before[own] - words_before[units.offsets[row]]
-        return torch.cat([totals, segment_sum(by_gap[gap], row, count)], dim=1)
+            return pair_totals
+
+        words_before = offsets_of(self.split(templates)[0])  # [position + 1]
+        words_before_template = words_before[units.offsets[placement_to_template]]
+        gap = self.gap_offsets[slot] + words_before[slot_position] - words_before_template
+        gap_totals = segment_sum(by_gap[gap], placement_to_template, template_count)
+        return torch.cat([pair_totals, gap_totals], dim=1)
 
     def place(
         self, by_pair: Tensor, by_gap: Tensor | None, orders: int, margin: float = math.inf
     ) -> Templates:
-        """Beam search over insertions. `by_pair` is [pair, 2], for the unit first and the slot
-        first."""
-        words = self.words
-        use = positions(self.words)
-        slot_count = self.slots.lengths
+        """Returns up to `orders` templates for each use, by a beam search over insertions.
+
+        `by_pair` is [pair, 2], the scores for the unit first and the slot first. `by_gap` is [gap].
+        """
+        slot_count = self.slots.lengths  # [use]
         by_pair = pad(by_pair, (0, 0, 0, 1))  # padding units look up the last row
-        column = torch.arange(int(words.max()), device=use.device)
-        order = torch.where(column < words[:, None], column, -1)  # [hypothesis, unit]
-        score = by_pair.new_zeros(len(use))
-        done = []
+        beam = self._words_alone(by_pair)
+        finished = []
         for step in range(int(slot_count.max()) + 1):
-            ready = where(slot_count[use] == step)
-            going = where(slot_count[use] > step)
-            done.append(Templates(use[ready], Ragged.from_padded(order[ready]), score[ready]))
-            use = use[going]
-            order = order[going]
-            score = score[going]
-            slot = self.slots.offsets[use] + step
-            width = order.shape[1]
-            real = order >= 0
-            place = torch.arange(width + 1, device=use.device)
-            both = by_pair[torch.where(real, self.offsets[slot, None] + order, -1)]
-            before = pad(both[:, :, 0].cumsum(1), (1, 0))
-            total = score[:, None] + before + pad(both[:, :, 1].flip(1).cumsum(1).flip(1), (0, 1))
-            if by_gap is not None:
-                gap = pad((real & (order < words[use, None])).cumsum(1), (1, 0))
-                total = total + by_gap[self.gap_offsets[slot, None] + gap]
-            total = total.masked_fill(place > (words[use] + step)[:, None], -math.inf).flatten()
-            best = segment_top_k(
-                total, use.repeat_interleave(width + 1), len(words), orders, margin
-            )
-            row = best // (width + 1)
-            at = (best % (width + 1))[:, None]
-            use = use[row]
-            score = total[best]
-            moved = pad(order[row], (0, 1), value=-1).gather(1, place - (place > at).long())
-            order = torch.where(place == at, (words[use] + step)[:, None], moved)
-        return Templates.cat(done)
+            complete = beam.select(where(slot_count[beam.use] == step))
+            units = Ragged.from_padded(complete.units)
+            finished.append(Templates(complete.use, units, complete.score))
+            beam = beam.select(where(slot_count[beam.use] > step))
+            beam = self._insert_slot(beam, step, by_pair, by_gap, orders, margin)
+        return Templates.cat(finished)
+
+    def _words_alone(self, scores_like: Tensor) -> _PartialTemplates:
+        """Returns one hypothesis for each use, with its words in order and a score of 0."""
+        use = positions(self.words)
+        columns = torch.arange(int(self.words.max()), device=use.device)
+        units = torch.where(columns < self.words[:, None], columns, -1)
+        return _PartialTemplates(use, units, scores_like.new_zeros(len(use)))
+
+    def _insert_slot(
+        self,
+        beam: _PartialTemplates,
+        step: int,
+        by_pair: Tensor,
+        by_gap: Tensor | None,
+        orders: int,
+        margin: float,
+    ) -> _PartialTemplates:
+        """Returns the best hypotheses that result from inserting each use's slot number `step`."""
+        place_count = beam.units.shape[1] + 1
+        places = torch.arange(place_count, device=beam.use.device)
+        scores = self._insertion_scores(beam, step, by_pair, by_gap)  # [hypothesis, place]
+        unit_count = self.words[beam.use] + step
+        scores = scores.masked_fill(places > unit_count[:, None], -math.inf).flatten()
+        insertion_to_use = beam.use.repeat_interleave(place_count)
+        best = segment_top_k(scores, insertion_to_use, len(self.words), orders, margin)
+
+        parent = best // place_count  # [new hypothesis]
+        slot_place = (best % place_count)[:, None]
+        use = beam.use[parent]
+        slot_unit = (self.words[use] + step)[:, None]
+        # The units after the slot move one place to the right.
+        old_place = places - (places > slot_place).long()  # [new hypothesis, place]
+        units = pad(beam.units[parent], (0, 1), value=-1).gather(1, old_place)
+        units = torch.where(places == slot_place, slot_unit, units)
+        return _PartialTemplates(use, units, scores[best])
+
+    def _insertion_scores(
+        self, beam: _PartialTemplates, step: int, by_pair: Tensor, by_gap: Tensor | None
+    ) -> Tensor:
+        """Returns [hypothesis, place]: its score with slot `step` put before the unit there."""
+        slot = self.slots.offsets[beam.use] + step
+        is_unit = beam.units >= 0  # [hypothesis, width]
+        pair = torch.where(is_unit, self.pair_offsets[slot, None] + beam.units, -1)
+        pair_scores = by_pair[pair]  # [hypothesis, width, 2]
+        # At each place, the units to the left come first and those to the right follow the slot.
+        left_scores = pad(pair_scores[:, :, 0].cumsum(1), (1, 0))
+        right_scores = pad(pair_scores[:, :, 1].flip(1).cumsum(1).flip(1), (0, 1))
+        scores = beam.score[:, None] + left_scores + right_scores
+        if by_gap is None:
+            return scores
+        is_word = is_unit & (beam.units < self.words[beam.use, None])
+        words_before = pad(is_word.cumsum(1), (1, 0))  # [hypothesis, place]
+        return scores + by_gap[self.gap_offsets[slot, None] + words_before]
+
+
+def _unit_positions(units: Ragged) -> Tensor:
+    """Returns where in `units.values` each template has its unit 0, its unit 1 and so on.
+
+    The templates [[2, 0, 1], [1, 0]] give [1, 2, 0, 4, 3].
+    """
+    template_start = units.offsets[units.value_to_row]
+    unit = template_start + units.values
+    return torch.empty_like(template_start).index_copy(0, unit, positions(template_start))
 
 
 class Chains:
-    """A template with k slots becomes k + 1 binary edges, its *links*. The first writes the words
-    before the first slot, and each other takes one child and writes the words after it."""
+    """A template with k slots becomes a chain of k + 1 binary edges, its *pieces*.
+
+    The first piece writes the words before the first slot, and each other takes one child and
+    writes the words after it. The template "the X house Y" has three pieces:
+
+        place = [0, 1, 2]
+        child = [-1, X, Y]
+        words = [[the], [house], []]
+    """
 
     def __init__(self, layout: Layout, templates: Templates) -> None:
         self.layout = layout
         self.templates = templates
-        is_word, index = layout.split(templates)
-        self.slots = layout.slots.lengths[templates.use]
-        self.template, self.place = expand_ranges(torch.zeros_like(self.slots), self.slots + 1)
-        link = offsets_of(~is_word)[1:] + templates.units.value_to_row  # [unit]
-        words = where(is_word)
-        slots = where(~is_word)
-        self.words = Ragged.from_rows(index[words], link[words], len(self.place))
-        children = layout.slots.values[index[slots]]
-        self.child = torch.full_like(self.place, -1).index_copy(0, link[slots], children)
+        is_word, index = layout.split(templates)  # [unit]
+        self.slot_count = layout.slots.lengths[templates.use]  # [template]
+        # [piece]: its template, and its place in that template's chain.
+        self.template, self.place = expand_ranges(
+            torch.zeros_like(self.slot_count), self.slot_count + 1
+        )
+        # Each slot starts a piece, and so does each template.
+        slots_so_far = offsets_of(~is_word)[1:]
+        unit_to_piece = slots_so_far + templates.units.value_to_row
+        word_units = where(is_word)
+        slot_units = where(~is_word)
+        # [piece][word], as indices into `layout.target.values`.
+        self.words = Ragged.from_rows(index[word_units], unit_to_piece[word_units], len(self.place))
+        children = layout.slots.values[index[slot_units]]
+        no_child = torch.full_like(self.place, -1)
+        self.child = no_child.index_copy(0, unit_to_piece[slot_units], children)  # [piece]
 
     def forest(
         self,
-        use_owner: Tensor,
-        use_scores: Tensor,
-        phase: Tensor,
-        sentence: Tensor,
-        roots: Tensor,
-        skips: Tensor | None = None,
+        use_owner: Tensor,  # [use]
+        use_scores: Tensor,  # [use]
+        phase: Tensor,  # [owner]
+        sentence: Tensor,  # [owner]
+        roots: Tensor,  # [sentence], an owner
+        skips: Tensor | None = None,  # [3, skip]
     ) -> tuple[Forest, Tensor]:
-        """The forest, whose edges are labelled by link, and the owner that each of its nodes
-        serves.
+        """Returns the forest, whose edges are labelled by piece, and the owner of each node.
 
         *Owners* are what uses translate and slots name. Each has a `sentence`, and a `phase` above
-        those of its children. A column (first link, last link, owner) of `skips` lets one owner
+        those of its children. A column (first piece, last piece, owner) of `skips` lets one owner
         fill a run of slots.
         """
-        use = self.templates.use[self.template]
-        link = positions(self.place)
-        owners = len(phase)
-        owner = use_owner[use]
-        steps = int(self.slots.max()) + 1
-        head = torch.where(self.place == self.slots[self.template], owner, owners + link)
-        level = torch.cat([phase * steps + steps - 1, phase[owner] * steps + self.place])
-        start, end, child = torch.stack([link, link, self.child])
+        piece_to_use = self.templates.use[self.template]
+        piece_to_owner = use_owner[piece_to_use]
+        pieces = positions(self.place)
+
+        # Owner o is node o. Piece p leads to node `owner_count + p`, or to its owner if it is the
+        # last of its chain.
+        owner_count = len(phase)
+        is_last = self.place == self.slot_count[self.template]
+        piece_to_head = torch.where(is_last, piece_to_owner, owner_count + pieces)
+        node_to_owner = torch.cat([positions(phase), piece_to_owner])
+        node_level = self._node_levels(phase, piece_to_owner)
+
+        # An edge covers one piece, or the run of pieces of a skip.
+        first_piece, last_piece, child = torch.stack([pieces, pieces, self.child])  # [edge]
         if skips is not None:
-            start, end, child = torch.cat([torch.stack([start, end, child]), skips], dim=1)
-        tails = torch.stack([torch.where(self.place[start] > 0, owners + start - 1, -1), child], 1)
-        scores = (use_scores[use] + self.templates.score[self.template]) * (self.place == 0)
-        serves = torch.cat([positions(phase), owner])
-        words = self.words.with_values(self.layout.target.values[self.words.values]).select(end)
-        forest, number = Forest.arranged(
-            level, sentence[serves], roots, head[end], tails, words, scores[end, None]
+            single_pieces = torch.stack([first_piece, last_piece, child])
+            first_piece, last_piece, child = torch.cat([single_pieces, skips], dim=1)
+        continues_chain = self.place[first_piece] > 0
+        previous_node = torch.where(continues_chain, owner_count + first_piece - 1, -1)
+        tails = torch.stack([previous_node, child], 1)  # [edge, 2]
+
+        template_score = use_scores[piece_to_use] + self.templates.score[self.template]
+        piece_scores = template_score * (self.place == 0)  # a chain's first piece has it all
+        piece_words = self.words.with_values(self.layout.target.values[self.words.values])
+        forest, old_to_new = Forest.arranged(
+            node_level=node_level,
+            node_to_sentence=sentence[node_to_owner],
+            roots=roots,
+            head=piece_to_head[last_piece],
+            tails=tails,
+            words=piece_words.select(last_piece),
+            features=piece_scores[last_piece, None],
         )
-        return replace(forest, label=end[forest.label]), serves.index_copy(0, number, serves)
+        forest = replace(forest, label=last_piece[forest.label])
+        return forest, node_to_owner.index_copy(0, old_to_new, node_to_owner)
+
+    def _node_levels(self, phase: Tensor, piece_to_owner: Tensor) -> Tensor:
+        """Returns the level of each owner's node, and then that of each piece's.
+
+        A phase has as many levels as the longest chain has pieces. If that is 3, the pieces of
+        phase 2 lie on the levels from 6 up, and its owners on level 8.
+        """
+        levels_per_phase = int(self.slot_count.max()) + 1
+        owner_level = phase * levels_per_phase + levels_per_phase - 1
+        piece_level = phase[piece_to_owner] * levels_per_phase + self.place
+        return torch.cat([owner_level, piece_level])
 
     def read(self, links: Ragged) -> tuple[Ragged, Ragged]:
-        """The templates of derivations given by their links, and their words as indices in output
-        order."""
-        opening = links.keep(self.place[links.values] == 0)
-        return opening.with_values(self.template[opening.values]), self.words.join(links)
+        """Returns the templates and the words of derivations, each given as a row of pieces.
+
+        The words are indices into `layout.target.values`, in output order.
+        """
+        first_pieces = links.keep(self.place[links.values] == 0)
+        templates = first_pieces.with_values(self.template[first_pieces.values])
+        return templates, self.words.join(links)

@@ -11,11 +11,16 @@ from torchsmt.ops.segments import segment_logsumexp, segment_max
 
 @dataclass(frozen=True)
 class Semiring:
-    """The semiring's sum, over segments and along a dimension."""
+    """A semiring is given by its sum, over segments and along a dimension."""
 
-    segment_sum: Callable[[Tensor, Tensor, int], Tensor]
-    sum: Callable[[Tensor, int], Tensor]
+    segment_sum: Callable[[Tensor, Tensor, int], Tensor]  # (scores, segment, count)
+    sum: Callable[[Tensor, int], Tensor]  # (scores, dim)
 
 
-VITERBI = Semiring(segment_max, lambda scores, dim: scores.max(dim).values)
+def _max_along(scores: Tensor, dim: int) -> Tensor:
+    """Returns the largest score along `dim`. On a tie, only one score gets the gradient."""
+    return scores.max(dim).values
+
+
+VITERBI = Semiring(segment_max, _max_along)
 LOG = Semiring(segment_logsumexp, torch.logsumexp)
