@@ -1,8 +1,14 @@
-"""Beam search with one stack for each number of source words covered, for a whole batch at once."""
+"""Beam search with one stack for each number of source words covered, for a whole batch at once.
+
+An *option* is a phrase pair placed on a source span. A *move* picks the span that a hypothesis
+translates next, and an *extension* is a move with one option for that span. A *junction* is where
+two consecutive phrases of a translation meet; distortion and reordering are scored there.
+"""
 
 import math
 from collections import deque
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,20 +28,38 @@ from torchsmt.systems.phrase.moves import Moves, Stack, legal_moves
 from torchsmt.systems.phrase.settings import SearchSettings
 from torchsmt.systems.phrase.spans import rank_spans
 
+_POSITION_BITS = 21  # for each of the three source positions that share a key
+
+
+class _LocalScores(NamedTuple):
+    """The weighted scores of the features that have no state."""
+
+    option: Tensor  # [option]: the part that is the same whatever the neighbouring phrases are
+    reordering: Tensor  # [option, 6]: each orientation to the previous phrase, then to the next
+    per_jumped_word: Tensor  # a scalar
+
 
 @dataclass(frozen=True)
 class _Extensions(Records):
     """Hypotheses extended by one option each, before recombination."""
 
-    tail: Tensor
+    tail: Tensor  # the lattice node of the hypothesis that was extended
     sentence: Tensor
     option: Tensor
-    gap: Tensor
+    gap: Tensor  # the coverage afterwards, as in `moves`
     window: Tensor
     gain: Tensor  # what the option and its junction add to the score
     score: Tensor
-    merit: Tensor  # the score with the future cost
-    states: Tensor
+    estimated_score: Tensor  # the score plus the future cost
+    states: Tensor  # [extension, stateful feature]
+
+
+class _Recombined(NamedTuple):
+    """A new stack, and how it came from the extensions."""
+
+    stack: Stack
+    hypothesis_to_extension: Tensor
+    extension_to_winner: Tensor  # the best extension that it recombines with, which may be itself
 
 
 class StackDecoder:
@@ -45,83 +69,71 @@ class StackDecoder:
         self, options: Edges, lengths: Tensor, scorer: LogLinear, settings: SearchSettings
     ) -> None:
         self.options = options
-        self.lengths = lengths
+        self.lengths = lengths  # [sentence]
         self.scorer = scorer
         self.settings = settings.widened()
         self.stateful = scorer.of_kind(StatefulFeature)
         self.stack_margin = margin_of(scorer, self.settings.stack_margin)
         self.candidate_margin = margin_of(scorer, self.settings.candidate_margin)
 
-        per_word = scorer.weights.new_zeros(())
-        junctions = torch.zeros_like(options["reordering"])
-        local = junctions.new_zeros(len(options))
-        for name, feature in scorer.of_kind(LocalFeature).items():
-            if isinstance(feature, JumpFeature):
-                more = feature.jump_costs(options, scorer.weights_of(name))
-                per_word = per_word + more[0]
-                junctions = junctions + more[1]
-            else:
-                local = local + scorer.score(name, feature(options))
-        entering = local[:, None] + junctions[:, :ORIENTATIONS]  # [option, orientation]
-        self.leaving = junctions[:, ORIENTATIONS:].contiguous()
-        guess = torch.zeros_like(local)
-        first = options.select(positions(local[:1]))
-        for added in scorer.added.values():  # a fault is named here, and not met in the search
-            if isinstance(added, StatefulFeature):
-                advanced(added, added.start(first["sentence"]), first)
-        for name, reader in self.stateful.items():
-            guess = guess + OPTIMISM * scorer.score(name, reader.estimate(options))
-        self.spans = rank_spans(options, entering + guess[:, None], lengths, settings.jump_limit)
+        local = _local_scores(options, scorer)
+        self.per_jumped_word = local.per_jumped_word.reshape(1)
+        # Both are [option, orientation]. An option scores the first when it is applied, and the
+        # second when the phrase after it is.
+        entering_score = local.option[:, None] + local.reordering[:, :ORIENTATIONS]
+        self.leaving_score = local.reordering[:, ORIENTATIONS:].contiguous()
+
+        _check_added_features(scorer, options.select(positions(local.option[:1])))
+        stateful_estimate = torch.zeros_like(local.option)  # [option]
+        for name, feature in self.stateful.items():
+            without_context = scorer.score(name, feature.estimate(options))
+            stateful_estimate = stateful_estimate + OPTIMISM * without_context
+        estimated_score = entering_score + stateful_estimate[:, None]
+        self.spans = rank_spans(options, estimated_score, lengths, settings.jump_limit)
+
         choices = self.spans.choices
-        self.entering = entering[choices.values, choices.value_to_row % ORIENTATIONS]
-        self.per_word = per_word.reshape(1)
+        slot_to_orientation = choices.value_to_row % ORIENTATIONS
+        self.entering_score = entering_score[choices.values, slot_to_orientation]  # [slot]
+
         # Options that score every next junction alike are interchangeable as a last phrase.
-        raw = options["reordering"][:, ORIENTATIONS:].contiguous().view(torch.int32).long()
-        self.leaving_class = best_of_equals(raw.unbind(1), torch.zeros_like(local))
+        next_reordering = options["reordering"][:, ORIENTATIONS:].contiguous()
+        bit_patterns = next_reordering.view(torch.int32).long()  # keys must be integers
+        equal_scores = torch.zeros_like(local.option)
+        self.option_to_leaving_class = best_of_equals(bit_patterns.unbind(1), equal_scores)
 
     def run(self, alternatives: bool) -> SearchGraph:
-        """With `alternatives`, the arcs that lose in recombination stay in the graph."""
-        start = self._start()
-        recent = deque([start], maxlen=self.spans.max_width)
-        nodes = [
-            Nodes(
-                start.sentence,
-                torch.full_like(start.node, -1),
-                start.states,
-                start.covered,
-                start.gap,
-                start.window,
-            )
-        ]
-        arcs = []
-        node_count = len(start)
+        """Fills every stack and returns the lattice.
+
+        With `alternatives`, the edges that lose in recombination stay in the lattice.
+        """
+        stack = self._empty_hypotheses()
+        # Older stacks are too many words behind for one phrase to reach the stack being filled.
+        recent_stacks = deque([stack], maxlen=self.spans.max_width)
+        nodes = [_nodes_of(stack, last_option=torch.full_like(stack.node, -1))]
+        edges = []
+        node_count = len(stack)
         for covered in range(1, int(self.lengths.max()) + 1):
-            parents = Stack.cat(recent)
+            parents = Stack.cat(recent_stacks)
             moves = legal_moves(
-                parents, covered, self.spans, self.settings.jump_limit, self.per_word
+                parents, covered, self.spans, self.settings.jump_limit, self.per_jumped_word
             )
             extensions = self._extend(parents, moves, covered, keep_all=alternatives)
-            stack, kept, best = self._recombine(extensions, covered, node_count)
-            arcs.append(self._arcs(extensions, stack.node, kept, best if alternatives else None))
-            nodes.append(
-                Nodes(
-                    stack.sentence,
-                    extensions.option[kept],
-                    stack.states,
-                    stack.covered,
-                    stack.gap,
-                    stack.window,
-                )
-            )
-            recent.append(stack)
+            recombined = self._recombine(extensions, covered, node_count)
+            stack = recombined.stack
+            last_option = extensions.option[recombined.hypothesis_to_extension]
+            edges.append(_edges_into_stack(extensions, recombined, alternatives))
+            nodes.append(_nodes_of(stack, last_option))
+            recent_stacks.append(stack)
             node_count += len(stack)
         return SearchGraph.trimmed(
-            self.options, Nodes.cat(nodes), arcs, self.lengths, self.stateful
+            self.options, Nodes.cat(nodes), edges, self.lengths, self.stateful
         )
 
-    def _start(self) -> Stack:
+    def _empty_hypotheses(self) -> Stack:
+        """Returns the stack that covers no words, which has one hypothesis a sentence."""
         sentence = positions(self.lengths)
         zero = torch.zeros_like(sentence)
+        states = [feature.start(sentence) for feature in self.stateful.values()]
         return Stack(
             node=sentence,
             sentence=sentence,
@@ -130,82 +142,92 @@ class StackDecoder:
             window=zero,
             end=zero,
             swap_end=zero - 1,
-            leaving=self.leaving.new_zeros((len(zero), ORIENTATIONS)),
-            score=self.leaving.new_zeros(len(zero)),
-            states=_columns([feature.start(sentence) for feature in self.stateful.values()], zero),
+            leaving_score=self.leaving_score.new_zeros((len(zero), ORIENTATIONS)),
+            score=self.leaving_score.new_zeros(len(zero)),
+            states=_state_matrix(states, zero),
         )
 
-    def _best_options(self, parents: Stack, moves: Moves) -> tuple[Tensor, Tensor]:
-        """The most promising (move, option) pairs, judged without the stateful features."""
+    def _best_candidates(self, parents: Stack, moves: Moves) -> tuple[Tensor, Tensor]:
+        """Returns the move, and the option's slot in `spans.choices`, of the best candidates.
+
+        They are judged without running the stateful features.
+        """
         choices = self.spans.choices
-        first = take(choices.offsets, moves.choice)
-        move, slot = top_sums(
-            base=take(parents.score, moves.parent) + moves.jump + moves.outlook,
-            start=first,
-            length=take(choices.offsets[1:], moves.choice) - first,
-            values=self.spans.promise,
+        start_slot = take(choices.offsets, moves.choice)  # [move]
+        end_slot = take(choices.offsets[1:], moves.choice)
+        move_score = take(parents.score, moves.parent) + moves.jump_score + moves.future_cost
+        return top_sums(
+            base=move_score,
+            start=start_slot,
+            length=end_slot - start_slot,
+            values=self.spans.estimated_score,
             segment=take(parents.sentence, moves.parent),
             count=len(self.lengths),
             k=self.settings.candidates,
             margin=self.candidate_margin,
         )
-        return move, slot
 
     def _extend(self, parents: Stack, moves: Moves, covered: int, keep_all: bool) -> _Extensions:
-        move, slot = self._best_options(parents, moves)
+        """Returns the best candidates, scored in full.
+
+        Unless `keep_all` is set, those outside the stack's margin are left out.
+        """
+        move, slot = self._best_candidates(parents, moves)  # [candidate]
         parent = take(moves.parent, move)
         option = take(self.spans.choices.values, slot)
         sentence = take(parents.sentence, parent)
         edges = self.options.select(option)
         finished = where(take(self.lengths == covered, sentence))
-        gain = take(moves.jump, move) + take(self.entering, slot)
+
+        gain = take(moves.jump_score, move) + take(self.entering_score, slot)
         states = []
         for column, (name, feature) in enumerate(self.stateful.items()):
-            values, state = feature(take(parents.states[:, column].contiguous(), parent), edges)
-            values = values.index_add(0, finished, feature.finish(state[finished]).to(values))
+            parent_state = take(parents.states[:, column].contiguous(), parent)
+            values, state = feature(parent_state, edges)
+            final_values = feature.finish(state[finished]).to(values)
+            values = values.index_add(0, finished, final_values)  # [candidate, output]
             gain = gain + self.scorer.score(name, values)
             states.append(state)
         score = take(parents.score, parent) + gain
-        merit = score + take(moves.outlook, move)
-        # What is outside the stack's margin now can matter only as an alternative arc.
+        estimated_score = score + take(moves.future_cost, move)
+
+        # What is outside the stack's margin now can matter only as an alternative edge.
         margin = math.inf if keep_all else self.stack_margin
-        kept = within_margin(merit, sentence, len(self.lengths), margin)
-        move = take(move, kept)
+        kept = within_margin(estimated_score, sentence, len(self.lengths), margin)
+        kept_move = take(move, kept)
         return _Extensions(
             tail=take(parents.node, take(parent, kept)),
             sentence=take(sentence, kept),
             option=take(option, kept),
-            gap=take(moves.gap, move),
-            window=take(moves.window, move),
+            gap=take(moves.gap, kept_move),
+            window=take(moves.window, kept_move),
             gain=take(gain, kept),
             score=take(score, kept),
-            merit=take(merit, kept),
-            states=_columns([take(state, kept) for state in states], kept),
+            estimated_score=take(estimated_score, kept),
+            states=_state_matrix([take(state, kept) for state in states], kept),
         )
 
-    def _recombine(
-        self, new: _Extensions, covered: int, node_count: int
-    ) -> tuple[Stack, Tensor, Tensor]:
-        """The next stack, the extensions that it consists of, and each extension's best equal."""
-        start = take(self.options["start"], new.option)
-        end = take(self.options["end"], new.option)
-        before = start - 1 - new.gap  # the window's bit for the word before the phrase
-        can_swap = (before >= 0) & ((new.window >> before.clamp(min=0)) & 1 == 0)
-        swap_end = torch.where(can_swap, start, -1)
-        going_on = take(self.lengths, new.sentence) > covered  # finished ones all become one goal
-        position = (new.gap << 42) | (end << 21) | (swap_end + 1)
-        future = position, new.window, take(self.leaving_class, new.option), *new.states.unbind(1)
-        best = best_of_equals([new.sentence, *(key * going_on for key in future)], new.score)
+    def _recombine(self, extensions: _Extensions, covered: int, node_count: int) -> _Recombined:
+        """Merges the extensions that no later step can tell apart, and returns the best as a stack.
 
-        winners = where(best == positions(best))
-        merit = take(new.merit, winners)
-        limits = (
+        Its hypotheses become the lattice nodes from `node_count` on.
+        """
+        start = take(self.options["start"], extensions.option)
+        end = take(self.options["end"], extensions.option)
+        swap_end = _swap_end(start, extensions.gap, extensions.window)
+        keys = self._recombination_keys(extensions, end, swap_end, covered)
+        extension_to_winner = best_of_equals(keys, extensions.score)
+
+        winners = where(extension_to_winner == positions(extension_to_winner))
+        best_winners = segment_top_k(
+            take(extensions.estimated_score, winners),
+            take(extensions.sentence, winners),
             len(self.lengths),
             self.settings.stack_size,
             self.stack_margin,
         )
-        kept = winners[segment_top_k(merit, take(new.sentence, winners), *limits)]
-        survivors = new.select(kept)
+        kept = winners[best_winners]
+        survivors = extensions.select(kept)
         stack = Stack(
             node=positions(kept) + node_count,
             sentence=survivors.sentence,
@@ -214,22 +236,106 @@ class StackDecoder:
             window=survivors.window,
             end=end[kept],
             swap_end=swap_end[kept],
-            leaving=take(self.leaving, survivors.option),
+            leaving_score=take(self.leaving_score, survivors.option),
             score=survivors.score,
             states=survivors.states,
         )
-        return stack, kept, best
+        return _Recombined(stack, kept, extension_to_winner)
 
-    @staticmethod
-    def _arcs(new: _Extensions, node: Tensor, kept: Tensor, best: Tensor | None) -> LatticeEdges:
-        if best is not None:
-            head = torch.full_like(best, -1).index_copy(0, kept, node)[best]
-            kept = where(head >= 0)
-            node = head[kept]
-        return LatticeEdges(
-            node, take(new.tail, kept), take(new.option, kept), take(new.gain, kept)
-        )
+    def _recombination_keys(
+        self, extensions: _Extensions, end: Tensor, swap_end: Tensor, covered: int
+    ) -> list[Tensor]:
+        """Returns the [extension] columns on which two extensions must agree to recombine."""
+        search_state = [
+            _pack_positions(extensions.gap, end, swap_end),
+            extensions.window,
+            take(self.option_to_leaving_class, extensions.option),
+            *extensions.states.unbind(1),
+        ]
+        # With their state set to zero, all finished hypotheses of a sentence become one goal.
+        is_unfinished = take(self.lengths, extensions.sentence) > covered
+        return [extensions.sentence, *(column * is_unfinished for column in search_state)]
 
 
-def _columns(states: list[Tensor], rows: Tensor) -> Tensor:
-    return torch.stack(states, dim=1) if states else rows.new_zeros((len(rows), 0))
+def _local_scores(options: Edges, scorer: LogLinear) -> _LocalScores:
+    """Returns the scores of all local features, summed by what they depend on."""
+    per_jumped_word = scorer.weights.new_zeros(())
+    reordering = torch.zeros_like(options["reordering"])
+    option_score = reordering.new_zeros(len(options))
+    for name, feature in scorer.of_kind(LocalFeature).items():
+        if isinstance(feature, JumpFeature):
+            jump_costs = feature.jump_costs(options, scorer.weights_of(name))
+            per_jumped_word = per_jumped_word + jump_costs.per_jumped_word
+            reordering = reordering + jump_costs.reordering
+        else:
+            option_score = option_score + scorer.score(name, feature(options))
+    return _LocalScores(option_score, reordering, per_jumped_word)
+
+
+def _check_added_features(scorer: LogLinear, sample: Edges) -> None:
+    """Tries each added stateful feature, so that a fault is named before the search meets it."""
+    for feature in scorer.added.values():
+        if isinstance(feature, StatefulFeature):
+            advanced(feature, feature.start(sample["sentence"]), sample)
+
+
+def _swap_end(start: Tensor, gap: Tensor, window: Tensor) -> Tensor:
+    """Returns where a phrase must end to swap with the one at `start`, or -1 if none can.
+
+    A swap needs the word before `start` to be uncovered.
+    """
+    previous_word_bit = start - 1 - gap  # negative before the gap, where all words are covered
+    is_in_window = previous_word_bit >= 0
+    is_uncovered = (window >> previous_word_bit.clamp(min=0)) & 1 == 0
+    return torch.where(is_in_window & is_uncovered, start, -1)
+
+
+def _pack_positions(gap: Tensor, end: Tensor, swap_end: Tensor) -> Tensor:
+    """Returns one key for three source positions. `swap_end` may be -1, so one is added to it.
+
+    With word 0 translated and then words 3 and 4, `gap` is 1, `end` is 5 and `swap_end` is 3:
+
+        bits    42 and up   21 to 41   0 to 20
+        value   1           5          4
+    """
+    return (gap << (2 * _POSITION_BITS)) | (end << _POSITION_BITS) | (swap_end + 1)
+
+
+def _nodes_of(stack: Stack, last_option: Tensor) -> Nodes:
+    """Returns the lattice nodes that the hypotheses of a stack become."""
+    return Nodes(
+        sentence=stack.sentence,
+        option=last_option,
+        states=stack.states,
+        covered=stack.covered,
+        gap=stack.gap,
+        window=stack.window,
+    )
+
+
+def _edges_into_stack(
+    extensions: _Extensions, recombined: _Recombined, alternatives: bool
+) -> LatticeEdges:
+    """Returns the best edge into each new node, or with `alternatives` all edges into it."""
+    edge_to_extension = recombined.hypothesis_to_extension
+    head = recombined.stack.node  # [edge]
+    if alternatives:
+        # An extension leads to its winner's node, or to -1 if the winner was pruned.
+        no_node = torch.full_like(recombined.extension_to_winner, -1)
+        winner_to_node = no_node.index_copy(0, edge_to_extension, head)
+        extension_to_node = winner_to_node[recombined.extension_to_winner]
+        edge_to_extension = where(extension_to_node >= 0)
+        head = extension_to_node[edge_to_extension]
+    return LatticeEdges(
+        head=head,
+        tail=take(extensions.tail, edge_to_extension),
+        option=take(extensions.option, edge_to_extension),
+        gain=take(extensions.gain, edge_to_extension),
+    )
+
+
+def _state_matrix(states: list[Tensor], rows: Tensor) -> Tensor:
+    """Returns [row, stateful feature]. Without such features, `rows` gives the height."""
+    if not states:
+        return rows.new_zeros((len(rows), 0))
+    return torch.stack(states, dim=1)

@@ -1,6 +1,7 @@
 """The features of the phrase system, under the names that Moses gives them."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,14 +20,21 @@ from torchsmt.features.builtin import (
 from torchsmt.features.contract import Edges, Feature, LocalFeature
 
 
+class JumpCosts(NamedTuple):
+    """A weighted `JumpFeature`, in parts that the search can add up without calling it."""
+
+    per_jumped_word: Tensor  # a scalar: the score of each source word jumped over
+    reordering: Tensor  # [option, 6]: each orientation to the previous phrase, then to the next
+
+
 class JumpFeature(LocalFeature):
-    """Local to a lattice edge, which knows the phrase before it through the `previous_` columns.
+    """A feature of a lattice edge and the phrase before it, which the `previous_` columns give.
 
     The search does not call these. It takes their weighted, factored form from `jump_costs`.
     """
 
-    def jump_costs(self, options: Edges, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The score of each word jumped over, and [option, 6] scores laid out like `reordering`."""
+    def jump_costs(self, options: Edges, weights: Tensor) -> JumpCosts:
+        """Returns the scores that this feature gives to jumps and orientations at these weights."""
         raise NotImplementedError
 
 
@@ -40,12 +48,16 @@ class Distortion(JumpFeature):
         distance: Tensor = (edges["start"] - edges["previous_end"]).abs()
         return (-distance[:, None]).float()
 
-    def jump_costs(self, options: Edges, weights: Tensor) -> tuple[Tensor, Tensor]:
-        return -weights[0], torch.zeros_like(options["reordering"])
+    def jump_costs(self, options: Edges, weights: Tensor) -> JumpCosts:
+        return JumpCosts(-weights[0], torch.zeros_like(options["reordering"]))
 
 
 class LexicalReordering(JumpFeature):
-    """Moses' msd-bidirectional-fe: both phrases at a junction score its orientation."""
+    """Moses' msd-bidirectional-fe: each of two consecutive phrases scores their orientation.
+
+    The orientation is monotone, swap or discontinuous. If the new phrase gives a swap the score a,
+    and the phrase before it gives b, the outputs for a swap are [0, a, 0, 0, b, 0].
+    """
 
     meaning = "how these phrases are usually ordered"
     outputs = {
@@ -55,20 +67,24 @@ class LexicalReordering(JumpFeature):
     }
 
     def forward(self, edges: Edges) -> Tensor:
-        orientation = torch.where(edges["end"] == edges["previous_start"], SWAP, DISCONTINUOUS)
-        orientation = torch.where(edges["start"] == edges["previous_end"], MONOTONE, orientation)
-        sides = (
-            edges["reordering"][:, :ORIENTATIONS],
-            edges["previous_reordering"][:, ORIENTATIONS:],
-        )
-        columns = torch.arange(2 * ORIENTATIONS, device=orientation.device) % ORIENTATIONS
-        return torch.where(columns == orientation[:, None], torch.cat(sides, dim=1), 0.0)
+        is_swap = edges["end"] == edges["previous_start"]
+        is_monotone = edges["start"] == edges["previous_end"]
+        orientation = torch.where(is_swap, SWAP, DISCONTINUOUS)
+        orientation = torch.where(is_monotone, MONOTONE, orientation)  # [edge]
 
-    def jump_costs(self, options: Edges, weights: Tensor) -> tuple[Tensor, Tensor]:
-        return weights.new_zeros(()), options["reordering"] * weights
+        new_phrase_scores = edges["reordering"][:, :ORIENTATIONS]
+        previous_phrase_scores = edges["previous_reordering"][:, ORIENTATIONS:]
+        scores = torch.cat([new_phrase_scores, previous_phrase_scores], dim=1)  # [edge, output]
+        every_output = torch.arange(2 * ORIENTATIONS, device=orientation.device)
+        output_to_orientation = every_output % ORIENTATIONS
+        return torch.where(output_to_orientation == orientation[:, None], scores, 0.0)
+
+    def jump_costs(self, options: Edges, weights: Tensor) -> JumpCosts:
+        return JumpCosts(weights.new_zeros(()), options["reordering"] * weights)
 
 
 def table_scores(names: Sequence[str]) -> StoredScores:
+    """Returns the feature whose outputs, with these names, are the phrase table's scores."""
     meaning = "probability of the rules and their words, both ways"
     return StoredScores("scores", dict.fromkeys(names, 0.2), meaning)
 
@@ -76,6 +92,7 @@ def table_scores(names: Sequence[str]) -> StoredScores:
 def standard_features(
     score_names: Sequence[str], language_model: LanguageModel
 ) -> dict[str, Feature]:
+    """Returns the features of a default Moses system, by name."""
     return {
         "LexicalReordering0": LexicalReordering(),
         "Distortion0": Distortion(),

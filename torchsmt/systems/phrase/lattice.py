@@ -1,4 +1,8 @@
-"""What the search leaves behind: a graph that becomes a `Forest`, and paths that become output."""
+"""The phrase lattice that the search leaves, as a `Forest` or as the hypotheses of its paths.
+
+A node is a hypothesis, and an edge applies one translation option. An edge runs from its `tail` to
+its `head`, as in a `Forest`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,141 +22,187 @@ from torchsmt.search.nbest import Candidates, NBest
 
 @dataclass(frozen=True)
 class Nodes(Records):
-    """The first nodes are the empty hypotheses, one a sentence."""
+    """The nodes of a batch of lattices. The first are the empty hypotheses, one a sentence."""
 
     sentence: Tensor
     option: Tensor  # the last one on the best path to the node, or -1
-    states: Tensor
-    covered: Tensor
+    states: Tensor  # [node, stateful feature]
+    covered: Tensor  # the number of source words translated
     gap: Tensor  # the coverage, as in `moves`
     window: Tensor
 
 
 @dataclass(frozen=True)
 class LatticeEdges(Records):
-    head: Tensor
-    tail: Tensor
+    """The edges of a batch of lattices."""
+
+    head: Tensor  # the node that the edge leads to
+    tail: Tensor  # the node that it leaves
     option: Tensor
-    gain: Tensor
+    gain: Tensor  # what it added to the score in the search
 
 
 @dataclass(frozen=True)
 class SearchGraph:
+    """The lattices of a batch of sentences."""
+
     options: Edges
     nodes: Nodes
-    arcs: LatticeEdges
-    lengths: Tensor
-    readers: Mapping[str, StatefulFeature]  # one for each column of the nodes' states
+    edges: LatticeEdges
+    lengths: Tensor  # [sentence]
+    stateful: Mapping[str, StatefulFeature]  # one for each column of the nodes' states
 
     @staticmethod
     def trimmed(
         options: Edges,
         nodes: Nodes,
-        stacks: Sequence[LatticeEdges],
+        edges_by_stack: Sequence[LatticeEdges],
         lengths: Tensor,
-        readers: Mapping[str, StatefulFeature],
+        stateful: Mapping[str, StatefulFeature],
     ) -> "SearchGraph":
-        """From the arcs into each stack, without those that lead to no finished hypothesis."""
-        alive = nodes.covered == lengths[nodes.sentence]
-        kept = []
-        for arcs in reversed(stacks):
-            kept.append(arcs.select(where(alive[arcs.head])))
-            alive[kept[-1].tail] = True
-        return SearchGraph(options, nodes, LatticeEdges.cat(kept[::-1]), lengths, readers)
+        """Returns the graph of those edges into each stack that lead to a finished hypothesis."""
+        reaches_goal = nodes.covered == lengths[nodes.sentence]  # [node]
+        kept_by_stack = []
+        for edges in reversed(edges_by_stack):
+            kept = edges.select(where(reaches_goal[edges.head]))
+            reaches_goal[kept.tail] = True
+            kept_by_stack.append(kept)
+        kept_by_stack.reverse()
+        return SearchGraph(options, nodes, LatticeEdges.cat(kept_by_stack), lengths, stateful)
 
     def pruned(self, edges: int) -> "SearchGraph":
-        """With at most so many arcs a sentence, by max-marginal, and only the nodes that they
-        touch."""
+        """Returns the graph with at most so many edges a sentence, chosen by max-marginal.
+
+        Only the nodes that those edges touch remain.
+        """
         forest = self.forest()
-        arcs = self.arcs.select(forest.prune(forest.features[:, 0], edges).label)
-        used, renumbered = torch.cat([arcs.head, arcs.tail]).unique(return_inverse=True)
+        pruned_forest = forest.prune(forest.features[:, 0], edges)
+        kept = self.edges.select(pruned_forest.label)
+        used_nodes, renumbered = torch.cat([kept.head, kept.tail]).unique(return_inverse=True)
         head, tail = renumbered.chunk(2)
-        return replace(
-            self, nodes=self.nodes.select(used), arcs=replace(arcs, head=head, tail=tail)
-        )
+        kept = replace(kept, head=head, tail=tail)
+        return replace(self, nodes=self.nodes.select(used_nodes), edges=kept)
 
     def forest(self, scorer: LogLinear | None = None) -> Forest:
-        """Edges are labelled with their row in `arcs`.
+        """Returns the lattices as a forest whose edges are labelled with their row in `edges`.
 
         Without a scorer, which saves time, an edge's only feature is its score in the search.
         """
-        arcs = self.arcs
+        edges = self.edges
         nodes = self.nodes
-        count = len(self.lengths)
+        sentence_count = len(self.lengths)
         goals = where(nodes.covered == self.lengths[nodes.sentence])
-        if len(goals) != count:
+        if len(goals) != sentence_count:
             raise ValueError("A feature gave NaN or -inf to every translation of a sentence.")
-        every = positions(arcs.head)
+        every_edge = positions(edges.head)
+        opens_sentence = edges.tail < sentence_count  # a forest has no empty hypotheses
         forest = Forest(
             node_level=nodes.covered,
             node_to_sentence=nodes.sentence,
             roots=goals[nodes.sentence[goals].argsort()],
-            head=arcs.head,
-            tails=torch.where(arcs.tail < count, -1, arcs.tail)[:, None],
-            words=self.options.target.select(arcs.option),
-            features=self.features(every, scorer) if scorer else arcs.gain[:, None],
-            label=every,
+            head=edges.head,
+            tails=torch.where(opens_sentence, -1, edges.tail)[:, None],
+            words=self.options.target.select(edges.option),
+            features=self.features(every_edge, scorer) if scorer else edges.gain[:, None],
+            label=every_edge,
         )
-        return forest.restrict(every)
+        return forest.restrict(every_edge)
 
     def features(self, rows: Tensor, scorer: LogLinear) -> Tensor:
-        """[row, feature]: these arcs scored again, by the feature modules themselves."""
-        arcs = self.arcs.select(rows)
-        tails = self.nodes.select(arcs.tail)
-        opens = tails.option < 0
-        previous = self.options.select(tails.option.clamp(min=0))
-        edges = self.options.select(
-            arcs.option,
-            gap=tails.gap,
-            window=tails.window,
-            previous_start=previous["start"].masked_fill(opens, -1),
-            previous_end=previous["end"].masked_fill(opens, 0),
-            previous_reordering=previous["reordering"].masked_fill(opens[:, None], 0),
-        )
-        values = {name: feature(edges) for name, feature in scorer.of_kind(LocalFeature).items()}
-        closes = where(self.nodes.covered[arcs.head] == self.lengths[tails.sentence])
+        """Returns [row, feature]: these edges scored again, by the feature modules themselves."""
+        edges = self.edges.select(rows)
+        tails = self.nodes.select(edges.tail)
+        options = self._options_in_context(edges.option, tails)
+        values = {name: feature(options) for name, feature in scorer.of_kind(LocalFeature).items()}
+
+        finished = where(self.nodes.covered[edges.head] == self.lengths[tails.sentence])
         # A scorer that extends the search's may have further stateful features, which only rerank.
-        readers = scorer.of_kind(StatefulFeature)
-        for states, (name, own) in zip(tails.states.unbind(1), self.readers.items(), strict=True):
-            if own.made_like(readers.get(name)):
-                read, state = readers[name](states.contiguous(), edges)
-                ends = readers[name].finish(state[closes]).to(read)
-                values[name] = read.index_add(0, closes, ends)
+        scorer_features = scorer.of_kind(StatefulFeature)
+        state_columns = zip(self.stateful.items(), tails.states.unbind(1), strict=True)
+        for (name, search_feature), tail_state in state_columns:
+            if search_feature.made_like(scorer_features.get(name)):
+                feature = scorer_features[name]
+                edge_values, head_state = feature(tail_state.contiguous(), options)
+                final_values = feature.finish(head_state[finished]).to(edge_values)
+                values[name] = edge_values.index_add(0, finished, final_values)
         return scorer.assemble(values, len(rows))
 
+    def _options_in_context(self, option: Tensor, tails: Nodes) -> Edges:
+        """Returns these options with columns for the coverage and the phrase before each."""
+        opens_sentence = tails.option < 0
+        previous = self.options.select(tails.option.clamp(min=0))
+        return self.options.select(
+            option,
+            gap=tails.gap,
+            window=tails.window,
+            previous_start=previous["start"].masked_fill(opens_sentence, -1),
+            previous_end=previous["end"].masked_fill(opens_sentence, 0),
+            previous_reordering=previous["reordering"].masked_fill(opens_sentence[:, None], 0),
+        )
+
     def nbest(self, scorer: LogLinear, n: int) -> NBest:
+        """Returns the hypotheses of each sentence's n best distinct paths."""
         forest = self.forest()
         paths = k_best(forest, forest.features[:, 0], n)
         return self.describe(paths.sentence, paths.edges, scorer)
 
     def describe(self, sentence: Tensor, paths: Ragged, scorer: LogLinear) -> NBest:
-        """The hypotheses that paths, given as rows of `arcs`, stand for."""
+        """Returns the hypotheses that paths, given as rows of `edges`, stand for.
+
+        A *step* is one edge of one path. The paths [[4, 9], [4, 7, 8]] have five steps, with
+        `step_to_path` [0, 0, 1, 1, 1] and `step_to_rule` [0, 1, 0, 1, 2].
+        """
         step_to_path = paths.value_to_row
-        rule = paths.value_to_column
-        used, step_to_used = paths.values.unique(return_inverse=True)
-        features = segment_sum(self.features(used, scorer)[step_to_used], step_to_path, len(paths))
-        steps = self.options.select(self.arcs.option[paths.values])
+        step_to_rule = paths.value_to_column
+        used_edges, step_to_used_edge = paths.values.unique(return_inverse=True)
+        step_features = self.features(used_edges, scorer)[step_to_used_edge]
+        features = segment_sum(step_features, step_to_path, len(paths))  # [path, feature]
 
-        words = Ragged(steps.target.values, steps.target.offsets[paths.offsets])
+        steps = self.options.select(self.edges.option[paths.values])
+        words = _joined_by_path(steps.target, paths)
         word_to_step = steps.target.value_to_row
-        written = steps.target.offsets[:-1] - words.offsets[step_to_path]
-        shift = torch.stack([steps["start"], written], dim=1)[steps["links"].value_to_row]
-        links = Ragged(steps["links"].values + shift, steps["links"].offsets[paths.offsets])
-
-        source_offsets = offsets_of(self.lengths[sentence])
-        first = source_offsets[step_to_path] + steps["start"]
-        step, source_word = expand_ranges(first, steps["end"] - steps["start"])
-        source_rules = torch.empty_like(step).index_copy(0, source_word, rule[step])
-        found = Candidates(
+        target_start = steps.target.offsets[:-1] - words.offsets[step_to_path]  # [step]
+        links = _joined_by_path(_sentence_links(steps, target_start), paths)
+        source_rules = _source_rules(steps, step_to_path, step_to_rule, self.lengths[sentence])
+        hypotheses = Candidates(
             sentence=sentence,
             words=words,
             origins=words.with_values(steps["origin"][word_to_step]),
             links=links,
-            source_rules=Ragged(source_rules, source_offsets),
-            target_rules=words.with_values(rule[word_to_step]),
-            rule_parents=paths.with_values(torch.full_like(rule, -1)),
+            source_rules=source_rules,
+            target_rules=words.with_values(step_to_rule[word_to_step]),
+            rule_parents=paths.with_values(torch.full_like(step_to_rule, -1)),
             notes=Ragged.empty(sentence),
             features=features,
             score=weighted_sum(features, scorer.weights),
         )
-        return NBest.spelled(found, self.options.vocabulary)
+        return NBest.spelled(hypotheses, self.options.vocabulary)
+
+
+def _joined_by_path(by_step: Ragged, paths: Ragged) -> Ragged:
+    """Returns one row a path, from one row a step.
+
+    For paths of two steps and of one, [[a], [b, c], [d]] becomes [[a, b, c], [d]].
+    """
+    return Ragged(by_step.values, by_step.offsets[paths.offsets])
+
+
+def _sentence_links(steps: Edges, target_start: Tensor) -> Ragged:
+    """Returns each step's word links as positions in the sentences, not in the phrase pair."""
+    links: Ragged = steps["links"]
+    phrase_start = torch.stack([steps["start"], target_start], dim=1)  # [step, 2]
+    return links.with_values(links.values + phrase_start[links.value_to_row])
+
+
+def _source_rules(
+    steps: Edges, step_to_path: Tensor, step_to_rule: Tensor, source_lengths: Tensor
+) -> Ragged:
+    """Returns [path][source word]: the place on the path of the phrase that translates the word.
+
+    A path that translates word 2 and then words 0 and 1 gives [1, 1, 0].
+    """
+    source_offsets = offsets_of(source_lengths)
+    first_word = source_offsets[step_to_path] + steps["start"]  # [step]
+    step, source_word = expand_ranges(first_word, steps["end"] - steps["start"])
+    word_to_rule = torch.empty_like(step).index_copy(0, source_word, step_to_rule[step])
+    return Ragged(word_to_rule, source_offsets)

@@ -1,9 +1,17 @@
-"""Moses' text formats for phrase and reordering tables."""
+"""Moses' text formats for phrase and reordering tables.
+
+A line of a phrase table holds a source phrase, a target phrase, probabilities and, optionally, word
+links. A line of a reordering table holds the two phrases and six probabilities.
+
+    das haus ||| the house ||| 0.8 0.5 0.7 0.4 ||| 0-0 1-1
+    das haus ||| the house ||| 0.6 0.1 0.3 0.5 0.2 0.3
+"""
 
 import math
 from array import array
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +32,16 @@ MAX_PHRASE_LENGTH = 60
 _LOWEST_SCORE = -100.0  # Moses' floor on a log score
 
 
+class _Entry(NamedTuple):
+    """One line of a table."""
+
+    line_number: int
+    source: str
+    target: str
+    probabilities: list[float]
+    links: str  # empty if the line has none
+
+
 def read_tables(
     phrases: Path,
     score_count: int,
@@ -31,40 +49,59 @@ def read_tables(
     vocabularies: tuple[Vocabulary, Vocabulary],
     spell: Callable[[str], str],
 ) -> RuleTable:
-    """`spell` turns the file's tokens into words, which join the (source, target) vocabularies."""
-    orientations = {}
-    if reordering:
-        orientations = {
-            (f[0], f[1]): values for _, f, values in _rows(reordering, 2 * ORIENTATIONS)
-        }
+    """Returns the rule table that a phrase table and, if given, a reordering table hold.
+
+    `spell` turns the files' tokens into words, which join the (source, target) vocabularies.
+    """
+    source_vocabulary, target_vocabulary = vocabularies
+    pair_to_reordering = _read_reordering(reordering) if reordering else {}
     neutral = [1.0] * (2 * ORIENTATIONS)  # a pair that the reordering table lacks costs nothing
-    sides: tuple[list[list[int]], ...] = [], []
+    sources = []
+    targets = []
     links = []
-    scores = array("d")
-    for number, fields, values in _rows(phrases, score_count):
-        for side, vocabulary, phrase in zip(sides, vocabularies, fields, strict=False):
-            side.append([vocabulary.add(spell(token)) for token in phrase.split()])
-        lengths = len(sides[0][-1]), len(sides[1][-1])
+    probabilities = array("d")  # for each pair, its scores and then its reordering scores
+    for entry in _read_entries(phrases, score_count):
+        source = [source_vocabulary.add(spell(token)) for token in entry.source.split()]
+        target = [target_vocabulary.add(spell(token)) for token in entry.target.split()]
         try:
-            if lengths[0] == 0 or max(lengths) > MAX_PHRASE_LENGTH:
-                raise ValueError(f"a phrase must have from 1 to {MAX_PHRASE_LENGTH} words.")
-            links.append(parse_links(fields[3])[1] if len(fields) > 3 else [])
-            check_links(links[-1], *lengths)
+            _check_lengths(len(source), len(target))
+            _, pair_links = parse_links(entry.links)
+            check_links(pair_links, len(source), len(target))
         except ValueError as error:
-            raise line_error(phrases, number, str(error)) from None
-        scores.extend(values + orientations.get((fields[0], fields[1]), neutral))
-    if not links:
+            raise line_error(phrases, entry.line_number, str(error)) from None
+        sources.append(source)
+        targets.append(target)
+        links.append(pair_links)
+        pair_reordering = pair_to_reordering.get((entry.source, entry.target), neutral)
+        probabilities.extend(entry.probabilities + pair_reordering)
+    if not sources:
         raise InputError(f"{phrases} holds no phrase pairs.")
-    logs = torch.from_numpy(np.array(scores)).view(len(links), -1).log().clamp(min=_LOWEST_SCORE)
-    target = Ragged.from_lists(sides[1])
+
+    scores = torch.from_numpy(np.array(probabilities)).view(len(sources), -1)  # [pair, score]
+    scores = scores.log().clamp(min=_LOWEST_SCORE)
     pairs = PhrasePairs(
-        target, Ragged.from_pairs(links), logs[:, :score_count], logs[:, score_count:]
+        target=Ragged.from_lists(targets),
+        links=Ragged.from_pairs(links),
+        scores=scores[:, :score_count],
+        reordering=scores[:, score_count:],
     )
-    return RuleTable.build(Ragged.from_lists(sides[0]), vars(pairs).items())
+    return RuleTable.build(Ragged.from_lists(sources), vars(pairs).items())
 
 
-def _rows(path: Path, count: int) -> Iterator[tuple[int, list[str], list[float]]]:
-    for number, line in enumerate(read_lines(path), 1):
+def _read_reordering(path: Path) -> dict[tuple[str, str], list[float]]:
+    """Returns the six reordering probabilities of each (source phrase, target phrase)."""
+    entries = _read_entries(path, 2 * ORIENTATIONS)
+    return {(entry.source, entry.target): entry.probabilities for entry in entries}
+
+
+def _check_lengths(source_length: int, target_length: int) -> None:
+    if source_length == 0 or max(source_length, target_length) > MAX_PHRASE_LENGTH:
+        raise ValueError(f"a phrase must have from 1 to {MAX_PHRASE_LENGTH} words.")
+
+
+def _read_entries(path: Path, count: int) -> Iterator[_Entry]:
+    """Yields the lines of a table that are not blank. Each must have `count` scores."""
+    for line_number, line in enumerate(read_lines(path), 1):
         if not line.strip():
             continue
         fields = [" ".join(field.split()) for field in line.split("|||")]
@@ -74,29 +111,44 @@ def _rows(path: Path, count: int) -> Iterator[tuple[int, list[str], list[float]]
             values = []
         if len(values) != count or not all(0 <= value < math.inf for value in values):
             cause = f"expected 'source ||| target ||| scores' with {count} scores of 0 or more."
-            raise line_error(path, number, cause)
-        yield number, fields, values
+            raise line_error(path, line_number, cause)
+        links = fields[3] if len(fields) > 3 else ""
+        yield _Entry(line_number, fields[0], fields[1], values, links)
 
 
 def write_tables(
     table: RuleTable, vocabularies: tuple[Vocabulary, Vocabulary], phrases: Path, reordering: Path
 ) -> None:
-    """Sorted by source phrase, as Moses' binarisers need them."""
+    """Writes both tables, sorted by source phrase, as Moses' binarisers need them."""
+    source_vocabulary, target_vocabulary = vocabularies
     source, columns = table.entries()
     pairs = PhrasePairs(**columns)
-    sides = []
-    for text, vocabulary in zip((source, pairs.target), vocabularies, strict=True):
-        spellings = [escape(word) for word in vocabulary.words]
-        sides.append([" ".join([spellings[word] for word in row]) for row in text.tolist()])
-    keys = [f"{left} ||| {right} |||" for left, right in zip(*sides, strict=True)]
+    source_texts = _phrase_texts(source, source_vocabulary)
+    target_texts = _phrase_texts(pairs.target, target_vocabulary)
+    keys = [
+        f"{source_text} ||| {target_text} |||"
+        for source_text, target_text in zip(source_texts, target_texts, strict=True)
+    ]
     order = sorted(range(len(keys)), key=keys.__getitem__)
-    scores = _probabilities(pairs.scores)
+
+    scores = _probability_texts(pairs.scores)
     links = pairs.links.tolist()
-    write_lines(phrases, (f"{keys[i]} {scores[i]} ||| {format_links(links[i])}" for i in order))
-    scores = _probabilities(pairs.reordering)
-    write_lines(reordering, (f"{keys[i]} {scores[i]}" for i in order))
+    lines = (f"{keys[pair]} {scores[pair]} ||| {format_links(links[pair])}" for pair in order)
+    write_lines(phrases, lines)
+
+    scores = _probability_texts(pairs.reordering)
+    lines = (f"{keys[pair]} {scores[pair]}" for pair in order)
+    write_lines(reordering, lines)
 
 
-def _probabilities(logs: Tensor) -> list[str]:
-    pattern = " ".join(["%.7g"] * logs.shape[1])
-    return [pattern % tuple(row) for row in logs.cpu().double().exp().tolist()]
+def _phrase_texts(phrases: Ragged, vocabulary: Vocabulary) -> list[str]:
+    """Returns each phrase as text, with Moses' escapes."""
+    spellings = [escape(word) for word in vocabulary.words]
+    return [" ".join([spellings[word] for word in phrase]) for phrase in phrases.tolist()]
+
+
+def _probability_texts(log_scores: Tensor) -> list[str]:
+    """Returns each row of [pair, score] log probabilities as a text of plain probabilities."""
+    pattern = " ".join(["%.7g"] * log_scores.shape[1])
+    probabilities = log_scores.cpu().double().exp()
+    return [pattern % tuple(row) for row in probabilities.tolist()]

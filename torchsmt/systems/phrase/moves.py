@@ -4,6 +4,11 @@ Coverage is the first uncovered position, `gap`, and a `window` whose bit b says
 gap + b is covered. As in Moses, a phrase may start at most `limit` words from the end of the last
 one and, unless it fills the gap, may end at most `limit` words after the gap. So the window never
 needs more than `limit` bits, however long the sentence.
+
+    covered words   gap   window
+    0, 1, 4         2     0b100
+    0, 1, 2, 4      3     0b10
+    0, 1, 2, 3, 4   5     0
 """
 
 from dataclasses import dataclass
@@ -14,13 +19,14 @@ from torch import Tensor
 
 from torchsmt.align.phrases import DISCONTINUOUS, MONOTONE, ORIENTATIONS, SWAP
 from torchsmt.ops.backend import Array, call, kernel, use_kernel
+from torchsmt.ops.ragged import where
 from torchsmt.ops.records import Records
-from torchsmt.systems.phrase.spans import Spans
+from torchsmt.systems.phrase.spans import Spans, choice_index, span_index
 
 
 @dataclass(frozen=True)
 class Stack(Records):
-    """Hypotheses: the nodes of the lattice."""
+    """Hypotheses, which become the nodes of the lattice."""
 
     node: Tensor
     sentence: Tensor
@@ -29,74 +35,141 @@ class Stack(Records):
     window: Tensor
     end: Tensor  # of the last phrase
     swap_end: Tensor  # where a phrase must end to swap with the last one, or -1 if none can
-    leaving: Tensor  # [hypothesis, orientation]: what the last phrase scores for the next junction
+    leaving_score: Tensor  # [hypothesis, orientation]: the last phrase's, at the next junction
     score: Tensor
     states: Tensor  # [hypothesis, stateful feature]
 
 
 @dataclass(frozen=True)
 class Moves(Records):
+    """Hypotheses, each with a span that it may translate next."""
+
     parent: Tensor  # a row of the stack
-    choice: Tensor
-    gap: Tensor
+    choice: Tensor  # the span and its orientation, as a row of `Spans.choices`
+    gap: Tensor  # the coverage afterwards
     window: Tensor
-    jump: Tensor  # the score of the junction, but for the part that depends on the new phrase
-    outlook: Tensor  # the estimated score of the words that are still uncovered afterwards
+    jump_score: Tensor  # of the junction, but for the part that depends on the new phrase
+    future_cost: Tensor  # the estimated score of the words that are still uncovered afterwards
 
 
-def legal_moves(stack: Stack, covered: int, spans: Spans, limit: int, per_word: Tensor) -> Moves:
-    """All moves that bring a hypothesis to `covered` words. Each word jumped scores `per_word`."""
-    width = covered - stack.covered
-    if use_kernel(stack.score):
-        columns = stack.sentence, width, stack.gap, stack.window, stack.end, stack.swap_end
-        tables = spans.lengths, spans.choices.offsets, spans.inner_cost, spans.tail_cost
-        return Moves(
-            *call(_moves, *columns, stack.leaving, *tables, spans.max_width, limit, per_word)
-        )
+def legal_moves(
+    stack: Stack, covered: int, spans: Spans, limit: int, per_jumped_word: Tensor
+) -> Moves:
+    """Returns all moves that bring a hypothesis to `covered` words.
 
-    skip = torch.arange(max(limit, 1), device=width.device)  # words between the gap and the phrase
-    start, reach = stack.gap[:, None] + skip, skip + width[:, None]  # [hypothesis, skip]
-    bits = ((1 << width[:, None]) - 1) << skip
-    legal = ((skip == 0) | (reach <= limit)) & (stack.window[:, None] & bits == 0)
-    legal &= (start - stack.end[:, None]).abs() <= limit
-    legal &= start + width[:, None] <= spans.lengths[stack.sentence, None]
-    parent, column = legal.nonzero().unbind(1)
-    start = start[parent, column]
+    `per_jumped_word` has one element, the score of jumping over one source word.
+    """
+    width = covered - stack.covered  # [hypothesis]
+    if not use_kernel(stack.score):
+        return _moves_in_torch(stack, width, spans, limit, per_jumped_word)
+    columns = call(
+        _moves,
+        stack.sentence,
+        width,
+        stack.gap,
+        stack.window,
+        stack.end,
+        stack.swap_end,
+        stack.leaving_score,
+        spans.lengths,
+        spans.choices.offsets,
+        spans.inner_cost,
+        spans.tail_cost,
+        spans.max_width,
+        limit,
+        per_jumped_word,
+    )
+    return Moves(*columns)
+
+
+def _moves_in_torch(
+    stack: Stack, width: Tensor, spans: Spans, limit: int, per_jumped_word: Tensor
+) -> Moves:
+    """Returns the moves that add `width` words to each hypothesis, without the kernel."""
+    parent, start, phrase_bits = _legal_spans(stack, width, spans.lengths, limit)  # [move]
     width = width[parent]
-    last = stack.select(parent)
-    orientation = torch.where(start + width == last.swap_end, SWAP, DISCONTINUOUS)
-    orientation = torch.where(start == last.end, MONOTONE, orientation)
-    span = (last.sentence * spans.tail_cost.shape[1] + start) * spans.max_width + width - 1
-    choice = span * ORIENTATIONS + orientation
-    gap = last.gap
-    window = last.window | bits[parent, column]
-    for _ in range(max(limit, spans.max_width)):
+    parents = stack.select(parent)
+
+    orientation = torch.where(start + width == parents.swap_end, SWAP, DISCONTINUOUS)
+    orientation = torch.where(start == parents.end, MONOTONE, orientation)
+    start_count = spans.tail_cost.shape[1]
+    span = span_index(parents.sentence, start, width, start_count, spans.max_width)
+    choice = choice_index(span, orientation)
+
+    longest_run = max(limit, spans.max_width)
+    gap, window = _advance_gap(parents.gap, parents.window | phrase_bits, longest_run)
+
+    reordering_score = parents.leaving_score.gather(1, orientation[:, None])[:, 0]
+    distortion_score = per_jumped_word[0] * (start - parents.end).abs()
+    jump_score = reordering_score + distortion_score
+    future_cost = _future_cost(parents.sentence, gap, window, start + width, spans, per_jumped_word)
+
+    moves = Moves(parent, choice, gap, window, jump_score, future_cost)
+    has_options = spans.choices.lengths[choice] > 0
+    return moves.select(where(has_options))
+
+
+def _legal_spans(
+    stack: Stack, width: Tensor, lengths: Tensor, limit: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns the hypothesis, the start and the window bits of every span that may come next.
+
+    A span of two words that starts one word after the gap has the bits 0b110.
+    """
+    skip = torch.arange(max(limit, 1), device=width.device)  # words between the gap and the phrase
+    start = stack.gap[:, None] + skip  # [hypothesis, skip]
+    end_after_gap = skip + width[:, None]
+    phrase_bits = ((1 << width[:, None]) - 1) << skip
+
+    fits_window = (skip == 0) | (end_after_gap <= limit)
+    is_uncovered = stack.window[:, None] & phrase_bits == 0
+    is_short_jump = (start - stack.end[:, None]).abs() <= limit
+    fits_sentence = start + width[:, None] <= lengths[stack.sentence, None]
+    is_legal = fits_window & is_uncovered
+    is_legal &= is_short_jump
+    is_legal &= fits_sentence
+
+    hypothesis, legal_skip = is_legal.nonzero().unbind(1)
+    return hypothesis, start[hypothesis, legal_skip], phrase_bits[hypothesis, legal_skip]
+
+
+def _advance_gap(gap: Tensor, window: Tensor, longest_run: int) -> tuple[Tensor, Tensor]:
+    """Returns the same coverage with the gap moved on to the first uncovered word.
+
+    Gap 2 with the window 0b1011 becomes gap 4 with the window 0b10.
+    """
+    for _ in range(longest_run):
         gap = gap + (window & 1)
         window = window >> (window & 1)
-    jump = (
-        last.leaving.gather(1, orientation[:, None])[:, 0] + per_word[0] * (start - last.end).abs()
-    )
-    outlook = _outlook(last.sentence, gap, window, start + width, spans, per_word)
-    moves = Moves(parent, choice, gap, window, jump, outlook)
-    return moves.select((spans.choices.lengths[choice] > 0).nonzero().squeeze(1))
+    return gap, window
 
 
-def _outlook(
-    sentence: Tensor, gap: Tensor, window: Tensor, end: Tensor, spans: Spans, per_word: Tensor
+def _future_cost(
+    sentence: Tensor,
+    gap: Tensor,
+    window: Tensor,
+    end: Tensor,
+    spans: Spans,
+    per_jumped_word: Tensor,
 ) -> Tensor:
-    """The future cost of every uncovered stretch, and of the jumps that are now unavoidable."""
-    total = torch.zeros_like(gap, dtype=per_word.dtype)
+    """Returns the future cost of every uncovered run of words, and of the unavoidable jumps.
+
+    Those jumps lead from `end` to the gap, and then over each covered word after it.
+    """
+    total = torch.zeros_like(gap, dtype=per_jumped_word.dtype)
     run_start = gap
-    distance = (end - gap).abs()
+    jump_distance = (end - gap).abs()
     for bit in range(spans.inner_cost.shape[2]):
+        # A covered word ends the run before it, which may be empty.
         is_covered = (window >> bit) & 1 == 1
-        run = spans.inner_cost[sentence, run_start, gap + bit - run_start]
-        total = torch.where(is_covered, total + run, total)
+        run_width = gap + bit - run_start
+        run_cost = spans.inner_cost[sentence, run_start, run_width]
+        total = torch.where(is_covered, total + run_cost, total)
         run_start = torch.where(is_covered, gap + bit + 1, run_start)
-        distance = distance + is_covered
+        jump_distance = jump_distance + is_covered
     total = total + spans.tail_cost[sentence, run_start]
-    detour = (gap != end) & (gap < spans.lengths[sentence])
-    return torch.where(detour, total + per_word[0] * distance, total)
+    must_jump = (gap != end) & (gap < spans.lengths[sentence])
+    return torch.where(must_jump, total + per_jumped_word[0] * jump_distance, total)
 
 
 @kernel
@@ -116,11 +189,12 @@ def _moves(
     limit: int,
     per_word: Array,
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
-    room = 1
+    """Returns the columns of `Moves`. This is `_moves_in_torch`, one hypothesis at a time."""
+    room = 1  # a bound on the number of moves
     for width in widths:
         room += max(limit - width, 0) + 1
-    numbers = np.empty((4, room), np.int64)
-    scores = np.empty((2, room), np.float32)
+    numbers = np.empty((4, room), np.int64)  # parent, choice, gap and window
+    scores = np.empty((2, room), np.float32)  # jump score and future cost
     count = 0
     for parent, sentence in enumerate(sentences):
         width = widths[parent]
@@ -135,15 +209,18 @@ def _moves(
                 continue
             orientation = SWAP if end == swap_ends[parent] else DISCONTINUOUS
             orientation = MONOTONE if start == last_end else orientation
+            # These are `span_index` and `choice_index`.
             span = (sentence * tail_cost.shape[1] + start) * max_width + width - 1
             choice = span * ORIENTATIONS + orientation
             if choice_offsets[choice] == choice_offsets[choice + 1]:
                 continue
+            # This is `_advance_gap`.
             gap = gaps[parent]
             window = windows[parent] | bits
             while window & 1:
                 gap = gap + 1
                 window = window >> 1
+            # This is `_future_cost`.
             total = np.float32(0)
             run_start = gap
             position = gap

@@ -1,6 +1,7 @@
 """Translation options: the phrase pairs that may be applied to each span of a batch."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -8,10 +9,20 @@ from torch import Tensor
 from torchsmt.features.contract import Edges
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
+from torchsmt.ops.records import Records
 from torchsmt.rules.forced import force, outside_terms
 from torchsmt.rules.table import RuleTable, with_forced_rules
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.text.vocabulary import OpenVocabulary
+
+
+@dataclass(frozen=True)
+class _Matches(Records):
+    """Source spans that are in the phrase table's trie."""
+
+    first_word: Tensor  # an index into the words of the whole batch
+    width: Tensor
+    trie_node: Tensor
 
 
 def collect_options(
@@ -22,45 +33,61 @@ def collect_options(
     vocabulary: OpenVocabulary,
     limit: int,
 ) -> Edges:
-    """Columns: those of `PhrasePairs`, `origin`, `sentence`, and the span's `start` and `end`.
+    """Returns the options of a batch, with at most `limit` from the table for each span.
+
+    The columns are those of `PhrasePairs`, `origin`, `sentence`, the span's `start` and `end`,
+    and its positions as `source`.
 
     A glossary term is the only option that touches its words. A word that no phrase translates
     on its own may be copied, so every sentence can be covered.
     """
-    free = outside_terms(sentences, source)
-    first, width, node = _match(table, source.with_values(source.values * free))
-    pairs, chosen = table.best_rules(node, scorer, vocabulary, limit)
-    first = first[chosen.value_to_row]
-    width = width[chosen.value_to_row]
+    is_outside_terms = outside_terms(sentences, source)  # [word]
+    source_without_terms = source.with_values(source.values * is_outside_terms)
+    matches = _match_spans(table, source_without_terms)
+    pairs, match_to_pairs = table.best_rules(matches.trie_node, scorer, vocabulary, limit)
+    first_word = matches.first_word[match_to_pairs.value_to_row]  # [option from the table]
+    width = matches.width[match_to_pairs.value_to_row]
 
-    free[first[where(width == 1)]] = False
-    forced = force(sentences, source, where(free), vocabulary)
+    needs_copy = is_outside_terms  # [word]; the mask is reused, and changed in place
+    needs_copy[first_word[where(width == 1)]] = False
+    forced = force(sentences, source, where(needs_copy), vocabulary)
+
+    # The copies and the terms follow the table's pairs, both as rules and as options.
     rules = Edges(with_forced_rules(pairs, forced.columns), sentences, vocabulary)
-    rows = torch.cat([chosen.values, len(pairs["target"]) + positions(forced.first)])
-    first = torch.cat([first, forced.first])
+    forced_rules = len(pairs["target"]) + positions(forced.first)
+    option_to_rule = torch.cat([match_to_pairs.values, forced_rules])
+    first_word = torch.cat([first_word, forced.first])  # [option]
     width = torch.cat([width, forced.width])
-    start = source.value_to_column[first]
+    start = source.value_to_column[first_word]
+
+    def source_positions() -> Ragged:
+        _, position = expand_ranges(start, width)
+        return Ragged.from_lengths(position, width)
+
     return rules.select(
-        rows,
-        sentence=source.value_to_row[first],
+        option_to_rule,
+        sentence=source.value_to_row[first_word],
         start=start,
         end=start + width,
-        source=lambda: Ragged.from_lengths(expand_ranges(start, width)[1], width),
+        source=source_positions,  # called only if a feature asks for the column
     )
 
 
-def _match(table: RuleTable, text: Ragged) -> tuple[Tensor, Tensor, Tensor]:
-    """Every stretch of `text` that is in the trie: (index of first word, width, node)."""
-    first = positions(text.values)
-    end = text.offsets[1:][text.value_to_row]
-    node = torch.zeros_like(first)
-    found = [(first[:0], first[:0], first[:0])]
+def _match_spans(table: RuleTable, text: Ragged) -> _Matches:
+    """Returns every span of `text` that is in the trie. All spans grow by one word at a time."""
+    first_word = positions(text.values)  # [span that still matches]
+    trie_node = torch.zeros_like(first_word)
+    word_to_sentence_end = text.offsets[1:][text.value_to_row]
+    word_count = len(text.values)
+    matches = [_Matches(first_word[:0], first_word[:0], first_word[:0])]  # for an empty table
     for width in range(1, table.depth + 1):
-        last = first + width - 1
-        node = table.follow(node, text.values[last.clamp(max=len(end) - 1)])
-        alive = where((node >= 0) & (last < end[first]))
-        first = first[alive]
-        node = node[alive]
-        found.append((first, torch.full_like(first, width), node))
-    first, widths, node = (torch.cat(column) for column in zip(*found, strict=True))
-    return first, widths, node
+        last_word = first_word + width - 1
+        word_id = text.values[last_word.clamp(max=word_count - 1)]
+        trie_node = table.follow(trie_node, word_id)
+        is_in_trie = trie_node >= 0
+        is_in_sentence = last_word < word_to_sentence_end[first_word]
+        matching = where(is_in_trie & is_in_sentence)
+        first_word = first_word[matching]
+        trie_node = trie_node[matching]
+        matches.append(_Matches(first_word, torch.full_like(first_word, width), trie_node))
+    return _Matches.cat(matches)

@@ -1,11 +1,11 @@
-"""From occurrences of phrase pairs to a scored table."""
+"""Builds the phrase table: extracts the phrase pairs of an aligned corpus, and scores them."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsmt.align.links import Linked, linked_tokens
-from torchsmt.align.phrases import ORIENTATIONS, extract
+from torchsmt.align.phrases import ORIENTATIONS, Occurrences, extract
 from torchsmt.jobs.scratch import Scratch
 from torchsmt.ops.backend import Array, call, kernel
 from torchsmt.ops.hashing import SCRAMBLE, mix
@@ -27,9 +27,9 @@ from torchsmt.systems.phrase.table import PhrasePairs
 
 SCORE_NAMES = ("source_given_target", "lexical_source", "target_given_source", "lexical_target")
 
-_ORIENTATION_PRIOR = 0.5
+_ORIENTATION_PRIOR = 0.5  # added to the count of each orientation
 _SIDE_WEIGHT = 0.2  # of the other scores, against p(target | source), in choosing what to store
-_BYTES_PER_WORD = 450  # for each word of the longest phrase
+_BYTES_PER_WORD = 450  # of memory for a corpus word, for each word of the longest phrase
 
 
 def build_table(
@@ -38,67 +38,107 @@ def build_table(
     prune: PruneSettings | None = None,
     scratch: Scratch | None = None,
 ) -> RuleTable:
+    """Returns the scored and pruned phrase table of a word-aligned corpus."""
     scratch = scratch or Scratch()
     shards = scratch.shards(corpus.lengths, _BYTES_PER_WORD * settings.max_length)
     lexicon = LexicalTable.learn(scratch, map(corpus.select, shards))
-    tasks = ((corpus.select(rows), lexicon, settings.max_length) for rows in shards)
-    limits = settings.smoothing, settings.max_options, prune or PruneSettings(), len(corpus.source)
-    selection = Selection(*limits, _SIDE_WEIGHT, settings.max_singleton_length)
-    return table_of(score_rules(scratch, scratch.spill(_extract, tasks), selection, _finish))
-
-
-def _extract(pairs: Linked, lexicon: LexicalTable, max_length: int) -> Bundle:
-    found = extract(*pairs, max_length)
-    (source, target, _) = pairs
-    source_key = call(_digests, source.values, found.source_start, found.source_length)
-    target_key = call(_digests, target.values, found.target_start, found.target_length)
-    kinds = torch.arange(ORIENTATIONS)
-    turns = [side[:, None] == kinds for side in (found.to_previous, found.to_next)]
-    first, columns = merged_occurrences(
-        {
-            "key": mix(source_key, 0, target_key),
-            "source_key": source_key,
-            "target_key": target_key,
-            "variant": found.pattern,
-            "count": torch.ones_like(found.pattern),
-            "tallies": torch.cat(turns, dim=1).int(),
-        }
+    selection = Selection(
+        smoothing=settings.smoothing,
+        max_options=settings.max_options,
+        prune=prune or PruneSettings(),
+        sentences=len(corpus.source),
+        backward=_SIDE_WEIGHT,
+        longest_singleton=settings.max_singleton_length,
     )
-    found = found.select(first)
-    spans = (found.source_start, found.source_length), (found.target_start, found.target_length)
-    weights = zip(lexicon.weights(pairs), spans, strict=True)
-    lexical = torch.stack([call(_sums, own, *span) for own, span in weights], dim=1)
-    owner, link = expand_ranges(found.first_link, found.link_count)
-    ends = zip(linked_tokens(*pairs), spans, strict=True)
-    inner = torch.stack([(token[link] - span[0][owner]).byte() for token, span in ends], dim=1)
+    tasks = ((corpus.select(rows), lexicon, settings.max_length) for rows in shards)
+    spills = scratch.spill(_extract_shard, tasks)
+    return table_of(score_rules(scratch, spills, selection, _table_columns))
+
+
+def _extract_shard(shard: Linked, lexicon: LexicalTable, max_length: int) -> Bundle:
+    """Returns the counted phrase pairs of one shard, in the columns that `score_rules` reads."""
+    pairs = extract(shard.source, shard.target, shard.links, max_length)
+    first_occurrence, columns = merged_occurrences(_occurrence_columns(shard, pairs))
+    pairs = pairs.select(first_occurrence)
+    lexical_weights = _lexical_weights(shard, pairs, lexicon)
     columns |= {
-        "size": found.source_length.byte(),
-        "bonus": _SIDE_WEIGHT * lexical[:, 1],
-        "path": _stretches(source.values, *spans[0]),
-        "target": _stretches(target.values, *spans[1]),
-        "links": Ragged.from_lengths(inner, found.link_count),
-        "lexical": lexical,
+        "size": pairs.source_length.byte(),
+        "bonus": _SIDE_WEIGHT * lexical_weights[:, 1],
+        "path": _phrases(shard.source.values, pairs.source_start, pairs.source_length),
+        "target": _phrases(shard.target.values, pairs.target_start, pairs.target_length),
+        "links": _inner_links(shard, pairs),
+        "lexical": lexical_weights,
     }
     return spill_rules(columns)
 
 
-def _finish(rules: Columns) -> Columns:
-    turns = rules["tallies"].view(-1, 2, ORIENTATIONS) + _ORIENTATION_PRIOR
+def _occurrence_columns(shard: Linked, pairs: Occurrences) -> Columns:
+    """Returns the hashes and the counts of each occurrence, for `merged_occurrences`.
+
+    `tallies` counts orientations. A pair that is monotone to the previous phrase and swapped with
+    the next has [1, 0, 0, 0, 1, 0].
+    """
+    source_key = call(_digests, shard.source.values, pairs.source_start, pairs.source_length)
+    target_key = call(_digests, shard.target.values, pairs.target_start, pairs.target_length)
+    orientations = torch.arange(ORIENTATIONS)
+    to_previous = pairs.to_previous[:, None] == orientations  # [occurrence, orientation]
+    to_next = pairs.to_next[:, None] == orientations
+    return {
+        "key": mix(source_key, 0, target_key),
+        "source_key": source_key,
+        "target_key": target_key,
+        "variant": pairs.pattern,
+        "count": torch.ones_like(pairs.pattern),
+        "tallies": torch.cat([to_previous, to_next], dim=1).int(),
+    }
+
+
+def _lexical_weights(shard: Linked, pairs: Occurrences, lexicon: LexicalTable) -> Tensor:
+    """Returns [pair, 2]: the log lexical weight of the source phrase, and of the target phrase."""
+    source_token_weight, target_token_weight = lexicon.weights(shard)
+    source_weight = call(_sums, source_token_weight, pairs.source_start, pairs.source_length)
+    target_weight = call(_sums, target_token_weight, pairs.target_start, pairs.target_length)
+    return torch.stack([source_weight, target_weight], dim=1)
+
+
+def _inner_links(shard: Linked, pairs: Occurrences) -> Ragged:
+    """Returns each pair's word links as positions within the pair.
+
+    In a pair that starts at source token 10 and target token 20, the link (11, 20) becomes (1, 0).
+    """
+    pair, link = expand_ranges(pairs.first_link, pairs.link_count)
+    source_token, target_token = linked_tokens(shard.source, shard.target, shard.links)
+    source_position = (source_token[link] - pairs.source_start[pair]).byte()
+    target_position = (target_token[link] - pairs.target_start[pair]).byte()
+    links = torch.stack([source_position, target_position], dim=1)
+    return Ragged.from_lengths(links, pairs.link_count)
+
+
+def _table_columns(rules: Columns) -> Columns:
+    """Returns the columns that the table stores, from those that `score_rules` has counted."""
+    # Both inputs are [pair, direction], and interleaving them gives the order of `SCORE_NAMES`.
+    scores = torch.stack([rules["channel"], rules["lexical"]], dim=2).flatten(1)
+    tallies = rules["tallies"].view(-1, 2, ORIENTATIONS)  # [pair, previous or next, orientation]
+    smoothed = tallies + _ORIENTATION_PRIOR
+    probability = smoothed / smoothed.sum(2, keepdim=True)
     pairs = PhrasePairs(
         target=rules["target"],
         links=rules["links"],
-        scores=torch.stack([rules["channel"], rules["lexical"]], dim=2).flatten(1),
-        reordering=(turns / turns.sum(2, keepdim=True)).double().log().float().flatten(1),
+        scores=scores,
+        reordering=probability.double().log().float().flatten(1),
     )
     return {"path": rules["path"], **vars(pairs)}
 
 
-def _stretches(values: Tensor, start: Tensor, length: Tensor) -> Ragged:
-    return Ragged.from_lengths(values.int()[expand_ranges(start, length)[1]], length)
+def _phrases(words: Tensor, start: Tensor, length: Tensor) -> Ragged:
+    """Returns the words of each span of a flat text."""
+    _, token = expand_ranges(start, length)
+    return Ragged.from_lengths(words.int()[token], length)
 
 
 @kernel
 def _digests(words: Array, start: Array, length: Array) -> Array:
+    """Returns a 64-bit hash of the words of each span."""
     digests = np.empty(len(start), np.int64)
     for row in range(len(start)):
         digest = SCRAMBLE
@@ -110,6 +150,7 @@ def _digests(words: Array, start: Array, length: Array) -> Array:
 
 @kernel
 def _sums(values: Array, start: Array, length: Array) -> Array:
+    """Returns the sum of the values of each span."""
     sums = np.empty(len(start), np.float32)
     for row in range(len(start)):
         sums[row] = values[start[row] : start[row] + length[row]].sum()

@@ -1,4 +1,7 @@
-"""What the search knows of each source span before it starts: ranked options and future costs."""
+"""What the search knows of each source span before it starts: ranked options and future costs.
+
+As in Moses, a future *cost* is a score, so higher is better.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,48 +17,98 @@ from torchsmt.ops.segments import segment_max, segment_top_k
 
 @dataclass(frozen=True)
 class Spans:
-    """A *choice* is a (sentence, start, width, orientation), numbered in that order."""
+    """The ranked options and the future costs of a batch.
+
+    A *choice* is a span with an orientation to the phrase before it, numbered by `choice_index`.
+    A *slot* is an index into `choices.values`, so it names one option of one choice.
+    """
 
     lengths: Tensor  # [sentence]
-    choices: Ragged  # the options of each choice, best first
-    promise: Tensor  # like `choices.values`: the estimated score of the option in that choice
+    choices: Ragged  # [choice][rank]: its options, best first
+    estimated_score: Tensor  # [slot]: of the option in that choice
     inner_cost: Tensor  # [sentence, start, width], for the gaps within the coverage window
     tail_cost: Tensor  # [sentence, start], for all words from `start` on
-    max_width: int
+    max_width: int  # the most source words that an option translates
 
 
-def rank_spans(options: Edges, promise: Tensor, lengths: Tensor, window: int) -> Spans:
-    """`promise` is [option, orientation]."""
+def span_index(
+    sentence: Tensor, start: Tensor, width: Tensor, start_count: int, max_width: int
+) -> Tensor:
+    """Returns the place of each span in a flattened [sentence, start, width - 1] table.
+
+    With 5 starts and widths up to 2, word 3 of sentence 1 is span (1 * 5 + 3) * 2 + 0 = 16.
+    """
+    return (sentence * start_count + start) * max_width + width - 1
+
+
+def choice_index(span: Tensor, orientation: Tensor) -> Tensor:
+    """Returns the place of each choice in a flattened [span, orientation] table.
+
+    Span 16 has the choices 48 (monotone), 49 (swap) and 50 (discontinuous).
+    """
+    return span * ORIENTATIONS + orientation
+
+
+def rank_spans(
+    options: Edges, estimated_score: Tensor, lengths: Tensor, window_width: int
+) -> Spans:
+    """Returns the options of every span ranked by `estimated_score`, and the future costs.
+
+    `estimated_score` is [option, orientation].
+    """
     width = options["end"] - options["start"]
-    shape = len(lengths), int(lengths.max()) + 1, int(width.max())
-    span = (options["sentence"] * shape[1] + options["start"]) * shape[2] + width - 1
+    start_count = int(lengths.max()) + 1  # the end of a sentence is a start too
+    max_width = int(width.max())
+    shape = (len(lengths), start_count, max_width)
+    span_count = math.prod(shape)
+    choice_count = span_count * ORIENTATIONS
+    span = span_index(options["sentence"], options["start"], width, start_count, max_width)
+
+    # An entry is one cell of the flattened [option, orientation] table.
     orientations = torch.arange(ORIENTATIONS, device=span.device)
-    choice = (span[:, None] * ORIENTATIONS + orientations).flatten()
-    count = math.prod(shape)
-    ranked = segment_top_k(promise.flatten(), choice, count * ORIENTATIONS, len(span))
-    choices = Ragged.from_rows(ranked // ORIENTATIONS, choice[ranked], count * ORIENTATIONS)
-    best = segment_max(promise[:, MONOTONE], span, count).view(shape)
-    costs = _inner_costs(best, min(window, shape[1])), _tail_costs(best, lengths)
-    return Spans(lengths, choices, promise.flatten()[ranked], *costs, max_width=shape[2])
+    entry_to_choice = choice_index(span[:, None], orientations).flatten()
+    slot_to_entry = segment_top_k(
+        estimated_score.flatten(), entry_to_choice, choice_count, k=len(options)
+    )
+    slot_to_option = slot_to_entry // ORIENTATIONS
+    slot_to_choice = entry_to_choice[slot_to_entry]
+
+    best_option_score = segment_max(estimated_score[:, MONOTONE], span, span_count).view(shape)
+    return Spans(
+        lengths=lengths,
+        choices=Ragged.from_rows(slot_to_option, slot_to_choice, choice_count),
+        estimated_score=estimated_score.flatten()[slot_to_entry],
+        inner_cost=_inner_costs(best_option_score, min(window_width, start_count)),
+        tail_cost=_tail_costs(best_option_score, lengths),
+        max_width=max_width,
+    )
 
 
-def _inner_costs(best: Tensor, window: int) -> Tensor:
-    """The best way to cut each short span into phrases. `best` is [sentence, start, width - 1]."""
-    costs = [torch.zeros_like(best[:, :, 0])]
-    for width in range(1, window + 1):
-        # Rolling wraps around only for spans that run past the end, which nothing looks up.
-        cuts = [
-            best[:, :, first - 1] + costs[width - first].roll(-first, dims=1)
-            for first in range(1, min(width, best.shape[2]) + 1)
-        ]
-        costs.append(torch.stack(cuts).amax(0))
-    return torch.stack(costs, dim=2)
+def _inner_costs(best_option_score: Tensor, window_width: int) -> Tensor:
+    """Returns [sentence, start, width]: the score of the best segmentation of each short span.
+
+    `best_option_score` is [sentence, start, width - 1].
+    """
+    max_width = best_option_score.shape[2]
+    cost_by_width = [torch.zeros_like(best_option_score[:, :, 0])]  # each [sentence, start]
+    for width in range(1, window_width + 1):
+        segmentations = []
+        for phrase_width in range(1, min(width, max_width) + 1):
+            first_phrase = best_option_score[:, :, phrase_width - 1]
+            # Rolling wraps around only for spans that run past the end, which nothing looks up.
+            remainder = cost_by_width[width - phrase_width].roll(-phrase_width, dims=1)
+            segmentations.append(first_phrase + remainder)
+        cost_by_width.append(torch.stack(segmentations).amax(0))
+    return torch.stack(cost_by_width, dim=2)
 
 
-def _tail_costs(best: Tensor, lengths: Tensor) -> Tensor:
-    sentences, starts, widths = best.shape
-    costs = best.new_zeros((sentences, starts + widths))
-    for start in reversed(range(starts - 1)):
-        cost = (best[:, start] + costs[:, start + 1 : start + 1 + widths]).amax(1)
-        costs[:, start] = torch.where(start < lengths, cost, 0.0)
-    return costs[:, :starts].contiguous()
+def _tail_costs(best_option_score: Tensor, lengths: Tensor) -> Tensor:
+    """Returns [sentence, start]: the score of the best segmentation from there to the end."""
+    sentence_count, start_count, max_width = best_option_score.shape
+    costs = best_option_score.new_zeros((sentence_count, start_count + max_width))
+    for start in reversed(range(start_count - 1)):
+        first_phrase = best_option_score[:, start]  # [sentence, width - 1]
+        remainder = costs[:, start + 1 : start + 1 + max_width]
+        best_cost = (first_phrase + remainder).amax(1)
+        costs[:, start] = torch.where(start < lengths, best_cost, 0.0)
+    return costs[:, :start_count].contiguous()

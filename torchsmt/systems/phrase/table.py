@@ -12,7 +12,7 @@ from torchsmt.ops.records import Records
 class PhrasePairs(Records):
     """The target side of phrase pairs. Scores are natural logarithms."""
 
-    target: Ragged
-    links: Ragged  # (source, target) positions within the pair
+    target: Ragged  # [pair][word]
+    links: Ragged  # [pair][word link]: (source, target) positions within the pair
     scores: Tensor  # [pair, score]
     reordering: Tensor  # [pair, 6]: each orientation to the previous phrase, then to the next

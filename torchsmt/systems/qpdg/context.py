@@ -2,7 +2,11 @@
 
 A logistic model tells a source word's real translations from those that the same word has elsewhere
 in the corpus. Its log odds say how much likelier the context makes a translation.
+
+A *node* is a source word, numbered as in `Trees`.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,103 +20,191 @@ from torchsmt.syntax.sentence import trees_of
 from torchsmt.syntax.trees import Trees
 from torchsmt.text.vocabulary import BOS, Vocabulary
 
-_NOTHING = BOS  # the translation of a source word that has no link
-_NEGATIVES = 2
-_SLICE = 500_000
+_NO_TRANSLATION = BOS  # stands as the translation of a source word that has no link
+_NEGATIVES = 2  # false translations drawn for each real one
+_BATCH_EXAMPLES = 500_000
+_NEIGHBOUR_OFFSETS = (-4, -3, -2, -1, 1, 2, 3, 4)
 
 
-def _templates(trees: Trees, node: Tensor, word: Tensor) -> Templates:
+class _Translations(NamedTuple):
+    """Source words, each with one target word that translates it."""
+
+    span: Tensor  # the phrase pair or sentence pair that holds both
+    node: Tensor
+    target_word: Tensor
+
+
+def _templates(trees: Trees, node: Tensor, target_word: Tensor) -> Templates:
+    """Returns the model's feature templates for translating each node as each target word.
+
+    A template's place in the list is part of its hash, so stored weights depend on this order.
+    """
     words = trees.words.values
-    last = len(trees.head) - 1
-
-    def near(offset: int) -> Tensor:
-        other = (node + offset).clamp(0, last)
-        inside = (other == node + offset) & (
-            trees.node_to_sentence[other] == trees.node_to_sentence[node]
-        )
-        return words[other] * inside
-
-    first, final = (child[node] for child in trees.outermost_words)
-    head = trees.head[node]
-    above, above_tag, above_label = (
-        column[head] * (head >= 0) for column in (words, trees.tag, trees.label)
-    )
-    root = trees.roots[trees.node_to_sentence[node]]
-    own = words[node]
+    source_word = words[node]  # [example], as are all the attributes below
     label = trees.label[node]
-    window = {offset: near(offset) for offset in (-4, -3, -2, -1, 1, 2, 3, 4)}
-    contexts = *(window[offset] for offset in (-2, -1, 1, 2)), above, first, final, words[root]
-    sentence = trees.node_to_sentence[node]
-    start = trees.words.offsets[sentence]
-    end = trees.words.offsets[sentence + 1]
-    ending = [words[torch.maximum(end - back, start)] for back in (1, 2, 3, 4)]
+    tag = trees.tag[node]
+
+    head = trees.head[node]
+    head_word = words[head] * (head >= 0)
+    head_tag = trees.tag[head] * (head >= 0)
+    head_label = trees.label[head] * (head >= 0)
+    node_to_first_child_word, node_to_last_child_word = trees.outermost_words
+    first_child_word = node_to_first_child_word[node]
+    last_child_word = node_to_last_child_word[node]
+    root_word = words[trees.roots[trees.node_to_sentence[node]]]
+
+    near = {offset: _neighbour_word(trees, node, offset) for offset in _NEIGHBOUR_OFFSETS}
+    opening_word, closing_words = _sentence_boundary_words(trees, node)
+    context_words = [
+        near[-2],
+        near[-1],
+        near[1],
+        near[2],
+        head_word,
+        first_child_word,
+        last_child_word,
+        root_word,
+    ]
     return [
-        *((word, own, context) for context in (*contexts, label, above_label)),
-        *((word, context) for context in contexts),
-        (word, label, trees.tag[node], above_tag),
-        (word, label, above_label),
-        *((word, own, window[a], window[b]) for a, b in ((-2, -1), (-1, 1), (1, 2))),
-        *((word, window[a], window[b]) for a, b in ((-4, -3), (-2, -1), (1, 2), (3, 4))),
-        (word, own, window[1], window[2], window[3]),
-        (word, words[start]),
-        (word, *ending[:2]),
-        (word, *ending[1:]),
+        *((target_word, source_word, context_word) for context_word in context_words),
+        (target_word, source_word, label),
+        (target_word, source_word, head_label),
+        *((target_word, context_word) for context_word in context_words),
+        (target_word, label, tag, head_tag),
+        (target_word, label, head_label),
+        (target_word, source_word, near[-2], near[-1]),
+        (target_word, source_word, near[-1], near[1]),
+        (target_word, source_word, near[1], near[2]),
+        (target_word, near[-4], near[-3]),
+        (target_word, near[-2], near[-1]),
+        (target_word, near[1], near[2]),
+        (target_word, near[3], near[4]),
+        (target_word, source_word, near[1], near[2], near[3]),
+        (target_word, opening_word),
+        (target_word, *closing_words[:2]),
+        (target_word, *closing_words[1:]),
     ]
 
 
-def _translations(
-    first: Tensor, width: Tensor, target: Ragged, links: Ragged
-) -> tuple[Tensor, Tensor, Tensor]:
-    """For spans of nodes with their words and links: (span, node, word) of every translation.
+def _neighbour_word(trees: Trees, node: Tensor, offset: int) -> Tensor:
+    """Returns the word `offset` places after each node, or 0 if that is outside its sentence."""
+    last_node = len(trees.head) - 1
+    neighbour = (node + offset).clamp(0, last_node)
+    is_in_batch = neighbour == node + offset
+    is_in_sentence = trees.node_to_sentence[neighbour] == trees.node_to_sentence[node]
+    return trees.words.values[neighbour] * (is_in_batch & is_in_sentence)
 
-    An unlinked target word counts for the node of the next linked word, or else of the span's last.
+
+def _sentence_boundary_words(trees: Trees, node: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """Returns the first word of each node's sentence, and its last four words from the end back.
+
+    The first word stands in for those that a short sentence lacks.
     """
-    span, node = expand_ranges(first, width)
-    row = links.value_to_row
-    count = len(target.values)
-    token = target.offsets[row] + links.values[:, 1]
-    linked = first[row] + links.values[:, 0]
-    owner = torch.full_like(target.values, -1).scatter_reduce(0, token, linked, "amax")
-    following = next_where(owner >= 0)
-    lone = where(owner < 0)
-    token_to_span = target.value_to_row
-    lone_span = token_to_span[lone]
-    inside = following[lone] < target.offsets[1:][lone_span]
-    host = torch.where(
-        inside, owner[following[lone].clamp(max=count - 1)], (first + width - 1)[lone_span]
+    words = trees.words.values
+    sentence = trees.node_to_sentence[node]
+    start = trees.words.offsets[sentence]
+    end = trees.words.offsets[sentence + 1]
+    closing_words = [words[torch.maximum(end - back, start)] for back in (1, 2, 3, 4)]
+    return words[start], closing_words
+
+
+def _translations(
+    first_node: Tensor, width: Tensor, target: Ragged, links: Ragged
+) -> _Translations:
+    """Returns every word translation within spans of nodes, given their target words and links.
+
+    The span [a, b, c] with the target [x, y, z] and the one link (b, y) gives, in this order:
+
+        (b, y)                   the links
+        (b, x), (c, z)           the unlinked target words
+        (a, none), (c, none)     the unlinked source words
+    """
+    link_to_span = links.value_to_row
+    link_to_token = target.offsets[link_to_span] + links.values[:, 1]
+    link_to_node = first_node[link_to_span] + links.values[:, 0]
+    linked = _Translations(link_to_span, link_to_node, target.values[link_to_token])
+    insertions = _unlinked_target_words(first_node, width, target, link_to_token, link_to_node)
+    deletions = _unlinked_source_words(first_node, width, links, link_to_span)
+    return _Translations(
+        span=torch.cat([linked.span, insertions.span, deletions.span]),
+        node=torch.cat([linked.node, insertions.node, deletions.node]),
+        target_word=torch.cat([linked.target_word, insertions.target_word, deletions.target_word]),
     )
-    place = width.cumsum(0)[row] - width[row] + links.values[:, 0]
-    silent = where(segment_sum(torch.ones_like(place), place, len(node)) == 0)
-    words = torch.cat(
-        [target.values[token], target.values[lone], torch.full_like(silent, _NOTHING)]
-    )
-    return torch.cat([row, lone_span, span[silent]]), torch.cat([linked, host, node[silent]]), words
+
+
+def _unlinked_target_words(
+    first_node: Tensor, width: Tensor, target: Ragged, link_to_token: Tensor, link_to_node: Tensor
+) -> _Translations:
+    """Returns each unlinked target word with the node that it counts for.
+
+    That is the node of the next linked word in its span, or else the span's last node.
+    """
+    no_node = torch.full_like(target.values, -1)
+    token_to_node = no_node.scatter_reduce(0, link_to_token, link_to_node, "amax")
+    token_to_next_linked = next_where(token_to_node >= 0)
+    unlinked = where(token_to_node < 0)
+    span = target.value_to_row[unlinked]
+
+    next_is_in_span = token_to_next_linked[unlinked] < target.offsets[1:][span]
+    last_token = len(target.values) - 1
+    next_linked_node = token_to_node[token_to_next_linked[unlinked].clamp(max=last_token)]
+    span_to_last_node = first_node + width - 1
+    node = torch.where(next_is_in_span, next_linked_node, span_to_last_node[span])
+    return _Translations(span, node, target.values[unlinked])
+
+
+def _unlinked_source_words(
+    first_node: Tensor, width: Tensor, links: Ragged, link_to_span: Tensor
+) -> _Translations:
+    """Returns each unlinked source word, with `_NO_TRANSLATION` as its target word."""
+    # Spans may overlap, so their words are laid end to end, and a place is an index into those.
+    place_to_span, place_to_node = expand_ranges(first_node, width)
+    span_start = width.cumsum(0)[link_to_span] - width[link_to_span]  # [link]
+    link_to_place = span_start + links.values[:, 0]
+    link_count = segment_sum(torch.ones_like(link_to_place), link_to_place, len(place_to_node))
+    unlinked = where(link_count == 0)
+    target_word = torch.full_like(unlinked, _NO_TRANSLATION)
+    return _Translations(place_to_span[unlinked], place_to_node[unlinked], target_word)
 
 
 def learn_context(trees: Trees, target: Ragged, links: Ragged, bits: int) -> Tensor:
-    """The weights of `SourceContext`."""
-    _, node, word = _translations(trees.words.offsets[:-1], trees.words.lengths, target, links)
-    source, order = trees.words.values[node].sort(stable=True)
+    """Returns the weights of `SourceContext`, learned from a parsed and word-aligned corpus."""
+    sentence_start = trees.words.offsets[:-1]
+    _, node, real_word = _translations(sentence_start, trees.words.lengths, target, links)
+    source_word, order = trees.words.values[node].sort(stable=True)
     node = node[order]
-    word = word[order]
-    random = torch.Generator().manual_seed(0)
-    start = torch.searchsorted(source, source)
-    end = torch.searchsorted(source, source, right=True)
-    draws = torch.randint(1 << 40, (_NEGATIVES, len(node)), generator=random)
-    noise = word[start + draws % (end - start)].flatten()
+    real_word = real_word[order]
+
+    false_word = _draw_false_translations(source_word, real_word)
     node = node.repeat(_NEGATIVES)
-    word = word.repeat(_NEGATIVES)
-    differs = where(noise != word)  # a pair of equal examples would teach nothing
-    node = node[differs].repeat(2)
-    word = torch.cat([word[differs], noise[differs]])
-    batches = (
-        _templates(trees, *part)
-        for part in zip(node.split(_SLICE), word.split(_SLICE), strict=True)
-    )
-    return HashedLogistic.fit(batches, positions(node) < len(differs), bits)
+    real_word = real_word.repeat(_NEGATIVES)
+    differing = where(false_word != real_word)  # a pair of equal examples would teach nothing
+
+    # The examples are all the real translations, and then as many false ones.
+    node = node[differing].repeat(2)
+    target_word = torch.cat([real_word[differing], false_word[differing]])
+    is_real = positions(node) < len(differing)
+    batches = zip(node.split(_BATCH_EXAMPLES), target_word.split(_BATCH_EXAMPLES), strict=True)
+    templates = (_templates(trees, nodes, target_words) for nodes, target_words in batches)
+    return HashedLogistic.fit(templates, is_real, bits)
+
+
+def _draw_false_translations(source_word: Tensor, target_word: Tensor) -> Tensor:
+    """Returns [draw * example]: the translations of random examples with the same source word.
+
+    `source_word` must be sorted, so that the examples of each word are one run.
+    """
+    generator = torch.Generator().manual_seed(0)
+    run_start = torch.searchsorted(source_word, source_word)
+    run_end = torch.searchsorted(source_word, source_word, right=True)
+    draws = torch.randint(1 << 40, (_NEGATIVES, len(source_word)), generator=generator)
+    drawn_example = run_start + draws % (run_end - run_start)  # [draw, example]
+    return target_word[drawn_example].flatten()
 
 
 class SourceContext(LocalFeature):
+    """The log odds of an edge's word translations in their source context, summed."""
+
     meaning = "how the words suit their source's context"
     outputs = {"log_odds": 0.01}
 
@@ -123,13 +215,14 @@ class SourceContext(LocalFeature):
 
     def forward(self, edges: Edges) -> Tensor:
         trees = trees_of(edges.sentences, self.vocabulary, self.model.weight.device)
-        first = trees.words.offsets[edges["sentence"]] + edges["start"]
-        edge, node, word = _translations(
-            first, edges["end"] - edges["start"], edges.target, edges["links"]
-        )
-        word = word * (
-            word < len(edges.vocabulary.base)
-        )  # the ids of new words depend on the batch
-        rows, which = distinct_rows([node, word])
-        odds = self.model(_templates(trees, node[rows], word[rows]))
-        return segment_sum(odds[which], edge, len(edges))[:, None]
+        first_node = trees.words.offsets[edges["sentence"]] + edges["start"]
+        width = edges["end"] - edges["start"]
+        edge, node, target_word = _translations(first_node, width, edges.target, edges["links"])
+
+        # The ids of new words depend on the batch, so all of them become 0.
+        is_known = target_word < len(edges.vocabulary.base)
+        target_word = target_word * is_known
+
+        distinct, translation_to_distinct = distinct_rows([node, target_word])
+        log_odds = self.model(_templates(trees, node[distinct], target_word[distinct]))
+        return segment_sum(log_odds[translation_to_distinct], edge, len(edges))[:, None]
