@@ -1,5 +1,7 @@
-"""The maximum entropy model of whether two words head corresponding subtrees (sections 3.2,
-3.3)."""
+"""The maximum entropy model of whether two words head corresponding subtrees.
+
+The model is equation 1 in section 3.2, and its inputs are the heuristics of section 3.3.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,20 +20,27 @@ from torchsmt.syntax.trees import Trees
 
 HEURISTICS = "inside", "outside", "penalty", "entropy", "template", "probability", "linked"
 
-_LIKELY_TAGS = 0.2  # the share of a source tag's links that makes a pair of tags a template
+_TEMPLATE_SHARE = 0.2  # the share of a source tag's links that makes a pair of tags a template
+_PRIOR_STRENGTH = 0.1  # the factor on the squared weights in the loss
 _TRAINING_WORDS = 20_000
 _BATCH_WORDS = 10_000
 
 
 @dataclass(frozen=True)
 class WordPairs(Records):
-    source: Tensor  # nodes
+    """Pairs of a source and a target node, with the probability that their subtrees correspond."""
+
+    source: Tensor  # [pair]
     target: Tensor
     probability: Tensor
 
 
 class Heuristics:
-    """`source_given_target` is Model 1's P(f | e), with English as the target."""
+    """Computes the `HEURISTICS` for pairs of words in parallel trees.
+
+    `source_given_target` is Model 1's P(f | e), with English as the target. `templates` are the
+    pairs of tags that are likely to match, as `pair_key`s.
+    """
 
     def __init__(
         self,
@@ -44,59 +53,106 @@ class Heuristics:
         self.source = source
         self.target = target
         self.links = links
-        self.table = source_given_target
-        given = split_key(self.table.pairs.keys())[0]
-        probability = self.table.probability
-        words = max(int(target.words.values.max()), int(given.max())) + 1
-        self.entropy = segment_sum(torch.special.entr(probability), given, words)
-        left, right = linked_tokens(source.words, target.words, links)
-        tags, counts = pair_key(source.tag[left], target.tag[right]).unique(return_counts=True)
-        source_tag = split_key(tags)[0].unique(return_inverse=True)[1]
-        likely = counts >= _LIKELY_TAGS * segment_sum(counts, source_tag, len(tags))[source_tag]
-        self.templates = tags[likely] if templates is None else templates
+        self.source_given_target = source_given_target
+        self.entropy = _translation_entropy(source_given_target, target)  # [target word]
+        likely_tags = _likely_tag_pairs(source, target, links)
+        self.templates = likely_tags if templates is None else templates
 
     def __call__(self, sentences: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For all pairs of words in these sentence pairs: both nodes, and [pair, heuristic]."""
-        left, right = (_nodes(trees, sentences) for trees in (self.source, self.target))
-        links = self.links.select(sentences)
-        linked = torch.zeros((len(sentences), left.shape[1], right.shape[1]))
-        linked[links.value_to_row, links.values[:, 0], links.values[:, 1]] = 1
-        under_left = _subtrees(self.source, left)
-        under_right = _subtrees(self.target, right)
-        inside = under_left @ linked @ under_right.transpose(1, 2)  # equation 3
-        from_left = under_left @ linked.sum(2, keepdim=True)
-        from_right = linked.sum(1, keepdim=True) @ under_right.transpose(1, 2)
-        penalty = from_left + from_right - 2 * inside  # equation 5
-        outside = linked.sum((1, 2), keepdim=True) - inside - penalty  # equation 4
+        """Scores all pairs of words in these sentence pairs.
 
-        b, i, j = ((left >= 0)[:, :, None] & (right >= 0)[:, None]).nonzero().unbind(1)
-        source = left[b, i]
-        target = right[b, j]
+        Returns each pair's source node, its target node, and the values as [pair, heuristic].
+        """
+        source_nodes = _padded_nodes(self.source, sentences)  # [sentence, source position]
+        target_nodes = _padded_nodes(self.target, sentences)  # [sentence, target position]
+        links = self.links.select(sentences)
+        linked = torch.zeros((len(sentences), source_nodes.shape[1], target_nodes.shape[1]))
+        linked[links.value_to_row, links.values[:, 0], links.values[:, 1]] = 1
+        source_subtrees = _subtree_matrix(self.source, source_nodes)
+        target_subtrees = _subtree_matrix(self.target, target_nodes)
+        inside, outside, penalty = _link_counts(linked, source_subtrees, target_subtrees)
+
+        is_pair = (source_nodes >= 0)[:, :, None] & (target_nodes >= 0)[:, None]
+        sentence, source_position, target_position = is_pair.nonzero().unbind(1)  # [pair]
+        source = source_nodes[sentence, source_position]
+        target = target_nodes[sentence, target_position]
         source_word = self.source.words.values[source]
         target_word = self.target.words.values[target]
-        template = torch.isin(
-            pair_key(self.source.tag[source], self.target.tag[target]), self.templates
-        )
-        lexical = self.entropy[target_word], template.float(), self.table(target_word, source_word)
-        columns = inside[b, i, j], outside[b, i, j], penalty[b, i, j], *lexical, linked[b, i, j]
+        tag_pair = pair_key(self.source.tag[source], self.target.tag[target])
+
+        cell = sentence, source_position, target_position
+        columns = [  # in the order of `HEURISTICS`
+            inside[cell],
+            outside[cell],
+            penalty[cell],
+            self.entropy[target_word],
+            torch.isin(tag_pair, self.templates).float(),
+            self.source_given_target(target_word, source_word),
+            linked[cell],
+        ]
         return source, target, torch.stack(columns, dim=1)
 
     def batches(self, sentences: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        lengths = torch.maximum(self.source.words.lengths, self.target.words.lengths)[sentences]
-        return (self(sentences[batch]) for batch in length_batches(lengths.tolist(), _BATCH_WORDS))
+        """Returns the same as a call, in batches of sentences of similar length."""
+        longer_side = torch.maximum(self.source.words.lengths, self.target.words.lengths)
+        batches = length_batches(longer_side[sentences].tolist(), _BATCH_WORDS)
+        return (self(sentences[batch]) for batch in batches)
 
 
-def _nodes(trees: Trees, sentences: Tensor) -> Tensor:
-    return trees.words.with_values(positions(trees.head)).select(sentences).padded(-1)
+def _translation_entropy(source_given_target: TranslationTable, target: Trees) -> Tensor:
+    """Returns the entropy of each target word's translations."""
+    entry_to_word, _ = split_key(source_given_target.pairs.keys())
+    word_count = max(int(target.words.values.max()), int(entry_to_word.max())) + 1
+    entry_entropy = torch.special.entr(source_given_target.probability)  # -p log p
+    return segment_sum(entry_entropy, entry_to_word, word_count)
 
 
-def _subtrees(trees: Trees, nodes: Tensor) -> Tensor:
-    """[sentence, upper, lower]. Padding has no links, so what it says there does not matter."""
+def _likely_tag_pairs(source: Trees, target: Trees, links: Ragged) -> Tensor:
+    """Returns, as `pair_key`s, the tag pairs that have a large share of the source tag's links."""
+    source_node, target_node = linked_tokens(source.words, target.words, links)
+    link_tags = pair_key(source.tag[source_node], target.tag[target_node])
+    tag_pairs, link_count = link_tags.unique(return_counts=True)
+    source_tag, _ = split_key(tag_pairs)
+    _, pair_to_source_tag = source_tag.unique(return_inverse=True)
+    source_tag_total = segment_sum(link_count, pair_to_source_tag, len(tag_pairs))
+    is_likely = link_count >= _TEMPLATE_SHARE * source_tag_total[pair_to_source_tag]
+    likely_pairs: Tensor = tag_pairs[is_likely]
+    return likely_pairs
+
+
+def _padded_nodes(trees: Trees, sentences: Tensor) -> Tensor:
+    """Returns the nodes of these sentences as [sentence, position], padded with -1."""
+    sentence_to_nodes = trees.words.with_values(positions(trees.head))
+    return sentence_to_nodes.select(sentences).padded(-1)
+
+
+def _subtree_matrix(trees: Trees, nodes: Tensor) -> Tensor:
+    """Returns [sentence, upper, lower], with 1 where the lower word is in the upper's subtree.
+
+    Padding has no links, so what the matrix says there does not matter.
+    """
     return trees.dominates(nodes[:, :, None], nodes[:, None]).float()
 
 
+def _link_counts(
+    linked: Tensor, source_subtrees: Tensor, target_subtrees: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns the numbers of links inside both words' subtrees, outside both, and inside just one.
+
+    Like `linked`, all three are [sentence, source position, target position].
+    """
+    inside = source_subtrees @ linked @ target_subtrees.transpose(1, 2)  # equation 3
+    in_source_subtree = source_subtrees @ linked.sum(2, keepdim=True)  # [sentence, source, 1]
+    links_by_target = linked.sum(1, keepdim=True)  # [sentence, 1, target]
+    in_target_subtree = links_by_target @ target_subtrees.transpose(1, 2)
+    penalty = in_source_subtree + in_target_subtree - 2 * inside  # equation 5
+    all_links = linked.sum((1, 2), keepdim=True)  # [sentence, 1, 1]
+    outside = all_links - inside - penalty  # equation 4
+    return inside, outside, penalty
+
+
 class PairModel(nn.Module):
-    """Equation 1."""
+    """The logistic model of equation 1, and the threshold above which a pair is permitted."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -105,13 +161,24 @@ class PairModel(nn.Module):
         self.threshold = 0.5
 
     def forward(self, heuristics: Tensor) -> Tensor:
-        """Rounded from double precision, so that it does not vary with the batch."""
-        return (heuristics.double() @ self.weight.double() + self.bias).sigmoid().float()
+        """Returns each pair's probability, from its values in [pair, heuristic].
+
+        It is rounded from double precision, so that it does not vary with the batch.
+        """
+        logits = heuristics.double() @ self.weight.double() + self.bias
+        return logits.sigmoid().float()
 
     @torch.enable_grad()
     def fit(self, heuristics: Tensor, mapped: Tensor) -> float:
-        """Maximum likelihood with a weak prior; then the threshold of best F-measure, which is
-        returned."""
+        """Fits the weights and then the threshold, and returns the F-measure that they reach.
+
+        `mapped` says for each pair whether its words correspond.
+        """
+        self._fit_weights(heuristics, mapped)
+        return self._fit_threshold(heuristics, mapped)
+
+    def _fit_weights(self, heuristics: Tensor, mapped: Tensor) -> None:
+        """Sets the weights by maximum likelihood with a weak prior."""
         optimizer = torch.optim.LBFGS(
             self.parameters(), max_iter=100, line_search_fn="strong_wolfe"
         )
@@ -119,59 +186,85 @@ class PairModel(nn.Module):
         def loss() -> Tensor:
             optimizer.zero_grad()
             logits = heuristics @ self.weight + self.bias
-            error = nn.functional.binary_cross_entropy_with_logits(
+            cross_entropy = nn.functional.binary_cross_entropy_with_logits(
                 logits, mapped.float(), reduction="sum"
             )
-            total = (error + 0.1 * self.weight.square().sum()) / mapped.sum().clamp(min=1)
+            prior = _PRIOR_STRENGTH * self.weight.square().sum()
+            total = (cross_entropy + prior) / mapped.sum().clamp(min=1)
             total.backward()
             return total
 
         optimizer.step(loss)
-        probability, order = self(heuristics).detach().sort(descending=True, stable=True)
-        f_measure = 2 * mapped[order].cumsum(0) / (positions(order) + 1 + mapped.sum())
-        below = torch.cat([probability[1:], probability.new_zeros(1)])
-        best = f_measure.masked_fill(probability == below, -1).argmax()  # never between equals
-        self.threshold = float(probability[best] + below[best]) / 2
+
+    def _fit_threshold(self, heuristics: Tensor, mapped: Tensor) -> float:
+        """Sets the threshold that has the best F-measure, and returns that F-measure."""
+        probability, best_first = self(heuristics).detach().sort(descending=True, stable=True)
+
+        # Entry i is for a threshold that permits the pairs up to and including the i-th.
+        correct_count = mapped[best_first].cumsum(0)
+        permitted_count = positions(best_first) + 1
+        f_measure = 2 * correct_count / (permitted_count + mapped.sum())
+
+        next_probability = torch.cat([probability[1:], probability.new_zeros(1)])
+        is_tie = probability == next_probability  # no threshold falls between equals
+        best = f_measure.masked_fill(is_tie, -1).argmax()
+        self.threshold = float(probability[best] + next_probability[best]) / 2
         return float(f_measure[best])
 
 
 def confident_links(source: Trees, target: Trees, links: Ragged) -> Tensor:
-    """As `pair_key`s of nodes: the links whose ends are each the other's highest partner."""
-    left, right = linked_tokens(source.words, target.words, links)
-    from_left = segment_top_k(-target.depth[right].float(), left, len(source.head), 1)
-    from_right = segment_top_k(-source.depth[left].float(), right, len(target.head), 1)
-    return pair_key(left, right)[from_left[torch.isin(from_left, from_right)]]
+    """Returns the links whose ends are each the other's highest partner, as keys of node pairs."""
+    source_node, target_node = linked_tokens(source.words, target.words, links)
+    minus_target_depth = -target.depth[target_node].float()  # [link]
+    minus_source_depth = -source.depth[source_node].float()
+    best_for_source = segment_top_k(minus_target_depth, source_node, len(source.head), 1)
+    best_for_target = segment_top_k(minus_source_depth, target_node, len(target.head), 1)
+    best_for_both = best_for_source[torch.isin(best_for_source, best_for_target)]
+    return pair_key(source_node, target_node)[best_for_both]
 
 
 def fit_pairs(heuristics: Heuristics, gold: Ragged | None) -> PairModel:
-    """`gold` links the first sentences."""
+    """Returns a model fitted to `gold`, which has the links of the first sentences.
+
+    Without `gold`, it is fitted to the `confident_links` of a sample of the sentences.
+    """
     source = heuristics.source
     target = heuristics.target
-    every = positions(source.words.lengths)
+    all_sentences = positions(source.words.lengths)
     if gold is None:
-        truth = confident_links(source, target, heuristics.links)
-        sample = every[:: max(len(source.head) // _TRAINING_WORDS, 1)]
+        true_pairs = confident_links(source, target, heuristics.links)
+        stride = max(len(source.head) // _TRAINING_WORDS, 1)
+        sample = all_sentences[::stride]
     else:
-        truth = pair_key(*linked_tokens(source.words, target.words, gold))
-        sample = every[: len(gold)]
-    left, right, values = map(torch.cat, zip(*heuristics.batches(sample), strict=True))
+        true_pairs = pair_key(*linked_tokens(source.words, target.words, gold))
+        sample = all_sentences[: len(gold)]
+
+    batches = heuristics.batches(sample)
+    source_node, target_node, values = map(torch.cat, zip(*batches, strict=True))
+    mapped = torch.isin(pair_key(source_node, target_node), true_pairs)
     model = PairModel()
-    f_measure = model.fit(values, torch.isin(pair_key(left, right), truth))
-    about = "word pairs: F-measure %.1f at threshold %.2f, fitted to %d sentences"
-    log.info(about, 100 * f_measure, model.threshold, len(sample))
+    f_measure = model.fit(values, mapped)
+    log.info(
+        "word pairs: F-measure %.1f at threshold %.2f, fitted to %d sentences",
+        100 * f_measure,
+        model.threshold,
+        len(sample),
+    )
     return model
 
 
 def permitted_pairs(heuristics: Heuristics, model: PairModel) -> WordPairs:
-    """The pairs above the threshold, by sentence and best first."""
+    """Returns the pairs above the model's threshold, by sentence and then best first."""
     source = heuristics.source
-    found = []
-    every = positions(source.words.lengths)
-    for left, right, values in heuristics.batches(every):
+    all_sentences = positions(source.words.lengths)
+    parts = []
+    for source_node, target_node, values in heuristics.batches(all_sentences):
         probability = model(values).detach()
-        found.append(
-            WordPairs(left, right, probability).select(where(probability > model.threshold))
-        )
-    pairs = WordPairs.cat(found)
-    sentence = source.node_to_sentence[pairs.source]
-    return pairs.select(segment_top_k(pairs.probability, sentence, len(every), len(pairs) + 1))
+        candidates = WordPairs(source_node, target_node, probability)
+        parts.append(candidates.select(where(probability > model.threshold)))
+    pairs = WordPairs.cat(parts)
+
+    pair_to_sentence = source.node_to_sentence[pairs.source]
+    no_limit = len(pairs) + 1
+    best_first = segment_top_k(pairs.probability, pair_to_sentence, len(all_sentences), no_limit)
+    return pairs.select(best_first)
