@@ -38,8 +38,11 @@ ORIGINAL_WEIGHTS = {
 
 
 class TreeModel(LocalFeature):
-    """Equations 10 and 11: a rule's head word given the word that it attaches to, times the
-    synchronous and direction factors, which come in the column `attachment`."""
+    """The tree language model of equations 10 and 11.
+
+    It is the probability of a rule's head word given the word that it attaches to, times the
+    synchronous and direction factors. Those two come in the column `attachment`.
+    """
 
     meaning = "each rule's head word given the word that it attaches to"
     outputs = {"log_probability": 0.1}
@@ -47,21 +50,29 @@ class TreeModel(LocalFeature):
     def __init__(self, model: NGramModel, words: int) -> None:
         super().__init__()
         self.model = model
-        self.words = words
+        self.vocabulary_size = words  # higher ids are words that training never saw
 
     def lexical(self, parent: Tensor, child: Tensor) -> Tensor:
-        parent, child = (word.masked_fill(word >= self.words, UNKNOWN) for word in (parent, child))
-        return self.model.step(self.model.step(torch.zeros_like(parent), parent)[1], child)[0]
+        """Returns log P(child | parent) for each pair of target words."""
+        parent = parent.masked_fill(parent >= self.vocabulary_size, UNKNOWN)
+        child = child.masked_fill(child >= self.vocabulary_size, UNKNOWN)
+        empty_history = torch.zeros_like(parent)
+        _, after_parent = self.model.step(empty_history, parent)
+        log_probability, _ = self.model.step(after_parent, child)
+        return log_probability
 
     def forward(self, edges: Edges) -> Tensor:
-        score: Tensor = self.lexical(edges["parent_word"], edges["head_word"]) + edges["attachment"]
-        return score[:, None]
+        lexical = self.lexical(edges["parent_word"], edges["head_word"])
+        score: Tensor = lexical + edges["attachment"]
+        return score[:, None]  # [edge, 1]
 
 
 def tree_events(trees: Trees) -> Ragged:
-    """What the tree model counts."""
-    parent = torch.where(trees.head >= 0, trees.words.values[trees.head], ROOT)
-    return Ragged.from_padded(torch.stack([parent, trees.words.values], dim=1))
+    """Returns what the tree model counts: a row (parent word, word) for each node."""
+    words = trees.words.values
+    parent_words = torch.where(trees.head >= 0, words[trees.head], ROOT)
+    events = torch.stack([parent_words, words], dim=1)  # [node, 2]
+    return Ragged.from_padded(events)
 
 
 def _decomposition(weight: float) -> StoredScores:
@@ -73,7 +84,7 @@ def _model1(weight: float) -> StoredScores:
 
 
 def paper_features(language_model: LanguageModel, tree_model: TreeModel) -> dict[str, Feature]:
-    """The eight of equation 15."""
+    """Returns the features of equation 15, which has eight weights."""
     return {
         "Channel": channel_scores("channel", 0.2),
         "Decomposition": _decomposition(0.02),
@@ -86,7 +97,7 @@ def paper_features(language_model: LanguageModel, tree_model: TreeModel) -> dict
 
 
 def forest_features(language_model: LanguageModel) -> dict[str, Feature]:
-    """The order models take the place of the tree model."""
+    """Returns the forest decoder's features, in which order models replace the tree model."""
     return {
         "Channel": channel_scores("channel", 0.2),
         "Decomposition": _decomposition(0.0),

@@ -1,15 +1,18 @@
-"""Decoding with the n-gram model inside the search, which the paper leaves to a greedy climb.
+"""Decodes with the n-gram model inside the search, which the paper leaves to greedy decoding.
+
+Each use of a rule gets a few *templates*, which are orders of its words and slots. `Chains` splits
+a template into a chain of binary edges: the first writes the words before the first slot, and each
+other takes one child and writes the words after it.
 
 A rootless rule translates a *run* of siblings, wherever a template has their slots side by side.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchsmt.features.builtin import LANGUAGE_MODEL, LanguageModel, margin_of
-from torchsmt.features.contract import LocalFeature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.ops.hashing import pair_key, split_key
 from torchsmt.ops.ragged import Ragged, positions, where
@@ -20,89 +23,152 @@ from torchsmt.search.kbest import k_best
 from torchsmt.search.nbest import NBest
 from torchsmt.search.ordering import Chains
 from torchsmt.syntax.trees import Trees
-from torchsmt.systems.psdig.derivations import TreeDerivations, describe, rule_scores
+from torchsmt.systems.psdig.derivations import (
+    TreeDerivations,
+    describe,
+    local_features,
+    rule_scores,
+)
 from torchsmt.systems.psdig.features import PLACEMENT
 from torchsmt.systems.psdig.matching import Uses
 from torchsmt.systems.psdig.order_models import OrderModels
 from torchsmt.systems.psdig.placement import LearnedOrder, Pairs
 from torchsmt.systems.psdig.settings import TreeSearchSettings
 
+_NO_RANK = -3  # stands for the sibling rank of an absent child, and is next to no child's rank
+
 
 class ForestDecoder:
-    """The search for one batch."""
+    """The search for one batch, which runs when the decoder is made."""
 
     def __init__(
         self, uses: Uses, models: OrderModels, scorer: LogLinear, settings: TreeSearchSettings
     ) -> None:
-        margin = margin_of(scorer, settings.margin)
-        order = LearnedOrder(Pairs(uses), models)
-        templates = order.place(scorer.weights_of(PLACEMENT), settings.orders, margin / 2)
-        chains = Chains(order.pairs, templates)
-        trees = uses.trees
-        rules = uses.rules
-        rootless = where(rules["first"] != rules["last"])
-        ends = pair_key(rules["first"], rules["last"])[rootless]
-        runs, use_to_run = ends.unique(return_inverse=True)
-        run_first, run_last = split_key(runs)
-        forest, serves = chains.forest(
-            use_owner=rules["first"].index_copy(0, rootless, len(trees.head) + use_to_run),
-            use_scores=rule_scores(uses, scorer, PLACEMENT),
-            phase=torch.cat([2 * trees.height, 2 * trees.height[trees.head[run_first]] - 1]),
-            sentence=torch.cat([trees.node_to_sentence, trees.node_to_sentence[run_first]]),
-            roots=trees.roots,
-            skips=_skips(chains, trees, run_first, run_last),
-        )
-        reader = scorer.of_kind(LanguageModel)[LANGUAGE_MODEL].reader(
-            scorer.weights_of(LANGUAGE_MODEL)[0]
-        )
-        beam = Beam(settings.beam, settings.candidates, margin)
-        self.items = intersect(forest, forest.features[:, 0], serves, reader, beam)
         self.uses = uses
         self.scorer = scorer
-        self.order = order
-        self.chains = chains
+        margin = margin_of(scorer, settings.margin)
+
+        self.order = LearnedOrder(Pairs(uses), models)
+        templates = self.order.place(scorer.weights_of(PLACEMENT), settings.orders, margin / 2)
+        self.chains = Chains(self.order.pairs, templates)
+        forest, node_to_owner = _translation_forest(uses, self.chains, scorer)
+
+        language_model = scorer.of_kind(LanguageModel)[LANGUAGE_MODEL]
+        reader = language_model.reader(scorer.weights_of(LANGUAGE_MODEL)[0])
+        beam = Beam(settings.beam, settings.candidates, margin)
+        # Each edge of the result has its score as its one feature, and its chain edge as its label.
+        self.intersected = intersect(forest, forest.features[:, 0], node_to_owner, reader, beam)
 
     def nbest(self, n: int) -> NBest:
-        best = k_best(self.items, self.items.features[:, 0], n)
-        links = best.edges.with_values(self.items.label[best.edges.values])
-        chosen, words = self.chains.read(links)
-        used = chosen.with_values(self.chains.templates.use[chosen.values])
-        found = TreeDerivations(best.sentence, used, words)
-        return describe(self.uses, found, self.scorer, self._placement(chosen.values))
+        """Returns the hypotheses of each sentence's n best derivations."""
+        best = k_best(self.intersected, self.intersected.features[:, 0], n)
+        chain_edges = best.edges.with_values(self.intersected.label[best.edges.values])
+        templates, words = self.chains.read(chain_edges)  # both [derivation]
+        uses = templates.with_values(self.chains.templates.use[templates.values])
+        derivations = TreeDerivations(best.sentence, uses, words)
+        context = self._placement_column(templates.values)
+        return describe(self.uses, derivations, self.scorer, context)
 
     def forest(self, edges: int) -> Forest:
-        """A rule's features stand on its first link. The rest of an edge's score is the language
-        model's, which therefore shows as zero if its weight is."""
-        forest = self.items.prune(self.items.features[:, 0], edges)
+        """Returns the searched forest with all features, pruned to `edges` edges a sentence.
+
+        A rule's features stand on the first edge of its chain. The rest of an edge's score is the
+        language model's, which therefore shows as zero if its weight is zero.
+        """
         scorer = self.scorer
-        opening = where(self.chains.place[forest.label] == 0)
-        template = self.chains.template[forest.label[opening]]
-        use = self.chains.templates.use[template]
-        steps = self.uses.rules.select(use, **self._placement(template))
-        local = {name: feature(steps) for name, feature in scorer.of_kind(LocalFeature).items()}
-        features = segment_sum(scorer.assemble(local, len(steps)), opening, len(forest.head))
-        weight = scorer.weights_of(LANGUAGE_MODEL)
-        rest = forest.features - features @ scorer.weights[:, None]
-        read = torch.where(weight != 0, rest / weight, 0.0).detach()
-        return replace(
-            forest, features=features + scorer.assemble({LANGUAGE_MODEL: read}, len(read))
-        )
+        forest = self.intersected.prune(self.intersected.features[:, 0], edges)
+        rule_features = self._rule_features(forest)  # [edge, feature]
 
-    def _placement(self, templates: Tensor) -> dict[str, Tensor]:
-        distinct, which = templates.unique(return_inverse=True)
-        return {"placement": self.order.values(self.chains.templates.select(distinct))[which]}
+        ngram_weight = scorer.weights_of(LANGUAGE_MODEL)
+        remainder = forest.features - rule_features @ scorer.weights[:, None]  # [edge, 1]
+        ngram_scores = torch.where(ngram_weight != 0, remainder / ngram_weight, 0.0).detach()
+        ngram_features = scorer.assemble({LANGUAGE_MODEL: ngram_scores}, len(ngram_scores))
+        return replace(forest, features=rule_features + ngram_features)
+
+    def _rule_features(self, forest: Forest) -> Tensor:
+        """Returns the local features as [edge, feature], zero on all but a chain's first edge."""
+        opening_edges = where(self.chains.place[forest.label] == 0)
+        templates = self.chains.template[forest.label[opening_edges]]
+        uses = self.chains.templates.use[templates]
+        steps = self.uses.rules.select(uses, **self._placement_column(templates))
+        return segment_sum(local_features(steps, self.scorer), opening_edges, len(forest.head))
+
+    def _placement_column(self, templates: Tensor) -> dict[str, Tensor]:
+        """Returns the column that the placement feature reads, with a row for each template."""
+        distinct, row_to_distinct = templates.unique(return_inverse=True)
+        values = self.order.values(self.chains.templates.select(distinct))  # [distinct, feature]
+        return {"placement": values[row_to_distinct]}
 
 
-def _skips(chains: Chains, trees: Trees, run_first: Tensor, run_last: Tensor) -> Tensor:
-    """(first link, last link, owner) wherever a run's children follow each other without words."""
-    rank = torch.where(chains.child >= 0, trees.sibling_rank[chains.child], -3)
-    follows = (rank == rank.roll(1) + 1) & (chains.words.lengths.roll(1) == 0)
-    stretch = (~follows).cumsum(0)
-    starting = Ragged.from_rows(positions(run_first), run_first, len(trees.head))
-    links = where(chains.child >= 0)
-    runs = starting.select(chains.child[links])
-    start = links[runs.value_to_row]
-    run = runs.values
-    end = start + trees.sibling_rank[run_last[run]] - trees.sibling_rank[run_first[run]]
-    fits = where((end < len(rank)) & (stretch[end.clamp(max=len(rank) - 1)] == stretch[start]))
-    return torch.stack([start, end, len(trees.head) + run])[:, fits]
+@dataclass(frozen=True)
+class _Runs:
+    """The distinct runs of siblings that rootless rules translate, sorted by their first node."""
+
+    first_node: Tensor  # [run]
+    last_node: Tensor  # [run]
+
+
+def _translation_forest(uses: Uses, chains: Chains, scorer: LogLinear) -> tuple[Forest, Tensor]:
+    """Returns the forest without the n-gram model, and the owner of each of its nodes.
+
+    An *owner* is what a use translates. The source nodes come first and the runs after them, so in
+    a batch of 9 words, owner 4 is the subtree of node 4 and owner 10 is run 1.
+    """
+    trees = uses.trees
+    first_top = uses.rules["first"]  # [use]
+    last_top = uses.rules["last"]
+    rootless_uses = where(first_top != last_top)
+    run_keys = pair_key(first_top, last_top)[rootless_uses]
+    distinct_keys, rootless_to_run = run_keys.unique(return_inverse=True)
+    runs = _Runs(*split_key(distinct_keys))
+    use_to_owner = first_top.index_copy(0, rootless_uses, len(trees.head) + rootless_to_run)
+
+    # A run is translated after its siblings' own subtrees, and just before their head.
+    node_phase = 2 * trees.height
+    run_phase = 2 * trees.height[trees.head[runs.first_node]] - 1
+    run_to_sentence = trees.node_to_sentence[runs.first_node]
+    return chains.forest(
+        use_owner=use_to_owner,
+        use_scores=rule_scores(uses, scorer, PLACEMENT),
+        phase=torch.cat([node_phase, run_phase]),
+        sentence=torch.cat([trees.node_to_sentence, run_to_sentence]),
+        roots=trees.roots,
+        skips=_places_for_runs(chains, trees, runs),
+    )
+
+
+def _places_for_runs(chains: Chains, trees: Trees, runs: _Runs) -> Tensor:
+    """Returns [3, place]: a first chain edge, a last one, and the owner of a run that fills them.
+
+    A run fits wherever its children follow each other without words between them.
+    """
+    node_count = len(trees.head)
+    edge_to_stretch = _sibling_stretches(chains, trees)
+    edge_count = len(edge_to_stretch)
+
+    # Try each run at every edge that takes its first node.
+    node_to_runs = Ragged.from_rows(positions(runs.first_node), runs.first_node, node_count)
+    edges_with_child = where(chains.child >= 0)
+    candidates = node_to_runs.select(chains.child[edges_with_child])
+    run = candidates.values  # [candidate]
+    first_edge = edges_with_child[candidates.value_to_row]
+    first_rank = trees.sibling_rank[runs.first_node[run]]
+    last_rank = trees.sibling_rank[runs.last_node[run]]
+    last_edge = first_edge + last_rank - first_rank
+
+    last_stretch = edge_to_stretch[last_edge.clamp(max=edge_count - 1)]
+    fitting = where((last_edge < edge_count) & (last_stretch == edge_to_stretch[first_edge]))
+    return torch.stack([first_edge, last_edge, node_count + run])[:, fitting]
+
+
+def _sibling_stretches(chains: Chains, trees: Trees) -> Tensor:
+    """Returns a number for each chain edge, shared by edges that put siblings side by side.
+
+    If A, B and C are neighbouring siblings, the template "the A B ball C" has the four edges "the",
+    "A", "B ball" and "C". Their numbers are [1, 2, 2, 3].
+    """
+    rank = torch.where(chains.child >= 0, trees.sibling_rank[chains.child], _NO_RANK)
+    takes_next_sibling = rank == rank.roll(1) + 1
+    follows_no_word = chains.words.lengths.roll(1) == 0
+    continues_stretch = takes_next_sibling & follows_no_word
+    return (~continues_stretch).cumsum(0)

@@ -1,4 +1,9 @@
-"""Scores the ways to put a rule's words and children in order."""
+"""Scores the ways to put a rule's words and children in order.
+
+The terms are those of `search.ordering`. A use's *units* are its target words and then its slots. A
+*pair* is a slot and an earlier unit, and a *template* is one order of all the units. A use with two
+words and two slots has the units 0 to 3, and its pairs are (2, 0), (2, 1), (3, 0), (3, 1), (3, 2).
+"""
 
 import math
 
@@ -13,43 +18,64 @@ from torchsmt.systems.psdig.matching import Uses
 from torchsmt.systems.psdig.order_models import OrderModels, gap_keys
 
 PLACEMENT_NAMES = {"order": 0.3, "swaps": 0.05, "labelled_gap": 0.1, "gap": 0.1}
-_FIRM = 1000.0  # outweighs any number of swaps
+_GAP_SMOOTHING = 0.5  # added to a gap's count, and to the total of its slot
+_WRONG_SIDE_COST = 1000.0  # outweighs any number of swaps
 
 
 class Pairs(Layout):
+    """The pairs of all uses, with the two source nodes whose order each pair stands for.
+
+    A slot stands for its child. A target word stands for its anchor, and shares one vote with the
+    other words of that anchor. Words with the anchors [0, 1, 1] have the votes [1, 1/2, 1/2].
+    """
+
     def __init__(self, uses: Uses) -> None:
         self.uses = uses
-        rules = uses.rules
         slots = uses.slots
-        super().__init__(rules.target, slots)
-        # A word speaks for its anchor, and shares one vote with the other words of that anchor.
-        anchors = rules["anchors"]
-        member = rules["members"].offsets[anchors.value_to_row] + anchors.values
-        sharing = segment_sum(torch.ones_like(member), member, len(rules["members"].values))[member]
-        nodes = torch.cat([rules["members"].values[member], slots.values])
-        votes = torch.cat([1 / sharing, torch.ones_like(slots.values)])
-        index = self.index(self.slot_to_use[self.slot], self.unit)
-        self.other = nodes[index]
-        self.child = slots.values[self.slot]
-        self.vote = votes[index]
+        super().__init__(uses.rules.target, slots)
+
+        members = uses.rules["members"]
+        anchors = uses.rules["anchors"]
+        word_to_member = members.offsets[anchors.value_to_row] + anchors.values
+        words_per_member = segment_sum(
+            torch.ones_like(word_to_member), word_to_member, len(members.values)
+        )
+        word_votes = 1 / words_per_member[word_to_member]
+
+        # These two have the words of all uses, and then the slots of all uses.
+        nodes = torch.cat([members.values[word_to_member], slots.values])
+        votes = torch.cat([word_votes, torch.ones_like(slots.values)])
+        pair_to_unit = self.index(self.slot_to_use[self.slot], self.unit)
+
+        self.unit_node = nodes[pair_to_unit]  # [pair]
+        self.slot_node = slots.values[self.slot]  # [pair]
+        self.vote = votes[pair_to_unit]  # [pair]
 
     def swaps(self) -> Tensor:
-        """[pair, 2]: minus the departures from source order, if the unit is first and if the slot
-        is."""
-        in_order = self.other < self.child
-        return torch.stack([~in_order, in_order], dim=1) * -self.vote[:, None]
+        """Returns [pair, 2]: minus the pair's vote for the order that departs from the source's.
+
+        Column 0 is for the unit first, and column 1 for the slot first.
+        """
+        unit_is_first = self.unit_node < self.slot_node  # in the source
+        is_swap = torch.stack([~unit_is_first, unit_is_first], dim=1)
+        return is_swap * -self.vote[:, None]
 
     def attachment_unit(self) -> Tensor:
-        """[slot]: the word linked to the child's parent, or else the rule's head word."""
+        """Returns, for each slot, the place of the target word that its child attaches to.
+
+        Of the words linked to the child's parent, that is the nearest to the rule's head word. If
+        there is none, it is the head word.
+        """
         rules = self.uses.rules
-        links = self.uses.rules["links"].select(self.slot_to_use)
-        own = links.values[:, 0] == self.uses.slot_parent[links.value_to_row]
-        head: Tensor = rules["head"][self.slot_to_use]
-        nearness = -(links.values[:, 1] - head[links.value_to_row]).abs().float()
-        best = segment_top_k(
-            nearness.masked_fill(~own, -math.inf), links.value_to_row, len(links), 1
-        )
-        return head.index_copy(0, links.value_to_row[best], links.values[best, 1])
+        head_place: Tensor = rules["head"][self.slot_to_use]  # [slot]
+        links = rules["links"].select(self.slot_to_use)  # [slot]: the links of its rule
+        link_to_slot = links.value_to_row
+
+        is_from_parent = links.values[:, 0] == self.uses.slot_parent[link_to_slot]
+        distance = (links.values[:, 1] - head_place[link_to_slot]).abs().float()
+        link_scores = (-distance).masked_fill(~is_from_parent, -math.inf)
+        best_links = segment_top_k(link_scores, link_to_slot, len(links), 1)
+        return head_place.index_copy(0, link_to_slot[best_links], links.values[best_links, 1])
 
 
 class LearnedOrder:
@@ -57,35 +83,59 @@ class LearnedOrder:
 
     def __init__(self, pairs: Pairs, models: OrderModels) -> None:
         self.pairs = pairs
-        uses = pairs.uses
-        odds = models.order.precedes(uses.trees, pairs.other, pairs.child)
-        order = logsigmoid(torch.stack([odds, -odds], dim=1)) * pairs.vote[:, None]
-        self.by_pair = torch.stack([order, pairs.swaps()], dim=2)  # [pair, who is first, feature]
-        slot, gap = expand_ranges(torch.zeros_like(pairs.slot_unit), pairs.gap_offsets.diff())
-        rule = uses.rules["key"][pairs.slot_to_use[slot]]
-        seen = models.times_seen(
-            gap_keys(rule, uses.slot_parent[slot], uses.trees, uses.slots.values[slot], gap)
-        ).T
-        self.by_gap = (
-            (seen + 0.5) / (segment_sum(seen, slot, len(pairs.slot_unit))[slot] + 0.5)
-        ).log()
+        self.by_pair = _pair_features(pairs, models)  # [pair, who is first, feature]
+        self.by_gap = _gap_features(pairs, models)  # [gap, feature]
 
     def place(self, weights: Tensor, orders: int, margin: float) -> Templates:
-        by_pair = self.by_pair[:, :, 0] * weights[0] + self.by_pair[:, :, 1] * weights[1]
-        by_gap = self.by_gap[:, 0] * weights[2] + self.by_gap[:, 1] * weights[3]
-        return self.pairs.place(by_pair, by_gap, orders, margin)
+        """Returns each use's best templates: at most `orders`, and within `margin` of its best."""
+        pair_scores = self.by_pair[:, :, 0] * weights[0] + self.by_pair[:, :, 1] * weights[1]
+        gap_scores = self.by_gap[:, 0] * weights[2] + self.by_gap[:, 1] * weights[3]
+        return self.pairs.place(pair_scores, gap_scores, orders, margin)
 
     def values(self, templates: Templates) -> Tensor:
-        """[template, feature]"""
+        """Returns the templates' feature values as [template, feature]."""
         return self.pairs.totals(templates, self.by_pair, self.by_gap)
 
 
+def _pair_features(pairs: Pairs, models: OrderModels) -> Tensor:
+    """Returns the features `order` and `swaps` as [pair, who is first, feature]."""
+    unit_first_odds = models.order.precedes(pairs.uses.trees, pairs.unit_node, pairs.slot_node)
+    log_odds = torch.stack([unit_first_odds, -unit_first_odds], dim=1)  # [pair, who is first]
+    order = logsigmoid(log_odds) * pairs.vote[:, None]
+    return torch.stack([order, pairs.swaps()], dim=2)
+
+
+def _gap_features(pairs: Pairs, models: OrderModels) -> Tensor:
+    """Returns the features `labelled_gap` and `gap` as [gap, feature].
+
+    Each is the log of a gap's smoothed share among the gaps of its slot.
+    """
+    uses = pairs.uses
+    gaps_per_slot = pairs.gap_offsets.diff()
+    gap_to_slot, gap_number = expand_ranges(torch.zeros_like(pairs.slot_unit), gaps_per_slot)
+    rule_key = uses.rules["key"][pairs.slot_to_use[gap_to_slot]]
+    parent_place = uses.slot_parent[gap_to_slot]
+    child = uses.slots.values[gap_to_slot]
+    keys = gap_keys(rule_key, parent_place, uses.trees, child, gap_number)  # [2, gap]
+
+    counts = models.times_seen(keys).T  # [gap, 2]
+    slot_totals = segment_sum(counts, gap_to_slot, len(gaps_per_slot))  # [slot, 2]
+    share = (counts + _GAP_SMOOTHING) / (slot_totals[gap_to_slot] + _GAP_SMOOTHING)
+    return share.log()
+
+
 def place_by_direction(pairs: Pairs, to_the_right: Tensor) -> Templates:
-    """The paper's one order: each child on its likelier side of the word that it attaches to, and
-    otherwise as near to the source order as can be."""
-    is_parent = (pairs.unit == pairs.attachment_unit()[pairs.slot]) & (
-        pairs.unit < pairs.words[pairs.slot_to_use[pairs.slot]]
-    )
-    right = to_the_right[pairs.slot]
-    by_pair = pairs.swaps() - _FIRM * (torch.stack([~right, right], dim=1) & is_parent[:, None])
-    return pairs.place(by_pair, None, orders=1)
+    """Returns the paper's one template for each use.
+
+    Each child goes on its likelier side of the word that it attaches to, which `to_the_right` gives
+    for each slot. Otherwise the order is as near to the source order as can be.
+    """
+    is_attachment = pairs.unit == pairs.attachment_unit()[pairs.slot]  # [pair]
+    is_word = pairs.unit < pairs.words[pairs.slot_to_use[pairs.slot]]
+    is_parent_word = is_attachment & is_word
+
+    goes_right = to_the_right[pairs.slot]
+    is_other_side = torch.stack([~goes_right, goes_right], dim=1)  # [pair, who is first]
+    is_wrong_side = is_other_side & is_parent_word[:, None]
+    pair_scores = pairs.swaps() - _WRONG_SIDE_COST * is_wrong_side
+    return pairs.place(pair_scores, None, orders=1)
