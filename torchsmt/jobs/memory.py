@@ -11,35 +11,45 @@ from torchsmt.errors import InputError
 
 GIGABYTE = 1 << 30
 _TASK_SHARE = 0.45  # of a process's memory; the rest is Python, torch, and the command's own tables
-_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+_UNIT_BYTES = {"M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
+_C_LIBRARY = ctypes.CDLL(None) if sys.platform == "linux" else None
+_MALLOC_TRIM = getattr(_C_LIBRARY, "malloc_trim", None)  # which not every C library has
 
 
 def parse_memory(text: str) -> int:
+    """Returns the bytes in a size such as `8G`, `1.5 GiB` or `2560 MB`."""
     match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([MGT])(?:I?B)?", str(text).strip().upper())
-    size = match and int(float(match[1]) * 1024 ** (2 + "MGT".index(match[2])))
-    if not size or size < GIGABYTE:
+    size = 0
+    if match:
+        number, unit = match.groups()
+        size = int(float(number) * _UNIT_BYTES[unit])
+    if size < GIGABYTE:
         raise InputError(f"--memory takes a size of at least 1G, such as 8G, but got '{text}'.")
     return size
 
 
 def task_share(memory: int, processes: int) -> int:
+    """Returns the bytes that one task may use, when so many processes share `memory` bytes."""
     return int(_TASK_SHARE * memory / processes)
 
 
 def release_memory() -> None:
-    """Hand freed memory back to the system. glibc would keep as much as a process ever used."""
-    if _TRIM:
-        _TRIM(0)
+    """Hands freed memory back to the system. glibc would keep as much as a process ever used."""
+    if _MALLOC_TRIM:
+        _MALLOC_TRIM(0)
 
 
 @contextmanager
 def as_task() -> Iterator[None]:
-    """Tasks make millions of small tuples and next to no cycles, so collecting is wasted time."""
-    was_on = gc.isenabled()
+    """Runs a block without the garbage collector, and then releases the memory that it freed.
+
+    Tasks make millions of small tuples and next to no cycles, so collecting is wasted time.
+    """
+    was_collecting = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        if was_on:
+        if was_collecting:
             gc.enable()
         release_memory()

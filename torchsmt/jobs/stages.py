@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filelock import FileLock
 
@@ -37,11 +37,20 @@ class Artifact:
 
     @staticmethod
     def of(bundle: Bundle) -> "Artifact":
+        """Returns an artifact whose key is the hash of its content."""
         return Artifact(bundle.digest(), bundle)
 
 
+class _Seconds(NamedTuple):
+    cpu: float
+    wall: float
+
+
 class Stages:
-    """Without a folder nothing is kept, and every stage runs, in this process."""
+    """Runs stages, keeps their outputs in a folder, and records how long each took.
+
+    Without a folder nothing is kept, and every stage runs, in this process.
+    """
 
     def __init__(
         self,
@@ -57,27 +66,75 @@ class Stages:
         self.saved_seconds = 0.0  # the CPU time that the cached stages had cost when they ran
         self.running: list[str] = []  # innermost last
         if folder:
-            _sweep(folder)
+            _delete_leftovers(folder)
 
     def clock(self) -> float:
-        """CPU seconds of all processes, as they would be without the cache."""
+        """Returns the CPU seconds of all processes, as they would be without the cache."""
         return time.process_time() + self.workers.cpu_seconds + self.saved_seconds
 
     def run(self, name: str, inputs: Sequence[Any], compute: Callable[[], Bundle]) -> Artifact:
-        """`inputs` are all that `compute` depends on: artifacts, settings and JSON values."""
-        described = json.dumps([CACHE_VERSION, name, *inputs], default=_describe, sort_keys=True)
-        key = hashlib.sha256(described.encode()).hexdigest()
+        """Returns a stage's output, from the cache if it is there and else from `compute`.
+
+        `inputs` are all that `compute` depends on: artifacts, settings and JSON values.
+        """
+        key = _cache_key(name, inputs)
         path = self.folder / f"{name}-{key[:16]}.safetensors" if self.folder else None
-        if path and path.exists():
-            try:
-                bundle = Bundle.load(path)
-                log.info("%s: cached", name)
-                with suppress(OSError, ValueError):
-                    self.saved_seconds += float(path.with_suffix(".seconds").read_text())
-                return Artifact(key, bundle)
-            except InputError as error:
-                log.warning("%s Computing it again.", error)
-        start = self._unclaimed()
+        bundle = self._load_cached(name, path) if path else None
+        if bundle is None:
+            bundle = self._compute_and_save(name, compute, path)
+        return Artifact(key, bundle)
+
+    def sharded(
+        self, name: str, inputs: Sequence[Any], compute: Callable[[Scratch], Bundle]
+    ) -> Artifact:
+        """Returns what `run` does, for a stage that maps over shards."""
+        # The output may be mapped from the scratch folder, which must stay until it is saved.
+        with ExitStack() as stack:
+
+            def compute_with_scratch() -> Bundle:
+                scratch = stack.enter_context(self.scratch(name))
+                return compute(scratch)
+
+            return self.run(name, inputs, compute_with_scratch)
+
+    @contextmanager
+    def scratch(self, name: str) -> Iterator[Scratch]:
+        """Yields a `Scratch` whose folder is deleted at the end.
+
+        Until then the folder is locked, so that other runs leave it.
+        """
+        if self.folder is None:
+            yield Scratch(self.workers, None, self.shard_words)
+            return
+        folder = self.folder / f"{name}-{secrets.token_hex(4)}.scratch"
+        make_folder(folder)
+        try:
+            with ExitStack() as stack:
+                with suppress(OSError, NotImplementedError):  # some file systems have no locks
+                    stack.enter_context(FileLock(folder / _LOCK))
+                yield Scratch(self.workers, folder, self.shard_words)
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def _load_cached(self, name: str, path: Path) -> Bundle | None:
+        """Returns a stage's cached output, or None if it is missing or damaged."""
+        if not path.exists():
+            return None
+        try:
+            bundle = Bundle.load(path)
+        except InputError as error:
+            log.warning("%s Computing it again.", error)
+            return None
+        log.info("%s: cached", name)
+        with suppress(OSError, ValueError):
+            self.saved_seconds += float(path.with_suffix(".seconds").read_text())
+        return bundle
+
+    def _compute_and_save(
+        self, name: str, compute: Callable[[], Bundle], path: Path | None
+    ) -> Bundle:
+        """Returns the output of `compute`. With a path, it is cached along with its CPU time."""
+        start = self._time_outside_ended_stages()
         self.running.append(name)
         try:
             bundle = compute()
@@ -88,53 +145,45 @@ class Stages:
         finally:
             self.running.pop()
         release_memory()
-        cpu, wall = (now - then for now, then in zip(self._unclaimed(), start, strict=True))
+        end = self._time_outside_ended_stages()
+        cpu = end.cpu - start.cpu
+        wall = end.wall - start.wall
         self.cpu_seconds.update({name: cpu})
         self.seconds.update({name: wall})
         log.info("%s: %.1f seconds, %.1f of CPU", name, wall, cpu)
         if path:
             write_lines(path.with_suffix(".seconds"), [f"{cpu:.2f}"])
-        return Artifact(key, bundle)
+        return bundle
 
-    def sharded(
-        self, name: str, inputs: Sequence[Any], compute: Callable[[Scratch], Bundle]
-    ) -> Artifact:
-        """`run` for a stage that maps over shards."""
-        with ExitStack() as stack:
-            return self.run(name, inputs, lambda: compute(stack.enter_context(self.scratch(name))))
+    def _time_outside_ended_stages(self) -> _Seconds:
+        """Returns the CPU and wall time, less that of the stages that have ended.
 
-    @contextmanager
-    def scratch(self, name: str) -> Iterator[Scratch]:
-        """Its folder is deleted at the end. Until then it is locked, so other runs leave it."""
-        if self.folder is None:
-            yield Scratch(self.workers, None, self.shard_words)
-            return
-        make_folder(folder := self.folder / f"{name}-{secrets.token_hex(4)}.scratch")
-        try:
-            with ExitStack() as stack:
-                with suppress(OSError, NotImplementedError):  # some file systems have no locks
-                    stack.enter_context(FileLock(folder / _LOCK))
-                yield Scratch(self.workers, folder, self.shard_words)
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
-
-    def _unclaimed(self) -> tuple[float, float]:
-        """CPU and wall time, less that of the stages that have ended."""
+        By these clocks, a stage is not charged for the stages that run inside it.
+        """
         cpu = self.clock() - self.saved_seconds - self.cpu_seconds.total()
-        return cpu, time.perf_counter() - self.seconds.total()
+        wall = time.perf_counter() - self.seconds.total()
+        return _Seconds(cpu, wall)
 
 
-def _sweep(folder: Path) -> None:
-    """Delete what killed runs left behind."""
+def _delete_leftovers(folder: Path) -> None:
+    """Deletes what killed runs left behind."""
     for scratch in folder.glob("*.scratch"):
         with suppress(OSError, NotImplementedError):  # which includes finding it locked
             with FileLock(scratch / _LOCK, timeout=0):
                 shutil.rmtree(scratch, ignore_errors=True)
     for partial in folder.glob(".*.partial"):
         with suppress(OSError):
-            if time.time() - partial.stat().st_mtime > _ABANDONED_SECONDS:
+            age = time.time() - partial.stat().st_mtime
+            if age > _ABANDONED_SECONDS:
                 partial.unlink()
 
 
-def _describe(item: Any) -> Any:
+def _cache_key(name: str, inputs: Sequence[Any]) -> str:
+    """Returns the hash of a stage's name and inputs."""
+    description = json.dumps([CACHE_VERSION, name, *inputs], default=_as_json, sort_keys=True)
+    return hashlib.sha256(description.encode()).hexdigest()
+
+
+def _as_json(item: Any) -> Any:
+    """Returns the JSON value that stands for an artifact, or for a dataclass of settings."""
     return item.key if isinstance(item, Artifact) else dataclasses.asdict(item)

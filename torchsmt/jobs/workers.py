@@ -1,7 +1,6 @@
 """Where tasks run: in this process, in a pool of local ones, or on a Dask cluster."""
 
 import io
-import operator
 import os
 import pickle
 import secrets
@@ -12,7 +11,7 @@ from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -38,15 +37,30 @@ _ENVIRONMENT = {
 }
 
 
-def peeked(items: Iterable[R]) -> tuple[bool, Iterator[R]]:
-    """Whether there are several, and all of them. None is held once it has been passed on."""
+def peek_several(items: Iterable[R]) -> tuple[bool, Iterator[R]]:
+    """Returns whether there are several items, and an iterator over all of them.
+
+    No item is held once it has been passed on.
+    """
     items = iter(items)
-    first = list(islice(items, 2))
-    return len(first) > 1, chain((first.pop(0) for _ in range(len(first))), items)
+    peeked = list(islice(items, 2))
+    has_several = len(peeked) > 1
+    replayed = (peeked.pop(0) for _ in range(len(peeked)))
+    return has_several, chain(replayed, items)
+
+
+class _PendingTask(NamedTuple):
+    """A task that was sent to another process."""
+
+    future: Any  # loky's or Dask's
+    path: Path  # of the pickled function and arguments
 
 
 class Workers:
-    """`memory` is for the whole of this machine, or with a `scheduler` for each of its workers."""
+    """Runs tasks within a memory budget.
+
+    `memory` is for the whole of this machine, or with a `scheduler` for each of its workers.
+    """
 
     def __init__(
         self, threads: int = 1, memory: str = DEFAULT_MEMORY, scheduler: str | None = None
@@ -54,7 +68,11 @@ class Workers:
         self.threads = threads
         self.scheduler = scheduler
         self.memory = parse_memory(memory)
-        self.processes = 1 if scheduler else max(min(threads, self.memory // GIGABYTE), 1)
+        if scheduler:
+            self.processes = 1
+        else:
+            affordable_processes = self.memory // GIGABYTE
+            self.processes = max(min(threads, affordable_processes), 1)
         self.task_memory = task_share(self.memory, self.processes)
         self.cpu_seconds = 0.0  # spent in other processes
         self._client = _connect(scheduler) if scheduler else None
@@ -68,42 +86,52 @@ class Workers:
 
     @property
     def count(self) -> int:
-        """Of the tasks that can run at once."""
+        """Returns the number of tasks that can run at once."""
         if not self._client:
             return self.processes
         with self._cluster_faults():
-            return max(int(sum(self._client.nthreads().values())), 1)
+            threads_by_worker = self._client.nthreads()
+            return max(int(sum(threads_by_worker.values())), 1)
 
     def map(self, function: Callable[..., R], tasks: Tasks, folder: Path | None) -> Iterator[R]:
-        """The results in order. Only a few tasks are drawn ahead, and they travel through `folder`.
+        """Yields the results of the tasks, in order.
 
-        A task may run twice if its worker dies. Without a folder, all run in this process.
+        Only a few tasks are drawn ahead, and they travel through `folder`. A task may run twice if
+        its worker dies. Without a folder, all run in this process.
         """
-        several, tasks = peeked(tasks)
-        if folder is None or not (self._client or (several and self.processes > 1)):
-            for arguments in tasks:
-                with as_task():
-                    result = function(*arguments)
-                yield result
+        has_several, tasks = peek_several(tasks)
+        use_pool = has_several and self.processes > 1
+        if folder is not None and (self._client or use_pool):
+            yield from self._map_in_other_processes(function, tasks, folder)
             return
-        pending: deque[tuple[Any, Path]] = deque()
+        for arguments in tasks:
+            with as_task():
+                result = function(*arguments)
+            yield result
+
+    def _map_in_other_processes(
+        self, function: Callable[..., R], tasks: Tasks, folder: Path
+    ) -> Iterator[R]:
+        """Yields the results in order, and keeps about two tasks pending for each worker."""
+        pending: deque[_PendingTask] = deque()
         try:
             for arguments in tasks:
                 path = folder.resolve() / f"task-{secrets.token_hex(8)}"
-                with replacing(path, durable=False) as scratch:
-                    scratch.write_bytes(_pickled((function, *arguments)))
-                pending.append((self._submit(path), path))
+                with replacing(path, durable=False) as partial:
+                    partial.write_bytes(_pickled((function, *arguments)))
+                pending.append(_PendingTask(self._submit(path), path))
                 while len(pending) > 2 * self.count:
-                    yield self._result(*pending.popleft())
+                    yield self._result(pending.popleft())
             while pending:
-                yield self._result(*pending.popleft())
+                yield self._result(pending.popleft())
         except BrokenExecutor:
             raise InputError("A worker process died. If memory ran out, lower --memory.") from None
         finally:
-            for future, _ in pending:
-                future.cancel()
+            for task in pending:
+                task.future.cancel()
 
     def _submit(self, path: Path) -> Any:
+        """Returns the future of the task in this file, on the cluster or in the local pool."""
         if self._client:
             with self._cluster_faults():
                 return self._client.submit(_run, path, key=path.name)
@@ -112,27 +140,32 @@ class Workers:
         pool = get_reusable_executor(self.processes, timeout=_IDLE_SECONDS, env=_ENVIRONMENT)
         return pool.submit(_run, path)
 
-    def _result(self, future: Any, path: Path) -> Any:
+    def _result(self, task: _PendingTask) -> Any:
+        """Returns the task's result once it is there, counts its CPU time, and deletes its file."""
         with self._cluster_faults():
-            result, seconds = pickle.loads(future.result())
-        self.cpu_seconds += seconds
-        path.unlink()
+            result, cpu_seconds = pickle.loads(task.future.result())
+        self.cpu_seconds += cpu_seconds
+        task.path.unlink()
         return result
 
     @contextmanager
     def _cluster_faults(self) -> Iterator[None]:
+        """Turns a failure of the cluster into an `InputError`, and lets other errors through."""
         try:
             yield
         except Exception as error:
-            is_dasks = type(error).__module__.startswith("distributed")
-            if not self._client or not (is_dasks or isinstance(error, CancelledError | OSError)):
+            is_from_dask = type(error).__module__.startswith("distributed")
+            is_cluster_fault = is_from_dask or isinstance(error, CancelledError | OSError)
+            if not self._client or not is_cluster_fault:
                 raise
             cause = f"{type(error).__name__} {error}".partition("\n")[0].strip()
-            failed = f"The cluster at {self.scheduler} failed ({cause})."
-            raise InputError(f"{failed} The same command resumes.") from None
+            raise InputError(
+                f"The cluster at {self.scheduler} failed ({cause}). The same command resumes."
+            ) from None
 
 
 def _connect(address: str) -> Any:
+    """Returns a Dask client of the scheduler at this address."""
     try:
         from distributed import Client
     except ImportError:
@@ -149,6 +182,7 @@ def _connect(address: str) -> Any:
 
 
 def _run(path: Path) -> bytes:
+    """Runs the task in this file, in a worker. Returns its result and CPU seconds, pickled."""
     start = time.process_time()
     torch.set_num_threads(1)
     try:
@@ -158,7 +192,9 @@ def _run(path: Path) -> bytes:
             f"A worker cannot see {path.parent}. It must be shared, under that same path."
         ) from None
     with as_task():
-        result = operator.call(*pickle.loads(task))
+        function, *arguments = pickle.loads(task)
+        result = function(*arguments)
+        del function, arguments  # before `as_task` releases the memory that is free
     return _pickled((result, time.process_time() - start))
 
 
@@ -174,5 +210,6 @@ class _Pickler(pickle.Pickler):
 
 
 def _pickled(item: Any) -> bytes:
-    _Pickler(stream := io.BytesIO(), protocol=4).dump(item)
+    stream = io.BytesIO()
+    _Pickler(stream, protocol=4).dump(item)
     return stream.getvalue()

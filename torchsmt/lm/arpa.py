@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchsmt.errors import InputError
 from torchsmt.lm.model import NGramModel, NGrams
 from torchsmt.ops.ngrams import number_sequences
-from torchsmt.ops.ragged import offsets_of
+from torchsmt.ops.ragged import Ragged, offsets_of, where
 from torchsmt.progress import log
 from torchsmt.storage.files import write_lines
 from torchsmt.text.escapes import MARKER, breaks_arpa, escape, unescape
@@ -28,6 +29,7 @@ _FIELD = re.compile(r"[^ \t]+")  # other white space may be part of a word
 
 
 def read_arpa(path: PathLike, encoding: str | None = None) -> tuple[NGramModel, Vocabulary]:
+    """Returns the model in an ARPA file, and the vocabulary that its word ids refer to."""
     reader = _Reader(path)
     for number, line in enumerate(read_lines(path, encoding), 1):
         try:
@@ -38,94 +40,125 @@ def read_arpa(path: PathLike, encoding: str | None = None) -> tuple[NGramModel, 
 
 
 class _Reader:
+    """Takes an ARPA file line by line. What is wrong with a line is raised as a `ValueError`."""
+
     def __init__(self, path: PathLike) -> None:
         self.name = display_name(path)
         self.vocabulary = Vocabulary()
-        self.ids = {word: i for i, word in enumerate(RESERVED)}
-        self.escaped = self.started = self.ended = False
-        self.declared: dict[int, int] = {}
-        self.length = 0  # of the n-grams in the current section
-        self.words = array("q")
-        self.lengths = array("q")
-        self.scores = array("d")
-        self.backoffs = array("d")
+        self.spelling_to_id = {word: i for i, word in enumerate(RESERVED)}
+        self.words_are_escaped = False
+        self.started = False
+        self.ended = False
+        self.declared_counts: dict[int, int] = {}  # by order
+        self.section_order = 0  # the length of the n-grams in the current section; 0 in the header
+        self.words = array("q")  # those of all n-grams, end to end
+        self.lengths = array("q")  # [n-gram]
+        self.scores = array("d")  # [n-gram], log10
+        self.backoffs = array("d")  # [n-gram], log10
 
     def read(self, line: str) -> None:
         if not line or self.ended:
             return
         if not self.started:
-            self.escaped |= line == MARKER
+            self.words_are_escaped |= line == MARKER
             self.started = line == "\\data\\"
-        elif line == "\\end\\":
+            return
+        if line == "\\end\\":
             self.ended = True
-        elif line[0] == "\\" and (section := _SECTION.fullmatch(line)):
-            self.length = int(section[1])
-            if self.length not in self.declared:
-                raise ValueError(f"the header declares no {self.length}-grams.")
-        elif self.length:
+            return
+        section = _SECTION.fullmatch(line) if line[0] == "\\" else None
+        if section:
+            self._start_section(int(section[1]))
+        elif self.section_order:
             self._read_ngram(_FIELD.findall(line))
-        elif (count := _COUNT.fullmatch(line)) and int(count[1]) == len(self.declared) + 1:
-            self.declared[int(count[1])] = int(count[2])
         else:
-            raise ValueError(f"expected 'ngram {len(self.declared) + 1}=COUNT' or '\\1-grams:'.")
+            self._read_declared_count(line)
+
+    def _read_declared_count(self, line: str) -> None:
+        """Reads a line of the header, such as `ngram 2=1500`. The orders must count up from 1."""
+        order = len(self.declared_counts) + 1
+        declaration = _COUNT.fullmatch(line)
+        if not declaration or int(declaration[1]) != order:
+            raise ValueError(f"expected 'ngram {order}=COUNT' or '\\1-grams:'.")
+        self.declared_counts[order] = int(declaration[2])
+
+    def _start_section(self, order: int) -> None:
+        if order not in self.declared_counts:
+            raise ValueError(f"the header declares no {order}-grams.")
+        self.section_order = order
 
     def _read_ngram(self, fields: list[str]) -> None:
-        length = self.length
+        """Reads a log probability, the words of an n-gram, and maybe a back-off weight."""
+        length = self.section_order
+        spellings = fields[1 : length + 1]
+        numbers = fields[:1] + fields[length + 1 :]
         try:
-            score, *backoff = map(float, fields[:1] + fields[length + 1 :])
-            valid = len(fields) > length and len(backoff) <= 1 and score + sum(backoff) < math.inf
+            score, *backoffs = map(float, numbers)
+            backoff = sum(backoffs)  # 0 if there is none
+            has_right_fields = len(spellings) == length and len(backoffs) <= 1
+            is_valid = has_right_fields and score + backoff < math.inf  # which NaN is not
         except ValueError:
-            valid = False
-        if not valid:
+            is_valid = False
+        if not is_valid:
             raise ValueError(f"expected a log probability, {length} words and maybe a back-off.")
-        if length == 1 and fields[1] not in self.ids:
-            word = unescape(fields[1]) if self.escaped else fields[1]
-            is_unknown = word == "<UNK>" and UNKNOWN not in self.words  # KenLM takes either case
-            self.ids[fields[1]] = UNKNOWN if is_unknown else self.vocabulary.add(word)
+        if length == 1 and spellings[0] not in self.spelling_to_id:
+            self._add_word(spellings[0])
         try:
-            self.words.extend([self.ids[word] for word in fields[1 : length + 1]])
+            self.words.extend([self.spelling_to_id[spelling] for spelling in spellings])
         except KeyError as error:
             raise ValueError(f"the word {error} is not among the 1-grams.") from None
-        self._add(length, score, sum(backoff))
+        self._add_scores(length, score, backoff)
 
-    def _add(self, length: int, score: float, backoff: float) -> None:
+    def _add_word(self, spelling: str) -> None:
+        word = unescape(spelling) if self.words_are_escaped else spelling
+        is_unknown = word == "<UNK>" and UNKNOWN not in self.words  # KenLM takes either case
+        self.spelling_to_id[spelling] = UNKNOWN if is_unknown else self.vocabulary.add(word)
+
+    def _add_scores(self, length: int, score: float, backoff: float) -> None:
+        """Completes the n-gram whose words were added last."""
         self.lengths.append(length)
         self.scores.append(max(score, _MISSING_UNKNOWN))
         self.backoffs.append(max(backoff, _MISSING_UNKNOWN))
 
-    def _check(self) -> None:
+    def _check_complete(self) -> None:
         if not self.started:
             raise InputError(f"{self.name} is not an ARPA file: it has no \\data\\ line.")
-        if not self.ended or not self.declared:
+        if not self.ended or not self.declared_counts:
             raise InputError(f"{self.name} is cut short: it has no n-grams or no \\end\\ line.")
-        found = Counter(self.lengths)
-        for length, count in self.declared.items():
-            if found[length] != count:
+        listed_counts = Counter(self.lengths)
+        for order, declared in self.declared_counts.items():
+            listed = listed_counts[order]
+            if listed != declared:
                 raise InputError(
-                    f"{self.name} declares {count:,} {length}-grams but lists {found[length]:,}."
+                    f"{self.name} declares {declared:,} {order}-grams but lists {listed:,}."
                 )
 
-    def finish(self) -> NGramModel:
-        self._check()
-        unigrams = set(self.words[: self.declared[1]])
+    def _add_missing_reserved_words(self) -> None:
+        unigrams = set(self.words[: self.declared_counts[1]])
         for word in (UNKNOWN, BOS, EOS):
             if word not in unigrams:
                 log.warning(
                     "%s has no %s: giving it log probability -100.", self.name, RESERVED[word]
                 )
                 self.words.append(word)
-                self._add(1, _MISSING_UNKNOWN, 0.0)
-        words, lengths, scores, backoffs = (
-            torch.from_numpy(np.array(column))
-            for column in (self.words, self.lengths, self.scores, self.backoffs)
-        )
-        trie, node = number_sequences(words, offsets_of(lengths)[:-1], lengths)
-        score = torch.full((len(trie),), math.nan, dtype=torch.float64)
+                self._add_scores(1, _MISSING_UNKNOWN, 0.0)
+
+    def finish(self) -> NGramModel:
+        """Returns the model, once every line has been read."""
+        self._check_complete()
+        self._add_missing_reserved_words()
+        words = torch.from_numpy(np.array(self.words))
+        lengths = torch.from_numpy(np.array(self.lengths))
+        log10_scores = torch.from_numpy(np.array(self.scores))
+        log10_backoffs = torch.from_numpy(np.array(self.backoffs))
+        trie, ngram_to_node = number_sequences(words, offsets_of(lengths)[:-1], lengths)
+        score = torch.full((len(trie),), math.nan, dtype=torch.float64)  # [node]
         backoff = torch.zeros_like(score)
         # Through NumPy, where the last of any repeated n-grams reliably wins.
-        score.numpy()[node] = scores * _LN_10
-        backoff.numpy()[node] = backoffs * _LN_10
-        return NGramModel.from_ngrams(NGrams(trie, score, backoff, len(self.declared)))
+        score.numpy()[ngram_to_node] = log10_scores * _LN_10
+        backoff.numpy()[ngram_to_node] = log10_backoffs * _LN_10
+        order = len(self.declared_counts)
+        return NGramModel.from_ngrams(NGrams(trie, score, backoff, order))
 
 
 def write_arpa(
@@ -137,7 +170,10 @@ def write_arpa(
 def arpa_lines(
     model: NGramModel, vocabulary: Vocabulary, always_escape: bool = False
 ) -> Iterator[str]:
-    """Words are escaped only if one of them would be misread, and then a comment says so."""
+    """Yields the lines of the model's ARPA file.
+
+    Words are escaped only if one of them would be misread, and then a comment says so.
+    """
     spellings = list(vocabulary)
     if always_escape or any(map(breaks_arpa, spellings)):
         spellings = [escape(word) for word in spellings]
@@ -145,13 +181,25 @@ def arpa_lines(
     spellings = [*RESERVED, *spellings]
     words, score, backoff = model.list_ngrams()
     counts = words.lengths.bincount(minlength=model.order + 1).tolist()
+    orders = range(1, model.order + 1)
     yield "\\data\\"
-    yield from (f"ngram {n}={counts[n]}" for n in range(1, model.order + 1))
-    for length in range(1, model.order + 1):
-        yield f"\n\\{length}-grams:"
-        for rows in (words.lengths == length).nonzero().squeeze(1).split(100_000):
-            columns = words.select(rows), score[rows] / _LN_10, backoff[rows] / _LN_10
-            for ngram, value, weight in zip(*(c.tolist() for c in columns), strict=True):
-                line = f"{value:.7g}\t{' '.join([spellings[word] for word in ngram])}"
-                yield line if math.isnan(weight) else f"{line}\t{weight:.7g}"
+    for order in orders:
+        yield f"ngram {order}={counts[order]}"
+    for order in orders:
+        yield f"\n\\{order}-grams:"
+        section_rows = where(words.lengths == order)
+        for rows in section_rows.split(100_000):
+            yield from _ngram_lines(words.select(rows), score[rows], backoff[rows], spellings)
     yield "\n\\end\\"
+
+
+def _ngram_lines(
+    ngrams: Ragged, scores: Tensor, backoffs: Tensor, spellings: list[str]
+) -> Iterator[str]:
+    """Yields a line for each n-gram. A back-off weight that is NaN is left out."""
+    log10_scores = (scores / _LN_10).tolist()
+    log10_backoffs = (backoffs / _LN_10).tolist()
+    for ngram, score, backoff in zip(ngrams.tolist(), log10_scores, log10_backoffs, strict=True):
+        text = " ".join([spellings[word] for word in ngram])
+        line = f"{score:.7g}\t{text}"
+        yield line if math.isnan(backoff) else f"{line}\t{backoff:.7g}"

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.jobs.scratch import Scratch
-from torchsmt.lm.counts import Smoothing, count_events, interpolate
+from torchsmt.lm.counts import Discounting, count_events, interpolate
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ragged import Ragged
 from torchsmt.storage.files import Bundle
@@ -19,25 +19,34 @@ def estimate_conditional(
     min_count: int = 1,
     scratch: Scratch | None = None,
 ) -> NGramModel:
-    """p(last symbol | those before it), by interpolated absolute discounting.
+    """Returns a model of p(last symbol | those before it), by interpolated absolute discounting.
 
     Each row of a shard is a context, farthest symbol first, and then its outcome. N-grams of three
     or more symbols that are rarer than `min_count` are dropped, and their mass backs off.
     """
     scratch = scratch or Scratch()
-    spills = scratch.spill(_count, ((events, max(order, 2)) for events in shards))
-    return interpolate(scratch, spills, symbols, order, Smoothing(_discounts, min_count, False))
+    width = max(order, 2)
+    spills = scratch.spill(_count_shard, ((events, width) for events in shards))
+    discounting = Discounting(_absolute_discounts, min_count, is_text=False)
+    return interpolate(scratch, spills, symbols, order, discounting)
 
 
-def _count(events: Ragged, width: int) -> Bundle:
+def _count_shard(events: Ragged, width: int) -> Bundle:
+    """Returns the counts of one shard's events."""
+    return count_events(_padded_on_the_left(events, width))
+
+
+def _padded_on_the_left(events: Ragged, width: int) -> Tensor:
+    """Returns the events as [event, width]. At width 3, the row [7, 9] becomes [-1, 7, 9]."""
     padded = torch.full((len(events), width), -1)
-    row = events.value_to_row
-    padded[row, events.value_to_column + width - events.lengths[row]] = events.values.long()
-    return count_events(padded)
+    symbol_to_row = events.value_to_row
+    symbol_to_column = events.value_to_column + width - events.lengths[symbol_to_row]
+    padded[symbol_to_row, symbol_to_column] = events.values.long()
+    return padded
 
 
-def _discounts(histogram: Tensor, what: str) -> Tensor:
-    """Ney's estimate, from how many counts are 1 and 2."""
+def _absolute_discounts(histogram: Tensor, name: str) -> Tensor:
+    """Returns Ney's one discount for all counts above 0, from how many counts are 1 and 2."""
     once, twice = histogram[1:3].tolist()
-    amount = once / (once + 2 * twice) if once and twice else 0.5
-    return torch.tensor([0.0, amount, amount, amount], dtype=torch.float64)
+    discount = once / (once + 2 * twice) if once and twice else 0.5
+    return torch.tensor([0.0, discount, discount, discount], dtype=torch.float64)

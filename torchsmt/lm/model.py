@@ -24,24 +24,6 @@ class NGrams:
     order: int
 
 
-def longest_suffixes(trie: Trie) -> Tensor:
-    """[node]: the longest proper suffix that is in the trie (Aho-Corasick's failure link)."""
-    keys = pair_key(trie.parent, trie.word)[1:]  # ascending
-    suffix = torch.zeros_like(trie.parent)
-    for length in range(2, trie.depth + 1):
-        nodes = positions(trie.parent)[trie.level(length)]
-        context = trie.parent[nodes]
-        for _ in range(length - 1):
-            context = suffix[context]
-            wanted = pair_key(context, trie.word[nodes])
-            slot = torch.searchsorted(keys, wanted).clamp(max=len(keys) - 1)
-            found = keys[slot] == wanted
-            suffix[nodes[found]] = slot[found] + 1
-            nodes = nodes[~found]
-            context = context[~found]
-    return suffix
-
-
 class NGramModel(nn.Module):
     """A state is the longest suffix of the history that can still affect a score.
 
@@ -58,87 +40,152 @@ class NGramModel(nn.Module):
         return self.automaton.depth
 
     def forward(self, state: Tensor, words: Ragged) -> tuple[Tensor, Tensor]:
-        """The log probability of row i of `words` after `state[i]`, and the state it leads to."""
-        score, state = self.automaton(state, words)
-        return score, state
+        """Returns the log probability of row i of `words` after `state[i]`, and the next state."""
+        score, next_state = self.automaton(state, words)
+        return score, next_state
 
     def step(self, state: Tensor, word: Tensor) -> tuple[Tensor, Tensor]:
-        """`forward` for one word a row."""
+        """Returns what `forward` does, for one word a row."""
         return self.forward(state, Ragged.from_lengths(word, torch.ones_like(word)))
 
     def score_sentences(self, text: Ragged) -> Tensor:
-        """[sentence]: the log probability, with the end of the sentence."""
-        start = torch.full_like(text.lengths, self.start_state)
-        return self.forward(start, with_sentence_ends(text, start=False))[0]
+        """Returns the log probability of each sentence, including that of its end."""
+        start_state = torch.full_like(text.lengths, self.start_state)
+        score, _ = self.forward(start_state, with_sentence_ends(text, start=False))
+        return score
 
     def score_words(self, text: Ragged) -> Ragged:
-        """The log probability of each word, and then of the end of its sentence."""
+        """Returns the log probability of each word, and then of the end of its sentence."""
         framed = with_sentence_ends(text)
-        predicted = where(framed.value_to_column > 0)
-        reach = framed.value_to_column[predicted].clamp(max=self.order - 1)
-        history = Ragged.from_lengths(predicted.new_empty(int(reach.sum())), reach)
-        first = (predicted - reach)[history.value_to_row]
-        history = history.with_values(framed.values[first + history.value_to_column])
-        state = self.forward(torch.zeros_like(predicted), history)[1]
-        return Ragged.from_lengths(self.step(state, framed.values[predicted])[0], text.lengths + 1)
+        predicted_tokens = where(framed.value_to_column > 0)
+        histories = _histories(framed, predicted_tokens, self.order - 1)
+        empty_state = torch.zeros_like(predicted_tokens)
+        state = self.forward(empty_state, histories)[1]
+        score, _ = self.step(state, framed.values[predicted_tokens])
+        return Ragged.from_lengths(score, text.lengths + 1)
 
     @staticmethod
     def from_ngrams(ngrams: NGrams) -> "NGramModel":
+        """Returns the model whose automaton has an arc for each n-gram."""
         trie = ngrams.trie
-        suffix = longest_suffixes(ngrams.trie)
-        score = ngrams.score.clone()
-        backoff = ngrams.backoff.clone()
-        backoff[trie.levels[min(ngrams.order, trie.depth + 1)] :] = 0
-        is_state = backoff != 0
+        node_to_suffix = _longest_suffixes(trie)
+        score = ngrams.score.clone()  # [node]
+        backoff = ngrams.backoff.clone()  # [node]
+        highest_order_start = trie.levels[min(ngrams.order, trie.depth + 1)]
+        backoff[highest_order_start:] = 0
+
+        # An n-gram can affect a later score if it has a back-off weight or is the context of any.
+        is_state = backoff != 0  # [node]
         is_state[trie.parent] = True
-        state = is_state.cumsum(0) - 1
-        for length in range(1, trie.depth + 1):
-            level = trie.level(length)
-            state[level] = torch.where(is_state[level], state[level], state[suffix[level]])
-            # A missing context scores what backing off would have given it.
-            missing = level.start + where(score[level].isnan())
-            context = trie.parent[missing]
-            filled = score[suffix[missing]]
-            for _ in range(length - 1):
-                passed = context != trie.parent[suffix[missing]]
-                filled = filled + torch.where(passed, backoff[context], 0.0)
-                context = torch.where(passed, suffix[context], context)
-            score[missing] = filled
-        arcs, slot_to_arc = KeyIndex.build(pair_key(state[trie.parent], trie.word)[1:])
-        node = slot_to_arc + 1
+        node_to_state = _number_states(trie, is_state, node_to_suffix)
+        _fill_missing_scores(trie, score, backoff, node_to_suffix)
+
+        # Every node but the root is an arc, which leaves the state of its parent.
+        arcs, slot_to_arc = KeyIndex.build(pair_key(node_to_state[trie.parent], trie.word)[1:])
+        slot_to_node = slot_to_arc + 1
         automaton = BackoffAutomaton(
             arcs,
-            arc_score=score[node].float(),
-            arc_state=state[node].int(),
+            arc_score=score[slot_to_node].float(),
+            arc_state=node_to_state[slot_to_node].int(),
             backoff_score=backoff[is_state].float(),
-            backoff_state=state[suffix[is_state]].int(),
+            backoff_state=node_to_state[node_to_suffix[is_state]].int(),
             depth=ngrams.order,
         )
-        return NGramModel(automaton, int(state[1 + BOS]))
+        start_node = 1 + BOS  # the unigrams follow the root, in the order of their ids
+        return NGramModel(automaton, int(node_to_state[start_node]))
 
     def list_ngrams(self) -> tuple[Ragged, Tensor, Tensor]:
-        """Every n-gram's words, score and back-off weight (NaN if it has none), shortest first."""
+        """Returns each n-gram's words, score and back-off weight (NaN if none), shortest first."""
         automaton = self.automaton
-        keys, slots = automaton.arcs.keys().cpu().sort()
-        context, word = split_key(keys)
-        reached = automaton.arc_state.cpu()[slots].long()
+        keys, arc_to_slot = automaton.arcs.keys().cpu().sort()  # [arc], by state and then by word
+        from_state, word = split_key(keys)
+        to_state = automaton.arc_state.cpu()[arc_to_slot].long()
+
         # States are numbered shortest first, so the first arc into a state spells it out.
-        entry = torch.full((len(automaton.backoff_score),), len(keys) - 1)
-        entry.scatter_reduce_(0, reached, positions(reached), "amin")
-        is_state = (entry[reached] == positions(reached)) & (reached > 0)
-        backoff = torch.where(is_state, automaton.backoff_score.cpu()[reached], math.nan)
-        parent = torch.cat([context.new_zeros(1), torch.where(context > 0, entry[context] + 1, 0)])
-        words = spell_out(parent, torch.cat([word.new_zeros(1), word]), positions(word) + 1)
-        return words, automaton.arc_score.cpu()[slots], backoff
+        state_to_arc = torch.full((len(automaton.backoff_score),), len(keys) - 1)
+        state_to_arc.scatter_reduce_(0, to_state, positions(to_state), "amin")
+        is_state = (state_to_arc[to_state] == positions(to_state)) & (to_state > 0)  # [arc]
+        backoff = torch.where(is_state, automaton.backoff_score.cpu()[to_state], math.nan)
+
+        # The arcs form a trie, in which node 0 is the root and node a + 1 is arc a.
+        parent = torch.where(from_state > 0, state_to_arc[from_state] + 1, 0)  # [arc]
+        parent = torch.cat([from_state.new_zeros(1), parent])  # [node]
+        node_to_word = torch.cat([word.new_zeros(1), word])
+        words = spell_out(parent, node_to_word, nodes=positions(word) + 1)
+        return words, automaton.arc_score.cpu()[arc_to_slot], backoff
 
     def to_bundle(self) -> Bundle:
-        return Bundle(
-            dict(self.automaton.state_dict()), {"order": self.order, "start": self.start_state}
-        )
+        tensors = dict(self.automaton.state_dict())
+        return Bundle(tensors, {"order": self.order, "start": self.start_state})
 
     @staticmethod
     def from_bundle(bundle: Bundle) -> "NGramModel":
-        arcs = KeyIndex(bundle["arcs.scrambled"]), bundle["arc_score"], bundle["arc_state"]
-        backoffs = bundle["backoff_score"], bundle["backoff_state"]
-        automaton = BackoffAutomaton(*arcs, *backoffs, depth=bundle["order"])
+        automaton = BackoffAutomaton(
+            KeyIndex(bundle["arcs.scrambled"]),
+            arc_score=bundle["arc_score"],
+            arc_state=bundle["arc_state"],
+            backoff_score=bundle["backoff_score"],
+            backoff_state=bundle["backoff_state"],
+            depth=bundle["order"],
+        )
         return NGramModel(automaton, bundle["start"])
+
+
+def _histories(text: Ragged, tokens: Tensor, max_length: int) -> Ragged:
+    """Returns a row for each of `tokens`: at most `max_length` words before it in its sentence.
+
+    In `<s> a b </s>`, with at most two words, the tokens 1 to 3 have [<s>], [<s>, a] and [a, b].
+    """
+    lengths = text.value_to_column[tokens].clamp(max=max_length)
+    layout = Ragged.from_lengths(tokens.new_empty(int(lengths.sum())), lengths)
+    history_start = (tokens - lengths)[layout.value_to_row]  # [word of a history]
+    return layout.with_values(text.values[history_start + layout.value_to_column])
+
+
+def _longest_suffixes(trie: Trie) -> Tensor:
+    """Returns, for each node, the node of its longest proper suffix that is in the trie.
+
+    This is the failure function of Aho and Corasick.
+    """
+    keys = pair_key(trie.parent, trie.word)[1:]  # ascending; key k is that of node k + 1
+    node_to_suffix = torch.zeros_like(trie.parent)
+    for length in range(2, trie.depth + 1):
+        pending = positions(trie.parent)[trie.level(length)]
+        context = trie.parent[pending]
+        # Shorten each node's context, until the trie has its last word after that context.
+        for _ in range(length - 1):
+            context = node_to_suffix[context]
+            wanted_key = pair_key(context, trie.word[pending])
+            slot = torch.searchsorted(keys, wanted_key).clamp(max=len(keys) - 1)
+            is_in_trie = keys[slot] == wanted_key
+            node_to_suffix[pending[is_in_trie]] = slot[is_in_trie] + 1
+            pending = pending[~is_in_trie]
+            context = context[~is_in_trie]
+    return node_to_suffix
+
+
+def _number_states(trie: Trie, is_state: Tensor, node_to_suffix: Tensor) -> Tensor:
+    """Returns the state of each node. A node that is no state has that of its longest suffix."""
+    node_to_state = is_state.cumsum(0) - 1
+    for length in range(1, trie.depth + 1):
+        level = trie.level(length)
+        suffix_state = node_to_state[node_to_suffix[level]]
+        node_to_state[level] = torch.where(is_state[level], node_to_state[level], suffix_state)
+    return node_to_state
+
+
+def _fill_missing_scores(
+    trie: Trie, score: Tensor, backoff: Tensor, node_to_suffix: Tensor
+) -> None:
+    """Gives each node whose `score` is NaN the score that backing off would have given it."""
+    for length in range(1, trie.depth + 1):
+        level = trie.level(length)
+        missing = level.start + where(score[level].isnan())
+        context = trie.parent[missing]
+        backed_off_score = score[node_to_suffix[missing]]
+        # Add the weight of each context on the way down to the context of the longest suffix.
+        for _ in range(length - 1):
+            backs_off = context != trie.parent[node_to_suffix[missing]]
+            backed_off_score = backed_off_score + torch.where(backs_off, backoff[context], 0.0)
+            context = torch.where(backs_off, node_to_suffix[context], context)
+        score[missing] = backed_off_score

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,44 +19,74 @@ from torchsmt.text.vocabulary import OpenVocabulary
 class Forced:
     """Spans of the flat source, with the columns `target`, `links` and `origin`."""
 
-    first: Tensor
-    width: Tensor
+    first: Tensor  # [span]: its first word, as an index into the source's values
+    width: Tensor  # [span]
     columns: Columns
 
 
+class _Span(NamedTuple):
+    """The words `start:end` of one sentence of a batch."""
+
+    sentence: int
+    start: int
+    end: int
+
+
 def outside_terms(sentences: Sequence[Sentence], source: Ragged) -> Tensor:
-    """[word]: whether no glossary term covers it."""
-    spans = [(i, t.start, t.end) for i, sentence in enumerate(sentences) for t in sentence.terms]
-    inside = expand_ranges(*_flat_spans(spans, source))[1]
-    return torch.ones_like(source.values, dtype=torch.bool).index_fill(0, inside, False)
+    """Returns, for each word of the flat source, whether no glossary term covers it."""
+    starts, widths = _flat_spans(_term_spans(sentences), source)
+    _, covered_words = expand_ranges(starts, widths)
+    return torch.ones_like(source.values, dtype=torch.bool).index_fill(0, covered_words, False)
 
 
 def force(
     sentences: Sequence[Sentence], source: Ragged, unknown: Tensor, vocabulary: OpenVocabulary
 ) -> Forced:
-    """Copies of the words at `unknown`, and then the terms. All words of a span are linked."""
-    places = torch.stack([source.value_to_row[unknown], source.value_to_column[unknown]], dim=1)
-    spans = [(place, i, i + 1) for place, i in places.tolist()]
-    targets = [sentences[place].tokens[start:end] for place, start, end in spans]
-    origins = [Origin.COPIED] * len(spans)
-    for place, sentence in enumerate(sentences):
-        spans += [(place, term.start, term.end) for term in sentence.terms]
-        targets += [term.target for term in sentence.terms]
-        origins += [Origin.GLOSSARY] * len(sentence.terms)
+    """Returns copies of the words at `unknown`, and then the glossary terms.
+
+    Every word of a span is linked to every word of its translation.
+    """
+    copied_spans = _word_spans(source, unknown)
+    copies = [sentences[span.sentence].tokens[span.start : span.end] for span in copied_spans]
+    term_spans = _term_spans(sentences)
+    term_targets = [term.target for sentence in sentences for term in sentence.terms]
+
+    spans = [*copied_spans, *term_spans]
+    targets = [*copies, *term_targets]
+    origins = [Origin.COPIED] * len(copied_spans) + [Origin.GLOSSARY] * len(term_spans)
+    target_ids = ([vocabulary.add(word) for word in target] for target in targets)
     links = (
-        [(i, j) for i in range(end - start) for j in range(len(words))]
-        for (_, start, end), words in zip(spans, targets, strict=True)
+        product(range(span.end - span.start), range(len(target)))
+        for span, target in zip(spans, targets, strict=True)
     )
     columns = {
-        "target": Ragged.from_lists(
-            (list(map(vocabulary.add, t)) for t in targets), unknown.device
-        ),
+        "target": Ragged.from_lists(target_ids, unknown.device),
         "links": Ragged.from_pairs(links, unknown.device),
         "origin": unknown.new_tensor(origins),
     }
-    return Forced(*_flat_spans(spans, source), columns)
+    starts, widths = _flat_spans(spans, source)
+    return Forced(starts, widths, columns)
 
 
-def _flat_spans(spans: Sequence[tuple[int, int, int]], source: Ragged) -> tuple[Tensor, Tensor]:
-    place, start, end = source.values.new_tensor(spans).view(-1, 3).unbind(1)
-    return source.offsets[place] + start, end - start
+def _word_spans(source: Ragged, words: Tensor) -> list[_Span]:
+    """Returns a span of one word for each of these indices into the flat source."""
+    places = torch.stack([source.value_to_row[words], source.value_to_column[words]], dim=1)
+    return [_Span(sentence, position, position + 1) for sentence, position in places.tolist()]
+
+
+def _term_spans(sentences: Sequence[Sentence]) -> list[_Span]:
+    """Returns the spans of the glossary terms, sentence by sentence."""
+    return [
+        _Span(number, term.start, term.end)
+        for number, sentence in enumerate(sentences)
+        for term in sentence.terms
+    ]
+
+
+def _flat_spans(spans: Sequence[_Span], source: Ragged) -> tuple[Tensor, Tensor]:
+    """Returns where each span starts in the flat source, and its width.
+
+    After a first sentence of 4 words, `_Span(1, 2, 5)` starts at 6 and has the width 3.
+    """
+    sentence, start, end = source.values.new_tensor(spans).view(-1, 3).unbind(1)
+    return source.offsets[sentence] + start, end - start

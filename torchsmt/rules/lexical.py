@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,53 +18,85 @@ _NULL = UNKNOWN  # what an unlinked word translates; no corpus word has this id
 _DECIMALS = 7  # as in Moses' word tables, whose weights ours then reproduce
 
 
+class _Events(NamedTuple):
+    """The word translations in some sentence pairs: each link, and each word without one.
+
+    For two source words, two target words and the one link 0-1:
+
+        source_token = [0,  1, -1]
+        target_token = [1, -1,  0]
+    """
+
+    source_token: Tensor  # [event]: an index into the flat source, or -1 for the null word
+    target_token: Tensor  # [event]: likewise
+    key: Tensor  # [event]: of (source word, target word)
+
+
 @dataclass(frozen=True)
 class LexicalTable:
-    keys: Tensor  # of (source word, target word), sorted
-    probability: Tensor  # [2, pair]: of the source word given the other, and of the target word
+    """The relative frequencies of word translations, in both directions."""
+
+    keys: Tensor  # [pair]: of (source word, target word), sorted
+    probability: Tensor  # [2, pair]: w(source word | target word), and w(target word | source word)
 
     @staticmethod
     def learn(scratch: Scratch, shards: Iterable[Linked]) -> "LexicalTable":
-        keys, counts = summed_counts(scratch.map(_count, ((shard,) for shard in shards)))
-        totals = torch.stack(
-            [side.bincount(counts.double())[side] for side in split_key(keys)[::-1]]
-        )
-        return LexicalTable(
-            keys, (counts / totals).round(decimals=_DECIMALS).clamp(min=10**-_DECIMALS)
-        )
+        """Returns the table of the links in all shards."""
+        shard_counts = scratch.map(_count_word_pairs, ((shard,) for shard in shards))
+        keys, counts = summed_counts(shard_counts)
+        probability = counts / _given_word_totals(keys, counts)
+        probability = probability.round(decimals=_DECIMALS)
+        return LexicalTable(keys, probability.clamp(min=10**-_DECIMALS))
 
     def weights(self, pairs: Linked) -> tuple[Tensor, Tensor]:
-        """For every source token and every target token: the log of the mean w(word | linked word),
-        or of w(word | null) if it has no link.
+        """Returns a log weight for every source token, and one for every target token.
 
-        A consistent rule holds all the links of its words, so its lexical weight is a sum of these.
+        It is the log of the mean w(word | linked word), or of w(word | null) if it has no link. A
+        consistent rule holds all the links of its words, so its lexical weight is a sum of these.
         """
-        tokens, keys = _events(pairs)
-        slot = torch.searchsorted(self.keys, keys)
-        found = []
-        for text, token, probability in zip(pairs, tokens, self.probability, strict=False):
-            own = where(token >= 0)
-            total = segment_sum(probability[slot[own]], token[own], len(text.values))
-            found.append((total / token[own].bincount(minlength=len(total))).log())
-        return found[0], found[1]
+        events = _events(pairs)
+        event_to_pair = torch.searchsorted(self.keys, events.key)
+        source_given_target, target_given_source = self.probability
+        source_weights = _log_mean_by_token(
+            source_given_target, event_to_pair, events.source_token, len(pairs.source.values)
+        )
+        target_weights = _log_mean_by_token(
+            target_given_source, event_to_pair, events.target_token, len(pairs.target.values)
+        )
+        return source_weights, target_weights
 
 
-def _events(pairs: Linked) -> tuple[tuple[Tensor, Tensor], Tensor]:
-    """Each link, and each word without one: its tokens, of which one may be -1, and its key."""
-    texts = (pairs.source.values, pairs.target.values)
-    ends = linked_tokens(*pairs)
-    lone = [
-        where(end.bincount(minlength=len(text)) == 0) for text, end in zip(texts, ends, strict=True)
-    ]
-    left = torch.cat([ends[0], lone[0], torch.full_like(lone[1], -1)])
-    right = torch.cat([ends[1], torch.full_like(lone[0], -1), lone[1]])
-    words = (
-        texts[0][left].masked_fill(left < 0, _NULL),
-        texts[1][right].masked_fill(right < 0, _NULL),
-    )
-    return (left, right), pair_key(*words)
+def _given_word_totals(keys: Tensor, counts: Tensor) -> Tensor:
+    """Returns [2, pair]: the total count of each pair's target word, and of its source word."""
+    source_word, target_word = split_key(keys)
+    target_totals = target_word.bincount(counts.double())[target_word]
+    source_totals = source_word.bincount(counts.double())[source_word]
+    return torch.stack([target_totals, source_totals])
 
 
-def _count(pairs: Linked) -> tuple[Tensor, Tensor]:
-    keys, counts = _events(pairs)[1].unique(return_counts=True)
+def _log_mean_by_token(
+    pair_probability: Tensor, event_to_pair: Tensor, event_to_token: Tensor, token_count: int
+) -> Tensor:
+    """Returns, for each token of one side, the log of the mean probability of its events."""
+    events = where(event_to_token >= 0)  # those in which this side is not the null word
+    tokens = event_to_token[events]
+    total = segment_sum(pair_probability[event_to_pair[events]], tokens, token_count)
+    return (total / tokens.bincount(minlength=token_count)).log()
+
+
+def _events(pairs: Linked) -> _Events:
+    """Returns the links, then the unlinked source words, and then the unlinked target words."""
+    linked_source, linked_target = linked_tokens(*pairs)
+    unlinked_source = where(linked_source.bincount(minlength=len(pairs.source.values)) == 0)
+    unlinked_target = where(linked_target.bincount(minlength=len(pairs.target.values)) == 0)
+    source_token = torch.cat([linked_source, unlinked_source, torch.full_like(unlinked_target, -1)])
+    target_token = torch.cat([linked_target, torch.full_like(unlinked_source, -1), unlinked_target])
+    source_word = pairs.source.values[source_token].masked_fill(source_token < 0, _NULL)
+    target_word = pairs.target.values[target_token].masked_fill(target_token < 0, _NULL)
+    return _Events(source_token, target_token, pair_key(source_word, target_word))
+
+
+def _count_word_pairs(pairs: Linked) -> tuple[Tensor, Tensor]:
+    """Returns the distinct keys of one shard's events, and how often each occurs."""
+    keys, counts = _events(pairs).key.unique(return_counts=True)
     return keys, counts

@@ -1,7 +1,7 @@
 """Rule tables: a trie of source sides over flat columns that describe their translations."""
 
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -24,11 +24,15 @@ _CONTEXT_FREE = StoredScores, WordPenalty, RulePenalty
 class RuleTable(nn.Module):
     """The rules of trie node n are the rows `node_offsets[n]` to `node_offsets[n + 1]`.
 
-    The column `target` holds their words.
+    Three rules with the source sides [5], [5, 6] and [5] give the nodes 0 = [], 1 = [5] and
+    2 = [5, 6]. The third rule is then stored before the second, and `node_offsets` is [0, 0, 2, 3].
+
+    A column is stored as `NAME_values`, with `NAME_offsets` if it is ragged. The column `target`
+    holds the rules' words.
     """
 
-    child: Tensor
-    node_offsets: Tensor
+    child: Tensor  # [slot of `branches`]: the node that the branch leads to
+    node_offsets: Tensor  # [node + 1]
 
     def __init__(self, bundle: Bundle) -> None:
         super().__init__()
@@ -41,17 +45,18 @@ class RuleTable(nn.Module):
 
     @staticmethod
     def build(source: Ragged, columns: Iterable[tuple[str, Any]]) -> "RuleTable":
-        """From the rules' source sides, and their named columns."""
-        tensors, order, depth = _index(source)
+        """Returns the table of the rules that have these source sides and these named columns."""
+        index = _index_source_sides(source)
+        tensors = index.tensors
         names = []
         for name, column in columns:
             names.append(name)
-            column = take(column, order)
+            column = take(column, index.row_to_rule)
             if isinstance(column, Ragged):
-                tensors[f"{name}_offsets"] = _offsets(column)
+                tensors[f"{name}_offsets"] = _narrowed_offsets(column)
                 column = column.values
             tensors[f"{name}_values"] = _narrowed(column)
-        return RuleTable(Bundle(tensors, {"depth": depth, "names": names}))
+        return RuleTable(Bundle(tensors, {"depth": index.depth, "names": names}))
 
     def __len__(self) -> int:
         return len(self.get_buffer("target_offsets")) - 1
@@ -60,14 +65,17 @@ class RuleTable(nn.Module):
         return Bundle(dict(self.state_dict()), {"depth": self.depth, "names": self.names})
 
     def follow(self, node: Tensor, symbol: Tensor) -> Tensor:
-        """The child of each trie node under each symbol, or -1. The root is node 0."""
+        """Returns the child of each trie node under each symbol, or -1. The root is node 0."""
         slot: Tensor = self.branches(pair_key(node, symbol))
-        return torch.where(slot >= 0, self.child[slot], -1).long() if len(self.child) else slot
+        if len(self.child) == 0:
+            return slot  # which is -1 throughout
+        return torch.where(slot >= 0, self.child[slot], -1).long()
 
     def rules(self, nodes: Tensor) -> tuple[Tensor, Columns]:
-        """The rules of each node, and for each the place of its node in `nodes`."""
-        start = self.node_offsets[nodes]
-        owner, rows = expand_ranges(start, self.node_offsets[nodes + 1] - start)
+        """Returns, for each rule of these nodes, its node's place in `nodes` and its columns."""
+        first_row = self.node_offsets[nodes]
+        row_count = self.node_offsets[nodes + 1] - first_row
+        rule_to_place, rows = expand_ranges(first_row, row_count)
         columns: Columns = {}
         for name in self.names:
             values = self.get_buffer(f"{name}_values")
@@ -75,9 +83,9 @@ class RuleTable(nn.Module):
             if offsets is None:
                 columns[name] = _widened(values[rows])
             else:
-                chosen = Ragged(values, offsets).select(rows)
-                columns[name] = chosen.with_values(_widened(chosen.values))
-        return owner, columns
+                selected = Ragged(values, offsets).select(rows)
+                columns[name] = selected.with_values(_widened(selected.values))
+        return rule_to_place, columns
 
     def best_rules(
         self,
@@ -87,71 +95,110 @@ class RuleTable(nn.Module):
         limit: int,
         by: Collection[str] = (),
     ) -> tuple[Columns, Ragged]:
-        """The best rules by the features that need no sentence, or by those named, and the rows of
-        each of `nodes`."""
-        distinct, which = nodes.unique(return_inverse=True)
-        owner, columns = self.rules(distinct)
-        columns["origin"] = torch.full_like(owner, Origin.RULE)
+        """Returns the columns of the best rules, and for each of `nodes` its rows in them.
+
+        A node keeps `limit` rules, or all if that is 0. They are ranked by the features that need
+        no sentence, or by those of them that `by` names. A repeated node shares its rows: if nodes
+        4 and 7 keep two rules and one, the nodes [7, 4, 7] have the rows [[2], [0, 1], [2]].
+        """
+        distinct_nodes, place_to_distinct = nodes.unique(return_inverse=True)
+        rule_to_distinct, columns = self.rules(distinct_nodes)
+        columns["origin"] = torch.full_like(rule_to_distinct, Origin.RULE)
         edges = Edges(columns, (), vocabulary)
-        merit = scorer.weights.new_zeros(len(owner))
-        for name, feature in scorer.features.items():
-            if by and name not in by:
-                continue
-            if isinstance(feature, _CONTEXT_FREE):
-                merit = merit + scorer.score(name, feature(edges))
-            elif isinstance(feature, LanguageModel):
-                merit = merit + scorer.score(name, feature.estimate(edges))
-        kept = segment_top_k(merit, owner, len(distinct), limit or len(self) + 1)
-        rows = Ragged.from_rows(positions(kept), owner[kept], len(distinct)).select(which)
-        return select_columns(columns, kept), rows
+        estimated_score = _estimated_scores(edges, len(rule_to_distinct), scorer, by)
+        rules_per_node = limit or len(self) + 1
+        kept = segment_top_k(estimated_score, rule_to_distinct, len(distinct_nodes), rules_per_node)
+        rows = Ragged.from_rows(positions(kept), rule_to_distinct[kept], len(distinct_nodes))
+        return select_columns(columns, kept), rows.select(place_to_distinct)
 
     def entries(self) -> tuple[Ragged, Columns]:
-        """The whole table, as `build` takes it."""
-        parent, word = self.child.new_zeros((2, len(self.node_offsets) - 1), dtype=torch.int64)
-        parent[self.child], word[self.child] = split_key(self.branches.keys())
-        node, columns = self.rules(positions(parent))
-        return spell_out(parent, word, node), columns
+        """Returns the source side and the columns of every rule, as `build` takes them."""
+        node_to_parent, node_to_symbol = self._parents_and_symbols()
+        rule_to_node, columns = self.rules(positions(node_to_parent))
+        return spell_out(node_to_parent, node_to_symbol, rule_to_node), columns
+
+    def _parents_and_symbols(self) -> tuple[Tensor, Tensor]:
+        """Returns each node's parent, and the symbol that leads from there. The root has zeros."""
+        node_count = len(self.node_offsets) - 1
+        node_to_parent, node_to_symbol = self.child.new_zeros((2, node_count), dtype=torch.int64)
+        branch_to_parent, branch_to_symbol = split_key(self.branches.keys())
+        node_to_parent[self.child] = branch_to_parent
+        node_to_symbol[self.child] = branch_to_symbol
+        return node_to_parent, node_to_symbol
 
 
 def with_forced_rules(columns: Columns, forced: Columns) -> Columns:
-    """Append rules that are in no table. The dense columns that `forced` lacks are zero."""
-    count = len(forced["target"])
+    """Returns `columns` followed by rules that are in no table.
+
+    The dense columns that `forced` lacks are zero for those rules.
+    """
+    forced_count = len(forced["target"])
     joined: Columns = {}
     for name, column in columns.items():
         if isinstance(column, Ragged):
             joined[name] = Ragged.cat([column, forced[name]])
+        elif name in forced:
+            joined[name] = torch.cat([column, forced[name]])
         else:
-            more = forced[name] if name in forced else column.new_zeros((count, *column.shape[1:]))
-            joined[name] = torch.cat([column, more])
+            zeros = column.new_zeros((forced_count, *column.shape[1:]))
+            joined[name] = torch.cat([column, zeros])
     return joined
 
 
-def _index(source: Ragged) -> tuple[dict[str, Tensor], Tensor, int]:
-    """The trie's tensors, the order of the rules in it, and its depth."""
-    trie, node = number_sequences(source.values, source.offsets[:-1], source.lengths)
-    node, order = node.sort(stable=True)
+def _estimated_scores(
+    edges: Edges, rule_count: int, scorer: LogLinear, feature_names: Collection[str]
+) -> Tensor:
+    """Returns each rule's score outside any sentence, by the features named or else by all."""
+    score = scorer.weights.new_zeros(rule_count)
+    for name, feature in scorer.features.items():
+        if feature_names and name not in feature_names:
+            continue
+        if isinstance(feature, _CONTEXT_FREE):
+            score = score + scorer.score(name, feature(edges))
+        elif isinstance(feature, LanguageModel):
+            score = score + scorer.score(name, feature.estimate(edges))
+    return score
+
+
+class _SourceIndex(NamedTuple):
+    """The trie of a table's source sides."""
+
+    tensors: dict[str, Tensor]  # under the names that they are stored by
+    row_to_rule: Tensor  # the order in which the table keeps its rules
+    depth: int
+
+
+def _index_source_sides(source: Ragged) -> _SourceIndex:
+    """Returns the trie of these source sides, with the rules sorted by their nodes."""
+    trie, nodes = number_sequences(source.values, source.offsets[:-1], source.lengths)  # [rule]
+    nodes, row_to_rule = nodes.sort(stable=True)  # [row]
+    # The root has no branch that leads to it, so branch b leads to node b + 1.
     branches, slot_to_branch = KeyIndex.build(pair_key(trie.parent, trie.word)[1:])
     tensors = {
         "branches.scrambled": branches.scrambled,
         "child": (slot_to_branch + 1).int(),
-        "node_offsets": Ragged.from_rows(node, node, len(trie)).offsets.int(),
+        "node_offsets": Ragged.from_rows(nodes, nodes, len(trie)).offsets.int(),
     }
-    return tensors, order, trie.depth
+    return _SourceIndex(tensors, row_to_rule, trie.depth)
 
 
-def _offsets(column: Ragged) -> Tensor:
+def _narrowed_offsets(column: Ragged) -> Tensor:
+    """Returns the column's offsets, in 32 bits if they fit."""
     return column.offsets.int() if len(column.values) < 2**31 else column.offsets
 
 
 def _narrowed(values: Tensor) -> Tensor:
+    """Returns the values for storage: in single precision, or in 8 or 32 bits if they fit."""
     if values.is_floating_point():
         return values.float()
-    least, most = map(int, values.aminmax()) if values.numel() else (0, 0)
-    for kind in (torch.uint8, torch.int32):
-        if torch.iinfo(kind).min <= least and most <= torch.iinfo(kind).max:
-            return values.to(kind)
+    lowest, highest = map(int, values.aminmax()) if values.numel() else (0, 0)
+    for dtype in (torch.uint8, torch.int32):
+        limits = torch.iinfo(dtype)
+        if limits.min <= lowest and highest <= limits.max:
+            return values.to(dtype)
     return values
 
 
 def _widened(values: Tensor) -> Tensor:
+    """Returns stored values as they are used, with integers in 64 bits."""
     return values if values.is_floating_point() else values.long()
