@@ -1,78 +1,133 @@
-"""The E step of both directions at once, in which a link counts as far as they agree on it."""
+"""The E step of both directions at once, in which a link counts as far as they agree on it.
+
+Each direction generates the words of one sentence, the *other*, from those of the *given* one.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from torchsmt.align.posteriors import count_jumps, hmm_posteriors, model1_posteriors, transitions
 from torchsmt.ops.backend import Array, vector_kernel
 
+# The columns of the table of word pairs.
+TARGET_GIVEN_SOURCE = 0
+SOURCE_GIVEN_TARGET = 1
+EXPECTED_COUNT = 2
+
+
+class DirectionArrays(NamedTuple):
+    """One direction's parameters, and the arrays that the E step fills for it."""
+
+    null_emission: Array  # [other word]: p(word | null word)
+    jump_weights: Array  # [given word, jump]
+    null_counts: Array  # [other word]; filled
+    jump_counts: Array  # [given word, jump]; filled
+    best_links: Array  # [other token]: a position in the given sentence, or -1; filled
+
 
 @vector_kernel
-def _posteriors(
-    emission: Array,
-    given: Array,
-    other: Array,
-    direction: tuple[Array, ...],
+def _link_posteriors(
+    emission: Array,  # [other position, given position]
+    given_words: Array,
+    other_words: Array,
+    direction: DirectionArrays,
     use_hmm: bool,
     null_probability: float,
 ) -> Array:
-    null, jumps, _, jump_counts, _ = direction
+    """Returns one direction's posteriors, shaped like `emission`. The HMM also counts its jumps."""
+    null_emission = direction.null_emission[other_words]
     if not use_hmm:
-        return model1_posteriors(emission, null[other])
-    transition = transitions(jumps, given)
-    posterior, expected = hmm_posteriors(emission, null[other], transition, null_probability)
-    count_jumps(expected, given, jump_counts)
+        return model1_posteriors(emission, null_emission)
+    transition = transitions(direction.jump_weights, given_words)
+    posterior, transition_counts = hmm_posteriors(
+        emission, null_emission, transition, null_probability
+    )
+    count_jumps(transition_counts, given_words, direction.jump_counts)
     return posterior
 
 
 @vector_kernel
-def _settle(
-    own: Array, agreed: Array, other: Array, start: int, direction: tuple[Array, ...], least: float
+def _count_nulls_and_choose_links(
+    posterior: Array,  # [other position, given position], in this direction alone
+    agreed: Array,  # likewise, but the product of both directions
+    other_words: Array,
+    sentence_start: int,  # among the tokens of the other side
+    direction: DirectionArrays,
+    threshold: float,
 ) -> None:
-    """Count what is left for the null word, and note the best link of each word."""
-    _, _, null_counts, _, choice = direction
-    for j, word in enumerate(other):
+    """Counts what is left for the null word, and notes the best link of each word."""
+    null_counts = direction.null_counts
+    best_links = direction.best_links
+    given_length = posterior.shape[1]
+    for j, word in enumerate(other_words):
         best = 0
-        linked = np.float32(0)
-        for i in range(own.shape[1]):
-            linked += agreed[j, i]
-            if own[j, i] > own[j, best]:
+        linked_mass = np.float32(0)
+        for i in range(given_length):
+            linked_mass += agreed[j, i]
+            if posterior[j, i] > posterior[j, best]:
                 best = i
-        null_counts[word] += max(1 - linked, 0)
-        choice[start + j] = best if own.shape[1] and own[j, best] >= least else -1
+        null_counts[word] += max(1 - linked_mass, 0)
+        if given_length and posterior[j, best] >= threshold:
+            best_links[sentence_start + j] = best
+        else:
+            best_links[sentence_start + j] = -1
 
 
 @vector_kernel
-def expect(
+def add_expected_counts(
     source: Array,
     source_offsets: Array,
     target: Array,
     target_offsets: Array,
     grid: Array,
     grid_offsets: Array,
-    table: Array,
-    forward: tuple[Array, ...],
-    backward: tuple[Array, ...],
+    table: Array,  # [word pair, 3]
+    forward: DirectionArrays,  # generates the target
+    backward: DirectionArrays,  # generates the source
     use_hmm: bool,
     null_probability: float,
     threshold: float,
 ) -> None:
-    """The E step: a link counts for the product of its posteriors in the two directions."""
-    for k in range(len(grid_offsets) - 1):
-        left = source[source_offsets[k] : source_offsets[k + 1]]
-        right = target[target_offsets[k] : target_offsets[k + 1]]
-        pairs = grid[grid_offsets[k] : grid_offsets[k + 1]].reshape(len(left), len(right))
-        emits_right = np.empty((len(right), len(left)), np.float32)
-        emits_left = np.empty((len(left), len(right)), np.float32)
-        for i in range(len(left)):
-            for j in range(len(right)):
-                emits_right[j, i] = table[pairs[i, j], 0]
-                emits_left[i, j] = table[pairs[i, j], 1]
-        to_right = _posteriors(emits_right, left, right, forward, use_hmm, null_probability)
-        to_left = _posteriors(emits_left, right, left, backward, use_hmm, null_probability)
-        for i in range(len(left)):
-            for j in range(len(right)):
-                agreed = to_right[j, i] * to_left[i, j]
-                emits_right[j, i] = emits_left[i, j] = agreed  # reused as scratch
-                table[pairs[i, j], 2] += agreed
-        _settle(to_right, emits_right, right, target_offsets[k], forward, threshold)
-        _settle(to_left, emits_left, left, source_offsets[k], backward, threshold)
+    """Runs the E step on the arrays of a `Cells`, and fills `table` and both directions.
+
+    A link counts for the product of its posteriors in the two directions.
+    """
+    for sentence in range(len(grid_offsets) - 1):
+        source_start = source_offsets[sentence]
+        target_start = target_offsets[sentence]
+        source_words = source[source_start : source_offsets[sentence + 1]]
+        target_words = target[target_start : target_offsets[sentence + 1]]
+        source_length = len(source_words)
+        target_length = len(target_words)
+        flat_grid = grid[grid_offsets[sentence] : grid_offsets[sentence + 1]]
+        cell_to_pair = flat_grid.reshape(source_length, target_length)
+
+        target_emission = np.empty((target_length, source_length), np.float32)
+        source_emission = np.empty((source_length, target_length), np.float32)
+        for i in range(source_length):
+            for j in range(target_length):
+                target_emission[j, i] = table[cell_to_pair[i, j], TARGET_GIVEN_SOURCE]
+                source_emission[i, j] = table[cell_to_pair[i, j], SOURCE_GIVEN_TARGET]
+        forward_posterior = _link_posteriors(  # [target position, source position]
+            target_emission, source_words, target_words, forward, use_hmm, null_probability
+        )
+        backward_posterior = _link_posteriors(  # [source position, target position]
+            source_emission, target_words, source_words, backward, use_hmm, null_probability
+        )
+
+        # The emissions are no longer needed, so their memory is reused.
+        forward_agreed = target_emission
+        backward_agreed = source_emission
+        for i in range(source_length):
+            for j in range(target_length):
+                agreed = forward_posterior[j, i] * backward_posterior[i, j]
+                forward_agreed[j, i] = agreed
+                backward_agreed[i, j] = agreed
+                table[cell_to_pair[i, j], EXPECTED_COUNT] += agreed
+        _count_nulls_and_choose_links(
+            forward_posterior, forward_agreed, target_words, target_start, forward, threshold
+        )
+        _count_nulls_and_choose_links(
+            backward_posterior, backward_agreed, source_words, source_start, backward, threshold
+        )

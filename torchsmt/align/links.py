@@ -25,38 +25,50 @@ class Linked(NamedTuple):
 
     @property
     def lengths(self) -> Tensor:
+        """Returns the length of the longer sentence of each pair."""
         return torch.maximum(self.source.lengths, self.target.lengths)
 
     def select(self, rows: Tensor) -> "Linked":
-        return Linked(*(column.select(rows) for column in self))
+        return Linked(self.source.select(rows), self.target.select(rows), self.links.select(rows))
 
 
 def linked_tokens(source: Ragged, target: Ragged, links: Ragged) -> tuple[Tensor, Tensor]:
-    """[link]: both ends as indices into the flat texts."""
-    row = links.value_to_row
-    return source.offsets[row] + links.values[:, 0], target.offsets[row] + links.values[:, 1]
+    """Returns the two ends of each link, as indices into `source.values` and `target.values`.
+
+    If the first sentence pair has 3 and 4 tokens, the link 0-1 of the second has the ends 3 and 5.
+    """
+    link_to_sentence = links.value_to_row  # [link]
+    source_tokens = source.offsets[link_to_sentence] + links.values[:, 0]
+    target_tokens = target.offsets[link_to_sentence] + links.values[:, 1]
+    return source_tokens, target_tokens
 
 
 def format_links(links: Iterable[Sequence[int]]) -> str:
+    """Returns the links as one line, such as `0-0 1-2`."""
     return " ".join(f"{source}-{target}" for source, target in links)
 
 
 def parse_links(text: str, first: int = 0) -> tuple[list[Link], list[Link]]:
-    """(sure links, all links), sorted and 0-based. `ipj` and `i?j` are merely possible."""
+    """Returns the sure links of a line and all of its links, sorted and counting from 0.
+
+    The text counts positions from `first`. `i-j` is sure, and `ipj` and `i?j` are merely possible.
+    """
     sure = set()
     possible = set()
     for field in text.split():
         match = _LINK.fullmatch(field)
         if not match or min(int(match[1]), int(match[3])) < first:
             raise ValueError(f"'{field}' is not a link. Write links as i-j, counting from {first}.")
-        link = int(match[1]) - first, int(match[3]) - first
+        source, separator, target = match.groups()
+        link = (int(source) - first, int(target) - first)
         possible.add(link)
-        if match[2] == "-":
+        if separator == "-":
             sure.add(link)
     return sorted(sure), sorted(possible)
 
 
 def check_links(links: Iterable[Link], source_length: int, target_length: int) -> None:
+    """Raises a `ValueError` if a link points past the end of either sentence."""
     for source, target in links:
         if source >= source_length or target >= target_length:
             raise ValueError(
@@ -68,7 +80,7 @@ def check_links(links: Iterable[Link], source_length: int, target_length: int) -
 def read_links(
     path: PathLike, encoding: str | None = None, first: int = 0
 ) -> Iterator[tuple[list[Link], list[Link]]]:
-    """`parse_links` of every line."""
+    """Yields what `parse_links` returns for each line of a file."""
     for number, line in enumerate(read_lines(path, encoding), 1):
         try:
             yield parse_links(line, first)
@@ -77,7 +89,7 @@ def read_links(
 
 
 def packed_links(rows: Iterable[Sequence[Link]]) -> Ragged:
-    """`Ragged.from_pairs`, a few rows at a time."""
+    """Returns what `Ragged.from_pairs` does, but holds only a few rows as Python objects."""
     rows = iter(rows)
     parts = [Ragged.from_pairs([])]
     while block := list(islice(rows, 10_000)):
@@ -86,10 +98,11 @@ def packed_links(rows: Iterable[Sequence[Link]]) -> Ragged:
 
 
 def alignment_error_rate(links: Ragged, gold: Sequence[tuple[list[Link], list[Link]]]) -> float:
-    """Och and Ney's error rate, in percent, of the first `len(gold)` rows."""
-    hits = total = 0
+    """Returns Och and Ney's error rate, in percent, of the first `len(gold)` rows."""
+    hits = 0
+    total = 0
     for row, (sure, possible) in zip(links.tolist(), gold, strict=False):
-        found = set(map(tuple, row))
-        hits += len(found.intersection(sure)) + len(found.intersection(possible))
-        total += len(found) + len(sure)
+        predicted = set(map(tuple, row))
+        hits += len(predicted.intersection(sure)) + len(predicted.intersection(possible))
+        total += len(predicted) + len(sure)
     return 100 * (1 - hits / max(total, 1))

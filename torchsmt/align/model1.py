@@ -17,9 +17,9 @@ FLOOR = 1e-7  # the probability of a pair that the table lacks
 
 
 class TranslationTable(nn.Module):
-    """p(word | given word)."""
+    """A sparse table of p(word | given word)."""
 
-    probability: Tensor
+    probability: Tensor  # [slot of `pairs`]
 
     def __init__(self, pairs: KeyIndex, probability: Tensor) -> None:
         super().__init__()
@@ -27,10 +27,12 @@ class TranslationTable(nn.Module):
         self.register_buffer("probability", probability)
 
     def forward(self, given: Tensor, word: Tensor) -> Tensor:
+        """Returns p(word | given), or `FLOOR` for a pair that the table lacks."""
         slot = self.pairs(pair_key(given, word))
         return torch.where(slot >= 0, self.probability[slot], FLOOR)
 
     def pruned(self, least: float) -> "TranslationTable":
+        """Returns the table without the probabilities below `least`."""
         keep = self.probability >= least
         return TranslationTable(KeyIndex(self.pairs.scrambled[keep]), self.probability[keep])
 
@@ -49,22 +51,28 @@ def train_model1(
     least: float = 1e-3,
     scratch: Scratch | None = None,
 ) -> TranslationTable:
-    """p(word of `other` | word of `given`) by EM, without the entries below `least`."""
+    """Returns p(word of `other` | word of `given`) by EM, without the entries below `least`."""
     scratch = scratch or Scratch()
     shards = scratch.shards(given.lengths)
     given = scratch.join_texts(_with_nulls(given.select(rows)) for rows in shards)
-    grids = Grids(scratch, given, other, torch.arange(int(given.values.max()) + 1))
-    tables: list[Spill] = []
+    given_vocabulary = torch.arange(int(given.values.max()) + 1)
+    grids = Grids(scratch, given, other, given_vocabulary)
+    tables: list[Spill] = []  # one for each block; none at first
     for _ in range(iterations):
-        counts = scratch.spill(_expect, ((grids, tables, shard) for shard in grids.parts))
+        counts = scratch.spill(_e_step, ((grids, tables, shard) for shard in grids.parts))
         outdated = [*tables, *counts]
-        tables = scratch.spill(_maximize, ((grids, counts, block) for block in grids.parts))
+        tables = scratch.spill(_m_step, ((grids, counts, block) for block in grids.parts))
         for spill in outdated:
             spill.discard()
+    return _joined_table(grids, tables, least)
+
+
+def _joined_table(grids: Grids, tables: list[Spill], min_probability: float) -> TranslationTable:
+    """Returns the blocks' tables as one. Their files are deleted, and so are those of `grids`."""
     keys = []
     probabilities = []
     for block, table in enumerate(drained(tables)):
-        keep = table["probability"] >= least
+        keep = table["probability"] >= min_probability
         keys.append(pair_key(*grids.pairs(block))[keep])
         probabilities.append(table["probability"][keep].float())
     grids.discard()
@@ -73,30 +81,42 @@ def train_model1(
 
 
 def _with_nulls(text: Ragged) -> Ragged:
+    """Returns the text with `NULL` before each sentence."""
     framed = with_sentence_ends(text)  # which opens each row with NULL
-    return framed.keep(framed.value_to_column <= text.lengths[framed.value_to_row])
+    is_before_end = framed.value_to_column <= text.lengths[framed.value_to_row]
+    return framed.keep(is_before_end)
 
 
-def _expect(grids: Grids, tables: list[Spill], shard: int) -> Bundle:
+def _e_step(grids: Grids, tables: list[Spill], shard: int) -> Bundle:
+    """Returns the expected `counts` of a shard's word pairs. Without tables, all are as likely."""
     cells = grids.cells(shard)
-    probability = torch.ones(len(cells.pair_source), dtype=torch.float64)
-    probability = grids.for_shard(tables, "probability", shard) if tables else probability
-    grid = cells.grid.values, cells.grid.offsets, cells.target.lengths
-    return Bundle.of(counts=call(_expected_counts, *grid, probability))
+    if tables:
+        probability = grids.for_shard(tables, "probability", shard)
+    else:
+        probability = torch.ones(len(cells.pair_source), dtype=torch.float64)
+    grid = cells.grid
+    counts = call(_expected_counts, grid.values, grid.offsets, cells.target.lengths, probability)
+    return Bundle.of(counts=counts)
 
 
-def _maximize(grids: Grids, counts: list[Spill], block: int) -> Bundle:
-    total = grids.for_block(counts, block)
-    given = grids.pairs(block)[0]
-    return Bundle.of(probability=total / given.bincount(total)[given])
+def _m_step(grids: Grids, counts: list[Spill], block: int) -> Bundle:
+    """Returns the `probability` of a block's word pairs, from the counts of all shards."""
+    pair_counts = grids.for_block(counts, block)  # [word pair]
+    pair_to_given = grids.pairs(block)[0]
+    given_counts = pair_to_given.bincount(pair_counts)  # [given word]
+    return Bundle.of(probability=pair_counts / given_counts[pair_to_given])
 
 
 @vector_kernel
-def _expected_counts(grid: Array, offsets: Array, widths: Array, probability: Array) -> Array:
-    counts = np.zeros_like(probability)
-    for k, width in enumerate(widths):
-        for j in range(width):
-            column = grid[offsets[k] + j : offsets[k + 1] : width]
+def _expected_counts(
+    grid: Array, grid_offsets: Array, other_lengths: Array, probability: Array
+) -> Array:
+    """Returns each word pair's count, when each other word shares 1 among its given words."""
+    counts = np.zeros_like(probability)  # [word pair]
+    for sentence, other_length in enumerate(other_lengths):
+        for j in range(other_length):
+            # The pairs of the other word at j with every given word.
+            column = grid[grid_offsets[sentence] + j : grid_offsets[sentence + 1] : other_length]
             total = 0.0
             for pair in column:
                 total += probability[pair]
