@@ -11,40 +11,49 @@ from torchsmt.ops.ragged import Ragged, positions
 from torchsmt.ops.segments import segment_logsumexp, segment_top_k
 from torchsmt.tune.contract import Problem
 
-_DRAWN, _KEPT = 1000, 50  # pairs of a sentence, in PRO
+_PAIRS_DRAWN = 1000  # for each sentence, in PRO
+_PAIRS_KEPT = 50
 
 
 @dataclass(frozen=True)
 class Lists:
-    """A `gain` is the score of a hypothesis within a few average sentences of the current output
-    (Chiang and others 2008), less that of the current best, and scaled to stand for a corpus."""
+    """The hypotheses of all sentences in a row, with what each would gain under the metric.
 
-    sentence: Tensor  # sorted, from 0 without gaps
-    gain: Tensor
+    A `gain` is the score of a hypothesis within a few average sentences of the current output
+    (Chiang and others 2008), less that of the current best, and scaled to stand for a corpus.
+    """
+
+    sentence: Tensor  # [hypothesis]; sorted, from 0 without gaps
+    gain: Tensor  # [hypothesis]
 
     @staticmethod
     def of(problem: Problem, background: int = 10) -> "Lists":
+        """Return the pool's lists, each hypothesis scored among `background` average sentences."""
         pool = problem.pool
-        best = pool.best_rows(problem.weights)
-        around = background * pool.statistics[best].double().mean(0)
-        scores = problem.score(around + pool.statistics)
-        return Lists(
-            pool.sentence, ((background + 1) * (scores - scores[best][pool.sentence])).float()
-        )
+        best_rows = pool.best_rows(problem.weights)  # [sentence]
+        background_statistics = background * pool.statistics[best_rows].double().mean(0)
+        scores = problem.score(background_statistics + pool.statistics)  # [hypothesis]
+        current_scores = scores[best_rows][pool.sentence]
+        gain = (background + 1) * (scores - current_scores)
+        return Lists(pool.sentence, gain.float())
 
     @property
     def count(self) -> int:
+        """The number of sentences."""
         return int(self.sentence[-1]) + 1
 
     def select(self, rows: Tensor) -> "Lists":
-        sentence = self.sentence[rows].unique_consecutive(return_inverse=True)[1]
+        """Return these hypotheses, with their sentences numbered from 0 again."""
+        _, sentence = self.sentence[rows].unique_consecutive(return_inverse=True)
         return Lists(sentence, self.gain[rows])
 
     def log_posteriors(self, scores: Tensor) -> Tensor:
-        totals = segment_logsumexp(scores, self.sentence, self.count)
-        return scores - totals.index_select(0, self.sentence)
+        """Return the log softmax of the scores within each list, as [hypothesis]."""
+        log_totals = segment_logsumexp(scores, self.sentence, self.count)
+        return scores - log_totals.index_select(0, self.sentence)
 
     def best(self, scores: Tensor) -> Tensor:
+        """Return the row of each sentence's highest score."""
         return segment_top_k(scores.detach(), self.sentence, self.count, 1)
 
 
@@ -53,41 +62,74 @@ Criterion = Callable[[Lists, torch.Generator], Loss]
 
 
 def expected_loss(lists: Lists, random: torch.Generator) -> Loss:
-    """The risk, to first order around the current output."""
-    return lambda scores: -(lists.log_posteriors(scores).exp() @ lists.gain) / lists.count
+    """Return the risk, to first order around the current output."""
+
+    def loss(scores: Tensor) -> Tensor:
+        posteriors = lists.log_posteriors(scores).exp()
+        expected_gain = posteriors @ lists.gain
+        return -expected_gain / lists.count
+
+    return loss
 
 
 def sample_pairs(lists: Lists, random: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Hopkins and May's (2011) sample: (better, worse), for the pairs that differ most."""
-    rows = Ragged.from_rows(lists.sentence, lists.sentence, lists.count)
-    draws = torch.randint(1 << 40, (2, len(rows), _DRAWN), generator=random, device="cpu")
-    first, second = (
-        rows.offsets[:-1, None] + draws.to(lists.gain.device) % rows.lengths[:, None]
-    ).flatten(1)
-    lead = lists.gain[first] - lists.gain[second]
-    merit = lead.abs().masked_fill(lead == 0, -math.inf)
-    kept = segment_top_k(merit, positions(lead) // _DRAWN, len(rows), _KEPT)
-    first = first[kept]
-    second = second[kept]
-    in_order = lead[kept] > 0
-    return torch.where(in_order, first, second), torch.where(in_order, second, first)
+    """Return the rows of the better and of the worse hypothesis of each pair in a sample.
+
+    As in Hopkins and May (2011), many pairs are drawn from each list, and those whose gains
+    differ most are kept.
+    """
+    by_sentence = Ragged.from_rows(lists.sentence, lists.sentence, lists.count)
+    sentences = len(by_sentence)
+    draws = torch.randint(1 << 40, (2, sentences, _PAIRS_DRAWN), generator=random, device="cpu")
+    ranks = draws.to(lists.gain.device) % by_sentence.lengths[:, None]  # [2, sentence, pair]
+    rows = by_sentence.offsets[:-1, None] + ranks
+    left, right = rows.flatten(1)  # [pair]
+
+    difference = lists.gain[left] - lists.gain[right]
+    distance = difference.abs().masked_fill(difference == 0, -math.inf)  # a tie is never kept
+    pair_to_sentence = positions(difference) // _PAIRS_DRAWN
+    kept = segment_top_k(distance, pair_to_sentence, sentences, _PAIRS_KEPT)
+
+    left = left[kept]
+    right = right[kept]
+    left_is_better = difference[kept] > 0
+    better = torch.where(left_is_better, left, right)
+    worse = torch.where(left_is_better, right, left)
+    return better, worse
 
 
 def ranking_loss(lists: Lists, random: torch.Generator) -> Loss:
+    """Return PRO's logistic loss on a sample of pairs."""
     better, worse = sample_pairs(lists, random)
-    softplus = torch.nn.functional.softplus
-    return lambda scores: softplus(scores[worse] - scores[better]).sum() / max(len(better), 1)
+
+    def loss(scores: Tensor) -> Tensor:
+        pair_losses = torch.nn.functional.softplus(scores[worse] - scores[better])
+        return pair_losses.sum() / max(len(better), 1)
+
+    return loss
 
 
 def hope_and_fear(lists: Lists, scores: Tensor) -> tuple[Tensor, Tensor]:
-    return lists.best(scores + lists.gain), lists.best(scores - lists.gain)
+    """Return each sentence's row of highest score plus gain, and of highest score less gain."""
+    hope = lists.best(scores + lists.gain)
+    fear = lists.best(scores - lists.gain)
+    return hope, fear
+
+
+def mean_hinge(lists: Lists, scores: Tensor, hope: Tensor, fear: Tensor) -> Tensor:
+    """Return how far, on average, the hope's lead in score falls short of its lead in gain."""
+    shortfall = scores[fear] - scores[hope] + lists.gain[hope] - lists.gain[fear]  # [sentence]
+    return shortfall.mean()
 
 
 def hinge_loss(lists: Lists, random: torch.Generator) -> Loss:
-    """The hope must outscore the fear by as much as it is better (Chiang 2012)."""
+    """Return MIRA's loss.
+
+    The hope must outscore the fear by as much as it is better (Chiang 2012).
+    """
 
     def loss(scores: Tensor) -> Tensor:
         hope, fear = hope_and_fear(lists, scores)
-        return (scores[fear] - scores[hope] + lists.gain[hope] - lists.gain[fear]).mean()
+        return mean_hinge(lists, scores, hope, fear)
 
     return loss

@@ -16,69 +16,93 @@ LEAST_GAIN = 0.02  # a sweep that gains fewer metric points is the last
 
 
 def mert(problem: Problem, settings: TuneSettings, random: torch.Generator) -> Solution:
-    search = Climber(problem, random, settings)
-
-    def climb(weights: Tensor) -> Tensor:
-        """Sweep the axes, in random order, and some random directions until that stops paying."""
-        axes = search.axes()
-        for _ in range(MAX_SWEEPS):
-            order = torch.randperm(len(axes), generator=random, device="cpu").tolist()
-            randoms = [search.random_direction() for _ in range(settings.directions)]
-            weights, gains = search.sweep(weights, [*axes[order], *randoms])
-            weights = normalized(weights, problem.tunable)
-            if sum(gains) < LEAST_GAIN:
-                break
-        return weights
-
-    return Solution(max(map(climb, search.starts()), key=search.objective))
+    """Return the best weights that line searches reach from any starting point."""
+    searcher = LineSearcher(problem, random, settings)
+    optima = [_optimize(searcher, start, settings.directions) for start in searcher.starts()]
+    return Solution(max(optima, key=searcher.objective))
 
 
-class Climber(ErrorSurface):
-    """Line searches on one pool."""
+def _optimize(searcher: "LineSearcher", weights: Tensor, random_directions: int) -> Tensor:
+    """Return the weights at which further sweeps stop paying.
+
+    A sweep goes along the axes, in random order, and then along some random directions.
+    """
+    axes = searcher.axes()
+    for _ in range(MAX_SWEEPS):
+        order = torch.randperm(len(axes), generator=searcher.random, device="cpu").tolist()
+        directions = list(axes[order])
+        directions += [searcher.random_direction() for _ in range(random_directions)]
+        weights, gains = searcher.sweep(weights, directions)
+        weights = normalized(weights, searcher.problem.tunable)
+        if sum(gains) < LEAST_GAIN:
+            break
+    return weights
+
+
+class LineSearcher(ErrorSurface):
+    """Runs line searches on one pool."""
 
     def __init__(self, problem: Problem, random: torch.Generator, settings: TuneSettings) -> None:
         super().__init__(problem, settings.anchor)
         self.random = random
         self.restarts = settings.restarts
 
-    def cost(self, weights: Tensor, direction: Tensor, steps: Tensor) -> Tensor:
-        away = weights - self.home
-        terms = [
-            self.stiffness @ term for term in (away * away, 2 * away * direction, direction**2)
-        ]
-        return terms[0] + steps * (terms[1] + steps * terms[2])
+    def penalty_along(self, weights: Tensor, direction: Tensor, steps: Tensor) -> Tensor:
+        """Return the anchor's penalty at `weights + step * direction`, for each of `steps`."""
+        offset = weights - self.initial_weights
+        constant = self.anchor_coefficients @ (offset * offset)
+        linear = self.anchor_coefficients @ (2 * offset * direction)
+        quadratic = self.anchor_coefficients @ direction**2
+        return constant + steps * (linear + steps * quadratic)
 
     def random_direction(self) -> Tensor:
-        draw = torch.randn(len(self.free), generator=self.random, device="cpu")
-        return normalized(draw.to(self.free.device) * self.free, self.free)
+        """Return a random direction of norm one that moves only the free weights."""
+        draw = torch.randn(len(self.is_free), generator=self.random, device="cpu")
+        direction = draw.to(self.is_free.device) * self.is_free
+        return normalized(direction, self.is_free)
 
     def starts(self) -> list[Tensor]:
+        """Return the current weights, and a random point around them for each restart."""
         tunable = self.problem.tunable
-        start = normalized(self.problem.weights, tunable)
-        return [start] + [
-            normalized(start + self.random_direction(), tunable) for _ in range(self.restarts)
-        ]
+        current = normalized(self.problem.weights, tunable)
+        starts = [current]
+        for _ in range(self.restarts):
+            starts.append(normalized(current + self.random_direction(), tunable))
+        return starts
 
     def axes(self) -> Tensor:
-        return torch.eye(len(self.free), device=self.free.device)[where(self.free)]
+        """Return the unit vector of each free weight, as [axis, feature]."""
+        identity = torch.eye(len(self.is_free), device=self.is_free.device)
+        return identity[where(self.is_free)]
 
     def sweep(self, weights: Tensor, directions: Sequence[Tensor]) -> tuple[Tensor, list[float]]:
-        """Go to the best point along each direction in turn. Also returns what each gained."""
-        best = self.objective(weights)
-        scores = weights @ self.by_feature
+        """Go to the best point along each direction in turn.
+
+        Returns the weights that are reached, and what each direction gained.
+        """
+        best_objective = self.objective(weights)
+        model_scores = weights @ self.by_feature  # [hypothesis]
         gains = []
         for direction in directions:
-            used = where(direction != 0)
-            is_axis = len(used) == 1 and direction[used[0]] == 1
-            slope = self.by_feature[used[0]] if is_axis else direction @ self.by_feature
-            lines = self.lists.with_values(scores)
-            cost = partial(self.cost, weights, direction)
-            step, score = line_search(
-                lines, slope, self.problem.pool.statistics, self.problem.score, cost
+            slope = self._slope(direction)
+            step, objective = line_search(
+                intercept=self.lists.with_values(model_scores),
+                slope=slope,
+                statistics=self.problem.pool.statistics,
+                score=self.problem.score,
+                cost=partial(self.penalty_along, weights, direction),
             )
-            gains.append(max(score - best, 0.0))
-            if score > best:
+            gains.append(max(objective - best_objective, 0.0))
+            if objective > best_objective:
                 weights = weights + step * direction
-                scores = scores + step * slope
-                best = score
+                model_scores = model_scores + step * slope
+                best_objective = objective
         return weights, gains
+
+    def _slope(self, direction: Tensor) -> Tensor:
+        """Return how fast each hypothesis's model score grows along `direction`."""
+        moved_features = where(direction != 0)
+        is_axis = len(moved_features) == 1 and direction[moved_features[0]] == 1
+        if is_axis:
+            return self.by_feature[moved_features[0]]
+        return direction @ self.by_feature

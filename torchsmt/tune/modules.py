@@ -13,8 +13,8 @@ from torchsmt.search.nbest import NBest
 from torchsmt.tune.contract import Problem, Solution, TuneSettings
 from torchsmt.tune.lists import Criterion, Lists
 
-_SENTENCES = 32  # in a step
-_REFRESHED = 20_000  # hypotheses scored at once
+_BATCH_SENTENCES = 32  # in a step
+_HYPOTHESES_AT_ONCE = 20_000  # when the whole pool is scored again
 _EPSILON = 1e-2  # Adam's. A large one keeps the steps of rarely seen parameters small
 _PRETRAINED_RATE = 0.03  # of `tune.learning_rate`
 
@@ -26,24 +26,28 @@ class Modules:
     fresh: Sequence[nn.Parameter]
     pretrained: Sequence[nn.Parameter]
     features: Callable[[NBest], Tensor]  # whole vectors, under the current parameters
-    reached: set[int] = field(default_factory=set)  # the ids of those that had a gradient
+    reached: set[int] = field(default_factory=set)  # the ids of parameters that had a gradient
 
     @property
     def parameters(self) -> list[nn.Parameter]:
         return [*self.fresh, *self.pretrained]
 
     def flat(self) -> Tensor:
+        """Return the values of all parameters, end to end."""
         return torch.cat([parameter.detach().flatten() for parameter in self.parameters])
 
     @torch.no_grad()
     def assign(self, flat: Tensor) -> None:
-        parts = flat.split([parameter.numel() for parameter in self.parameters])
+        """Set the parameters from a vector that `flat` returned."""
+        sizes = [parameter.numel() for parameter in self.parameters]
+        parts = flat.split(sizes)
         for parameter, part in zip(self.parameters, parts, strict=True):
             parameter.copy_(part.view_as(parameter))
 
     @torch.no_grad()
     def refreshed(self, nbest: NBest) -> Tensor:
-        slices = positions(nbest.hypotheses.sentence).split(_REFRESHED)
+        """Return the features under the current parameters, as [hypothesis, feature]."""
+        slices = positions(nbest.hypotheses.sentence).split(_HYPOTHESES_AT_ONCE)
         return torch.cat([self.features(nbest.select(rows)) for rows in slices])
 
     @torch.enable_grad()
@@ -56,31 +60,36 @@ class Modules:
         settings: TuneSettings,
         random: torch.Generator,
     ) -> None:
-        """Adam, on each sentence's best hypotheses. `nbest` matches the pool row for row."""
+        """Run Adam on each sentence's best hypotheses. `nbest` matches the pool row for row."""
         pool = problem.pool
         vector = solution.weights * solution.sharpness
         lists = Lists.of(replace(problem, weights=solution.weights))
-        best = segment_top_k(pool.features @ vector, pool.sentence, lists.count, settings.nbest)
-        rows = Ragged.from_rows(best, pool.sentence[best], lists.count)
-        rate = settings.learning_rate
-        groups = [
-            {"params": self.fresh, "lr": rate},
-            {"params": self.pretrained, "lr": rate * _PRETRAINED_RATE},
-        ]
-        optimizer = torch.optim.Adam(groups, eps=_EPSILON)
+        pool_scores = pool.features @ vector  # [hypothesis]
+        best_rows = segment_top_k(pool_scores, pool.sentence, lists.count, settings.nbest)
+        sentence_to_rows = Ragged.from_rows(best_rows, pool.sentence[best_rows], lists.count)
+        optimizer = self._optimizer(settings.learning_rate)
         for _ in range(settings.epochs):
-            order = torch.randperm(lists.count, generator=random, device="cpu").to(best.device)
-            for sentences in order.split(_SENTENCES):
-                chosen = rows.select(sentences.sort().values).values
-                scores = self.features(nbest.select(chosen)) @ vector
-                loss = criterion(lists.select(chosen), random)(scores)
+            order = torch.randperm(lists.count, generator=random, device="cpu")
+            for sentences in order.to(best_rows.device).split(_BATCH_SENTENCES):
+                rows = sentence_to_rows.select(sentences.sort().values).values
+                scores = self.features(nbest.select(rows)) @ vector
+                loss_of = criterion(lists.select(rows), random)
+                loss = loss_of(scores)
                 if loss.requires_grad:
                     loss.backward()
                 self._inspect_gradients()
                 optimizer.step()
                 optimizer.zero_grad()
 
+    def _optimizer(self, learning_rate: float) -> torch.optim.Adam:
+        groups = [
+            {"params": self.fresh, "lr": learning_rate},
+            {"params": self.pretrained, "lr": learning_rate * _PRETRAINED_RATE},
+        ]
+        return torch.optim.Adam(groups, eps=_EPSILON)
+
     def _inspect_gradients(self) -> None:
+        """Make the gradients dense, refuse any that is not finite, and update `reached`."""
         for parameter in self.parameters:
             if parameter.grad is None:
                 continue

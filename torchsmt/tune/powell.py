@@ -4,22 +4,31 @@ import torch
 from torch import Tensor
 
 from torchsmt.tune.contract import Problem, Solution, TuneSettings, normalized
-from torchsmt.tune.mert import LEAST_GAIN, MAX_SWEEPS, Climber
+from torchsmt.tune.mert import LEAST_GAIN, MAX_SWEEPS, LineSearcher
 
 
 def powell(problem: Problem, settings: TuneSettings, random: torch.Generator) -> Solution:
-    search = Climber(problem, random, settings)
-    return Solution(max((_climb(search, start) for start in search.starts()), key=search.objective))
+    """Return the best weights that Powell's method reaches from any starting point."""
+    searcher = LineSearcher(problem, random, settings)
+    optima = [_optimize(searcher, start) for start in searcher.starts()]
+    return Solution(max(optima, key=searcher.objective))
 
 
-def _climb(search: Climber, weights: Tensor) -> Tensor:
-    """After each sweep, its net move replaces the direction that gained most."""
-    directions = list(search.axes())
-    for _ in range(MAX_SWEEPS if directions else 0):
-        moved, gains = search.sweep(weights, directions)
+def _optimize(searcher: LineSearcher, weights: Tensor) -> Tensor:
+    """Return the weights at which further sweeps stop paying.
+
+    After each sweep, its net move replaces the direction that gained most.
+    """
+    directions = list(searcher.axes())
+    if not directions:
+        return weights
+    for _ in range(MAX_SWEEPS):
+        swept, gains = searcher.sweep(weights, directions)
         if sum(gains) < LEAST_GAIN:
-            return moved
+            return swept
+        net_move = normalized(swept - weights, searcher.is_free)
         del directions[gains.index(max(gains))]
-        directions.append(normalized(moved - weights, search.free))
-        weights = normalized(search.sweep(moved, directions[-1:])[0], search.problem.tunable)
+        directions.append(net_move)
+        weights, _ = searcher.sweep(swept, [net_move])
+        weights = normalized(weights, searcher.problem.tunable)
     return weights

@@ -5,25 +5,29 @@ from torch import Tensor
 
 from torchsmt.tune.contract import Problem, Solution, TuneSettings, normalized
 from torchsmt.tune.lists import Lists, sample_pairs
-from torchsmt.tune.smooth import Space, minimize
+from torchsmt.tune.smooth import ScaledSpace, minimize
 
 _STEP = 0.5  # of the way to the new weights
 _RIDGE = 1e-4
-_CAP = 30.0  # of a pair's margin, so that a weight fixed at a prohibitive value does not rule
+_MARGIN_CAP = 30.0  # so that a weight fixed at a prohibitive value does not rule the loss
 
 
 def pro(problem: Problem, settings: TuneSettings, random: torch.Generator) -> Solution:
-    space = Space(problem, settings)
+    """Return weights part of the way from the current ones to those that rank the pairs best."""
+    space = ScaledSpace(problem, settings)
     better, worse = sample_pairs(Lists.of(problem), random)
-    leads = space.by_feature[:, better] - space.by_feature[:, worse]
+    differences = space.by_feature[:, better] - space.by_feature[:, worse]  # [feature, pair]
 
     def loss(point: Tensor) -> Tensor:
-        margins = (space.vector(point) @ leads).clamp(min=-_CAP)
-        ranking = torch.nn.functional.softplus(-margins).sum() / max(len(better), 1)
-        return 100 * (ranking + _RIDGE * point @ point)
+        margins = (space.vector(point) @ differences).clamp(min=-_MARGIN_CAP)  # [pair]
+        logistic_loss = torch.nn.functional.softplus(-margins).sum() / max(len(better), 1)
+        ridge_penalty = (_RIDGE * point) @ point
+        return 100 * (logistic_loss + ridge_penalty)
 
+    start = space.start(spread=1.0)
     if len(better) == 0:
-        return space.solution(space.start(spread=1.0))
-    weights, sharpness = space.solution(minimize(loss, space.start(spread=1.0)))
-    weights = normalized(torch.lerp(space.current, weights, _STEP), problem.tunable)
-    return Solution(space.held_back(weights), sharpness)
+        return space.solution(start)
+    fitted = space.solution(minimize(loss, start))
+    weights = torch.lerp(space.current_weights, fitted.weights, _STEP)
+    weights = normalized(weights, problem.tunable)
+    return Solution(space.best_interpolation(weights), fitted.sharpness)

@@ -11,43 +11,54 @@ from torchsmt.tune.surface import ErrorSurface
 _ITERATIONS = 25
 
 
-class Space(ErrorSurface):
-    """A *point* has a coordinate for each weight, in units of its feature's spread. Its length is
-    the sharpness of the model, which a tuner needs and a decoder does not."""
+class ScaledSpace(ErrorSurface):
+    """Converts between weights and the points that a gradient tuner moves.
+
+    A *point* has a coordinate for each weight, in units of its feature's spread. Its length is
+    the sharpness of the model, which a tuner needs and a decoder does not.
+    """
 
     def __init__(self, problem: Problem, settings: TuneSettings) -> None:
         super().__init__(problem, settings.anchor)
-        self.current = normalized(problem.weights, problem.tunable)
-        self.unit = torch.where(self.free, 1 / self.by_feature.square().mean(1).sqrt(), 0.0)
-        self.size = (self.current.abs() * self.free).sum()
-        self.size = self.size.masked_fill(self.size == 0, 1.0)
+        self.current_weights = normalized(problem.weights, problem.tunable)
+        feature_spread = self.by_feature.square().mean(1).sqrt()  # [feature]
+        self.weight_per_unit = torch.where(self.is_free, 1 / feature_spread, 0.0)
+        free_norm = (self.current_weights.abs() * self.is_free).sum()
+        self.free_norm = free_norm.masked_fill(free_norm == 0, 1.0)
 
     def start(self, spread: float) -> Tensor:
-        """The current weights, at a length at which the scores in a list have this spread."""
-        now = (self.current * self.free @ self.by_feature).square().mean().sqrt()
-        point = torch.where(self.free, self.current / self.unit, 0.0)
-        return point * spread / now if now > 0 else 1e-3 * spread * self.free
+        """Return the point of the current weights at which a list's scores have this spread."""
+        current_spread = self.mean_square_score(self.current_weights).sqrt()
+        point = torch.where(self.is_free, self.current_weights / self.weight_per_unit, 0.0)
+        if current_spread > 0:
+            return point * spread / current_spread
+        return 1e-3 * spread * self.is_free
 
     def solution(self, point: Tensor) -> Solution:
-        moved = point * self.unit
-        sharpness = moved.abs().sum().clamp(min=1e-12) / self.size
-        return Solution(torch.where(self.free, moved / sharpness, self.current), sharpness)
+        """Return the weights and the sharpness of a point. The free weights keep their norm."""
+        sharp_weights = point * self.weight_per_unit
+        sharpness = sharp_weights.abs().sum().clamp(min=1e-12) / self.free_norm
+        weights = torch.where(self.is_free, sharp_weights / sharpness, self.current_weights)
+        return Solution(weights, sharpness)
 
     def vector(self, point: Tensor) -> Tensor:
-        """What the features are multiplied by."""
+        """Return the vector that the features are multiplied by at this point."""
         weights, sharpness = self.solution(point)
         return weights * sharpness
 
-    def price(self, point: Tensor, stride: Tensor) -> Tensor:
-        """In metric points: of leaving home, and of a step beyond what the pool can vouch for."""
+    def penalty(self, point: Tensor, step_coefficients: Tensor) -> Tensor:
+        """Return the penalty, in metric points, for leaving the initial and the current weights.
+
+        The second part is there because a pool is reliable only near the weights that made it.
+        """
         weights = self.solution(point).weights
-        away = (weights - self.home).square()
-        step = (weights - self.current).square()
-        return self.stiffness @ away + stride @ step
+        from_initial = (weights - self.initial_weights).square()
+        from_current = (weights - self.current_weights).square()
+        return self.anchor_coefficients @ from_initial + step_coefficients @ from_current
 
 
 def minimize(loss: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
-    """By L-BFGS. A search that ends in NaN is undone."""
+    """Return the point that L-BFGS reaches from `point`. A search that ends in NaN is undone."""
     moved = point.clone().requires_grad_()
     optimizer = torch.optim.LBFGS(
         [moved], max_iter=_ITERATIONS, tolerance_change=1e-4, line_search_fn="strong_wolfe"
@@ -55,8 +66,11 @@ def minimize(loss: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
 
     def evaluate() -> Tensor:
         optimizer.zero_grad()
-        (value := loss(moved)).backward()
+        value = loss(moved)
+        value.backward()
         return value.detach()
 
     optimizer.step(evaluate)
-    return moved.detach() if bool(moved.isfinite().all()) else point
+    if not bool(moved.isfinite().all()):
+        return point
+    return moved.detach()

@@ -1,4 +1,4 @@
-"""The shape of a pool as tuners need it: which weights matter, and how far a move of each goes."""
+"""The score of a pool as a function of the weights, and the penalty for moving them."""
 
 import torch
 from torch import Tensor
@@ -8,32 +8,60 @@ from torchsmt.tune.contract import Problem, normalized
 
 
 class ErrorSurface:
+    """What every tuner needs to know about a pool.
+
+    A weight is *free* if it is tunable and its feature varies within some list. `anchor` is the
+    penalty, in metric points, for leaving the initial weights.
+    """
+
     def __init__(self, problem: Problem, anchor: float) -> None:
         self.problem = problem
         pool = problem.pool
         self.lists = Ragged.from_rows(pool.sentence, pool.sentence, pool.sentences)
         # Only differences within a list matter, and small numbers keep single precision exact.
-        features = pool.features - pool.features[self.lists.offsets[pool.sentence]]
-        self.by_feature = features.T.contiguous()  # [feature, hypothesis]
-        self.free = problem.tunable & (self.by_feature != 0).any(1)
-        self.home = normalized(problem.initial, problem.tunable)
-        self.stiffness = self.stiffness_at(self.home, anchor)
+        list_start = self.lists.offsets[pool.sentence]  # [hypothesis]
+        differences = pool.features - pool.features[list_start]
+        self.by_feature = differences.T.contiguous()  # [feature, hypothesis]
+        self.is_free = problem.tunable & (self.by_feature != 0).any(1)  # [feature]
+        self.initial_weights = normalized(problem.initial, problem.tunable)
+        self.anchor_coefficients = self.penalty_coefficients(self.initial_weights, anchor)
 
-    def stiffness_at(self, weights: Tensor, price: float) -> Tensor:
-        """[feature]: the price of a squared move from `weights`, as in regularised MERT (Galley
-        and others 2013). A move is measured by how far it moves the scores, in units of their
-        spread."""
-        spread = (weights * self.free @ self.by_feature).square().mean()
-        stiffness = price * self.by_feature.square().mean(1) * self.free / spread
-        return torch.where(spread > 1e-12, stiffness, 0.0)  # weights that rank nothing hold nothing
+    def mean_square_score(self, weights: Tensor) -> Tensor:
+        """Return the mean square of the score differences that the free weights make in a list."""
+        scores = (weights * self.is_free) @ self.by_feature  # [hypothesis]
+        return scores.square().mean()
+
+    def penalty_coefficients(self, weights: Tensor, strength: float) -> Tensor:
+        """Return the penalty for a squared move of each weight from `weights`, as [feature].
+
+        This is regularised MERT (Galley and others 2013). A move is measured by how far it moves
+        the scores, in units of their spread.
+        """
+        mean_square_score = self.mean_square_score(weights)
+        mean_square_feature = self.by_feature.square().mean(1)
+        coefficients = strength * mean_square_feature * self.is_free / mean_square_score
+        # There is no penalty for leaving weights under which all hypotheses tie.
+        return torch.where(mean_square_score > 1e-12, coefficients, 0.0)
+
+    def anchor_penalty(self, weights: Tensor) -> Tensor:
+        """Return the penalty, in metric points, for the distance from the initial weights."""
+        return self.anchor_coefficients @ (weights - self.initial_weights).square()
 
     def objective(self, weights: Tensor) -> float:
-        score = self.problem.score(self.problem.pool.best_statistics(weights))
-        return float(score - self.stiffness @ (weights - self.home).square())
+        """Return the score of the hypotheses that `weights` prefers, less the anchor's penalty."""
+        statistics = self.problem.pool.best_statistics(weights)
+        score = self.problem.score(statistics)
+        return float(score - self.anchor_penalty(weights))
 
-    def held_back(self, weights: Tensor) -> Tensor:
-        """For a tuner whose loss is not in metric points: the best point on its way from home."""
-        if not bool(self.stiffness.any()):
+    def best_interpolation(self, weights: Tensor) -> Tensor:
+        """Return the best of ten points on the way from the initial weights to `weights`.
+
+        This applies the anchor for a tuner whose loss is not in metric points.
+        """
+        if not bool(self.anchor_coefficients.any()):
             return weights
-        points = (torch.lerp(self.home, weights, share / 10) for share in range(10, 0, -1))
-        return max((normalized(w, self.problem.tunable) for w in points), key=self.objective)
+        candidates = []
+        for tenths in range(10, 0, -1):
+            interpolated = torch.lerp(self.initial_weights, weights, tenths / 10)
+            candidates.append(normalized(interpolated, self.problem.tunable))
+        return max(candidates, key=self.objective)
