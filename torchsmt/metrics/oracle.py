@@ -12,25 +12,30 @@ _BLOCKS = 8
 
 
 def oracle_score(sentence: Tensor, statistics: Tensor, score: Callable[[Tensor], Tensor]) -> float:
-    """A lower bound on the best corpus score, by coordinate ascent from each list's first entry.
+    """Return a lower bound on the best corpus score that one hypothesis a sentence can reach.
 
-    Sentences choose again a block at a time, each for the corpus score given all the others.
+    `sentence` is [hypothesis] and `statistics` is [hypothesis, statistic]. The search is coordinate
+    ascent from each list's first entry. Sentences choose again a block at a time, each for the
+    corpus score given all the others.
     """
-    count = int(sentence.max()) + 1
-    chosen = segment_top_k(torch.zeros(len(sentence), device=sentence.device), sentence, count, 1)
-    best = float(score(statistics[chosen].sum(0)))
+    sentences = int(sentence.max()) + 1
+    all_tied = torch.zeros(len(sentence), device=sentence.device)
+    chosen = segment_top_k(all_tied, sentence, sentences, 1)  # [sentence]: a row of its list
+    best_score = float(score(statistics[chosen].sum(0)))
+    blocks = [where(sentence % _BLOCKS == block) for block in range(min(_BLOCKS, sentences))]
     improved = True
-    blocks = [where(sentence % _BLOCKS == block) for block in range(min(_BLOCKS, count))]
     while improved:
         improved = False
         for rows in blocks:
-            totals = (
-                statistics[chosen].sum(0) - statistics[chosen[sentence[rows]]] + statistics[rows]
-            )
-            winners = rows[segment_top_k(score(totals), sentence[rows], count, 1)]
+            row_to_sentence = sentence[rows]
+            total = statistics[chosen].sum(0)
+            total_of_others = total - statistics[chosen[row_to_sentence]]  # [row, statistic]
+            scores_if_chosen = score(total_of_others + statistics[rows])  # [row]
+            winners = rows[segment_top_k(scores_if_chosen, row_to_sentence, sentences, 1)]
             trial = chosen.index_copy(0, sentence[winners], winners)
-            if (value := float(score(statistics[trial].sum(0)))) > best:
+            trial_score = float(score(statistics[trial].sum(0)))
+            if trial_score > best_score:
                 chosen = trial
-                best = value
+                best_score = trial_score
                 improved = True
-    return best
+    return best_score

@@ -7,21 +7,34 @@ Row = Mapping[str, Any]
 
 
 def table_cells(rows: Sequence[Row]) -> list[list[str]]:
-    """The headings, and then each row."""
-    names = list(dict.fromkeys(name for row in rows for name in row))
-    return [names, *([_cell(name, row.get(name)) for name in names] for row in rows)]
+    """Return the headings, and then the cells of each row."""
+    headings = list(dict.fromkeys(heading for row in rows for heading in row))
+    cells = [headings]
+    for row in rows:
+        cells.append([_cell(heading, row.get(heading)) for heading in headings])
+    return cells
 
 
 def format_table(rows: Sequence[Row]) -> str:
-    """With the first column flush left and the others flush right."""
+    """Return a Markdown table, with the first column flush left and the others flush right."""
     cells = table_cells(rows)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    padded = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells)
-    return "\n".join(f"| {' | '.join(row)} |" for row in padded)
+    rule = ["-" * width for width in widths]
+    cells.insert(1, rule)
+    return "\n".join(_line(row, widths) for row in cells)
 
 
-def _cell(column: str, value: Any) -> str:
+def _line(cells: Sequence[str], widths: Sequence[int]) -> str:
+    padded = [cells[0].ljust(widths[0])]
+    for cell, width in zip(cells[1:], widths[1:], strict=True):
+        padded.append(cell.rjust(width))
+    return f"| {' | '.join(padded)} |"
+
+
+def _cell(heading: str, value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:.4f}" if column.startswith("p ") else f"{value:.2f}"
-    return f"{value:,}" if isinstance(value, int) else str(value or "")
+        is_p_value = heading.startswith("p ")
+        return f"{value:.4f}" if is_p_value else f"{value:.2f}"
+    if isinstance(value, int):
+        return f"{value:,}"
+    return str(value or "")
