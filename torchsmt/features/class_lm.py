@@ -24,32 +24,37 @@ class ClassSettings:
 
 
 class ClassLM(StatefulFeature):
-    """log p(class | classes before it), and log p(word | class)."""
+    """Its outputs are log p(class | classes before it) and log p(word | class)."""
 
     meaning = "fluency, in word classes"
     outputs = {"sequence": 0.1, "emission": 0.0}
     widens_beam = True
-    emission: Tensor
+    emission: Tensor  # [word]
 
     def __init__(self, bundle: Bundle) -> None:
         super().__init__()
         self.bundle = bundle
         self.vocabulary = Vocabulary.from_tensor(bundle["words"])
-        self.classes = LanguageModel(NGramModel.from_bundle(bundle.part("model")), bundle["class"])
+        class_model = NGramModel.from_bundle(bundle.part("model"))
+        self.classes = LanguageModel(class_model, bundle["class"])
         self.register_buffer("emission", bundle["emission"])
 
     @classmethod
     def learn(
         cls, text: Ragged, vocabulary: Vocabulary, classes: Tensor, settings: ClassSettings
     ) -> Self:
-        symbol = classes + len(RESERVED)
-        size = settings.classes + 1 + len(RESERVED)
-        wanted = LanguageModelSettings(settings.order, min_count=2)
-        model = estimate(text.with_values(symbol[text.values]), size, wanted)
-        counts = text.values.bincount(minlength=len(vocabulary)).float()
-        counts[UNKNOWN] = 1
-        emission = (counts.clamp(min=1) / segment_sum(counts, symbol, size)[symbol]).log()
-        parts = {"model": model.to_bundle(), "class": symbol, "emission": emission}
+        """Return the model of `text`, given the class of each word of `vocabulary`."""
+        # The n-gram model's symbols are the reserved ones, the rare words' class, and the others.
+        word_to_symbol = classes + len(RESERVED)
+        symbols = settings.classes + 1 + len(RESERVED)
+        class_text = text.with_values(word_to_symbol[text.values])
+        model = estimate(class_text, symbols, LanguageModelSettings(settings.order, min_count=2))
+
+        word_counts = text.values.bincount(minlength=len(vocabulary)).float()
+        word_counts[UNKNOWN] = 1
+        class_counts = segment_sum(word_counts, word_to_symbol, symbols)
+        emission = (word_counts.clamp(min=1) / class_counts[word_to_symbol]).log()
+        parts = {"model": model.to_bundle(), "class": word_to_symbol, "emission": emission}
         return cls(Bundle.of(words=vocabulary.to_tensor(), **parts))
 
     def to_bundle(self) -> Bundle:
@@ -69,7 +74,10 @@ class ClassLM(StatefulFeature):
         return torch.stack([sequence, emission], dim=1), state
 
     def finish(self, state: Tensor) -> Tensor:
-        return torch.nn.functional.pad(self.classes.finish(state), (0, 1))
+        sequence = self.classes.finish(state)  # [state, 1]
+        return torch.nn.functional.pad(sequence, (0, 1))  # the end has no emission
 
     def estimate(self, edges: Edges) -> Tensor:
-        return self.forward(torch.zeros_like(edges["sentence"]), edges)[0]
+        no_context = torch.zeros_like(edges["sentence"])
+        values, _ = self.forward(no_context, edges)
+        return values

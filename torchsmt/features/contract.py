@@ -30,6 +30,9 @@ class Edges:
     Every system gives `sentence`, an edge's place in `sentences`; `target`, the word ids that it
     writes; `source`, the positions that it reads, in no set order; `links`, pairs of places in
     those two; and `origin`. A selection gathers a column only when a feature asks for it.
+
+    An edge that reads the source words at 4 and 5 and writes their translations in the other order
+    can have the source [4, 5] and the links [(0, 1), (1, 0)].
     """
 
     def __init__(
@@ -45,15 +48,19 @@ class Edges:
         self._remembered: dict[Hashable, Any] = {}
 
     def __len__(self) -> int:
-        return len(self._selected_from[1] if self._selected_from else self.target)
+        if self._selected_from:
+            _, rows = self._selected_from
+            return len(rows)
+        return len(self.target)
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._columns:
             if not self._selected_from:
                 raise MissingColumnError(unknown_name("column of edges", name, self._columns))
-            whole, rows = self._selected_from
-            self._columns[name] = take(whole[name], rows)
-        if callable(column := self._columns[name]):
+            all_edges, rows = self._selected_from
+            self._columns[name] = take(all_edges[name], rows)
+        column = self._columns[name]
+        if callable(column):
             self._columns[name] = column()
         return self._columns[name]
 
@@ -63,7 +70,7 @@ class Edges:
         return words
 
     def select(self, rows: Tensor, **more: _Column) -> "Edges":
-        """These rows, with further columns."""
+        """Return these rows, with further columns."""
         edges = Edges(more, self.sentences, self.vocabulary)
         edges._selected_from = (self, rows)
         edges._remembered = self._remembered
@@ -74,28 +81,33 @@ class Edges:
         self._remembered.clear()
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Something that depends on the batch's sentences alone, computed on the first call."""
+        """Return `compute()`, which runs only on the first call with this key.
+
+        The value must depend on the batch's sentences alone, since all selections share it.
+        """
         if key not in self._remembered:
             self._remembered[key] = compute()
         value: T = self._remembered[key]
         return value
 
     def target_in(self, vocabulary: Vocabulary) -> Ragged:
-        """`target`, as the ids of another vocabulary."""
+        """Return `target` as the ids of another vocabulary."""
         words = self.target.values
         ids = self.once(vocabulary, lambda: self.vocabulary.ids_in(vocabulary).to(words.device))
         return self.target.with_values(ids.index_select(0, words))
 
     def linked(self) -> tuple[Tensor, Tensor]:
-        """[link]: both ends, as indices into the values of `source` and of `target`."""
+        """Return both ends of each link, as indices into the values of `source` and of `target`."""
         links = self["links"]
-        edge = links.value_to_row
-        (left, right) = links.values.unbind(1)
-        return self["source"].offsets[edge] + left, self.target.offsets[edge] + right
+        link_to_edge = links.value_to_row
+        source_place, target_place = links.values.unbind(1)
+        link_to_source = self["source"].offsets[link_to_edge] + source_place
+        link_to_target = self.target.offsets[link_to_edge] + target_place
+        return link_to_source, link_to_target
 
 
 class Feature(nn.Module):
-    """`outputs` maps the name of each output to its weight before tuning."""
+    """The base of all features. `outputs` maps each output's name to its weight before tuning."""
 
     outputs: Mapping[str, float] = {"value": 0.0}
     meaning: str = ""  # a few words that stand beside its name in an explanation
@@ -105,23 +117,20 @@ class Feature(nn.Module):
     constructor_arguments: str | None  # as JSON, if they were plain values
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
-        """Notes what the constructor is given, so that loading can call it again."""
+        """Note what the constructor is given, so that loading can call it again."""
         feature = super().__new__(cls)
-        given = [list(arguments), keywords]
-        try:
-            plain = json.loads(text := json.dumps(given)) == given
-        except (TypeError, ValueError, RuntimeError):
-            plain = False
-        feature.__dict__["constructor_arguments"] = text if plain else None
+        feature.__dict__["constructor_arguments"] = _exact_json([list(arguments), keywords])
         return feature
 
     def made_like(self, other: object) -> bool:
+        """Return whether `other` has the same class and the same constructor arguments."""
         same_class = isinstance(other, type(self)) and isinstance(self, type(other))
         return same_class and vars(other)["constructor_arguments"] == self.constructor_arguments
 
     def to_bundle(self) -> Bundle:
         state = {name: tensor.clone() for name, tensor in self.state_dict().items()}
-        return Bundle(state, {"arguments": json.loads(self.constructor_arguments or "null")})
+        arguments = json.loads(self.constructor_arguments or "null")
+        return Bundle(state, {"arguments": arguments})
 
     @classmethod
     def from_bundle(cls, bundle: Bundle) -> Self:
@@ -132,11 +141,20 @@ class Feature(nn.Module):
         return feature
 
 
+def _exact_json(value: Any) -> str | None:
+    """Return the value as JSON, or None if it would not be read back as it is."""
+    try:
+        text = json.dumps(value)
+        return text if json.loads(text) == value else None
+    except (TypeError, ValueError, RuntimeError):
+        return None
+
+
 class LocalFeature(Feature):
     """A function of one edge."""
 
     def forward(self, edges: Edges) -> Tensor:
-        """[edge, output]"""
+        """Return the values, as [edge, output]."""
         raise NotImplementedError
 
 
@@ -144,38 +162,42 @@ class StatefulFeature(Feature):
     """Reads a translation from left to right. Hypotheses with equal states recombine."""
 
     def start(self, sentence: Tensor) -> Tensor:
-        """The integer state before the first word of each of these sentences."""
+        """Return the integer state before the first word of each of these sentences."""
         return torch.zeros_like(sentence)
 
     def forward(self, state: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
-        """[edge, output], and the state after each edge."""
+        """Return the values, as [edge, output], and the state after each edge."""
         raise NotImplementedError
 
     def finish(self, state: Tensor) -> Tensor:
-        """[state, output]: what ending the sentence in each state adds."""
+        """Return what ending the sentence in each state adds, as [state, output]."""
         return torch.zeros((len(state), len(self.outputs)), device=state.device)
 
     def estimate(self, edges: Edges) -> Tensor:
-        """[edge, output]: a guess without context. It guides pruning and changes no score."""
-        return self.forward(self.start(edges["sentence"]), edges)[0]
+        """Return a guess at the values without context, as [edge, output].
+
+        It guides pruning and changes no score.
+        """
+        state = self.start(edges["sentence"])
+        return self.forward(state, edges)[0]
 
 
 class GlobalFeature(Feature):
     """A function of a finished hypothesis, which reranks the n-best list."""
 
     def forward(self, nbest: NBest, sentences: Sequence[Sentence]) -> Tensor:
-        """[hypothesis, output]"""
+        """Return the values, as [hypothesis, output]."""
         raise NotImplementedError
 
 
 def checked(feature: Feature, values: Any, rows: int) -> Tensor:
-    """What a feature returned, as floats, if it has the shape that the feature promised."""
+    """Return a feature's values as floats, after checking their shape and that none is NaN."""
     shape = rows, len(feature.outputs)
     if not isinstance(values, Tensor) or values.shape != shape:
-        found = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        returned = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
         raise InputError(
             f"The feature {type(feature).__name__} must return a tensor of shape {list(shape)}, "
-            f"with a column for each of its outputs, but returned {found}."
+            f"with a column for each of its outputs, but returned {returned}."
         )
     if bool(values.isnan().any()):
         raise InputError(f"The feature {type(feature).__name__} gave NaN.")
@@ -183,15 +205,20 @@ def checked(feature: Feature, values: Any, rows: int) -> Tensor:
 
 
 def advanced(feature: StatefulFeature, state: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
-    """`forward`, checked."""
-    found = feature(state, edges)
-    reached = found[1] if isinstance(found, tuple | list) and len(found) == 2 else None
-    if any(
-        not isinstance(own, Tensor) or own.shape != (len(edges),) or own.is_floating_point()
-        for own in (state, reached)
-    ):
+    """Return the values and the next states that `feature.forward` gives, after checking them."""
+    result = feature(state, edges)
+    is_pair = isinstance(result, tuple | list) and len(result) == 2
+    if not (is_pair and _is_state(state, edges) and _is_state(result[1], edges)):
         raise InputError(
             f"The feature {type(feature).__name__} must have one integer for each row as its "
             "state, and its forward method must return (values, state)."
         )
-    return checked(feature, found[0], len(edges)), found[1].long()
+    values, next_state = result
+    return checked(feature, values, len(edges)), next_state.long()
+
+
+def _is_state(state: Any, edges: Edges) -> bool:
+    """Return whether `state` is a tensor with one integer for each edge."""
+    if not isinstance(state, Tensor):
+        return False
+    return state.shape == (len(edges),) and not state.is_floating_point()

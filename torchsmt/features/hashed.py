@@ -16,7 +16,9 @@ _RATE = 0.08
 
 
 class HashedLogistic(nn.Module):
-    weight: Tensor
+    """An example has one slot of the table for each template. Its log odds are their sum."""
+
+    weight: Tensor  # [slot]
 
     def __init__(self, weight: Tensor) -> None:
         super().__init__()
@@ -24,21 +26,33 @@ class HashedLogistic(nn.Module):
 
     @staticmethod
     def slots(templates: Templates, size: int) -> Tensor:
-        """[example, template]; `size` is a power of two."""
-        digests = (mix(*attributes, number) for number, attributes in enumerate(templates))
-        return torch.stack([((digest >> 32) & (size - 1)).int() for digest in digests], dim=1)
+        """Return each example's slots in a table of `size`, as [example, template].
+
+        `size` is a power of two.
+        """
+        columns = []
+        for template_number, attributes in enumerate(templates):
+            digest = mix(*attributes, template_number)
+            slot = (digest >> 32) & (size - 1)  # from the upper half of the hash
+            columns.append(slot.int())
+        return torch.stack(columns, dim=1)
 
     @staticmethod
     def fit(batches: Iterable[Templates], labels: Tensor, bits: int = 19) -> Tensor:
-        """The weights, at most 2**bits, by Adagrad. `labels` covers the examples of all batches."""
-        size = 1 << min(max(len(labels).bit_length() + bits - 19, 10), bits)
+        """Return at most 2**bits weights, trained by Adagrad.
+
+        `labels` covers the examples of all batches.
+        """
+        # The default gives one or two slots for each example, and each further bit doubles that.
+        wanted_bits = len(labels).bit_length() + bits - 19
+        size = 1 << min(max(wanted_bits, 10), bits)
         slots = torch.cat([HashedLogistic.slots(templates, size) for templates in batches])
         order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))
         weight: Tensor = call(_adagrad, slots, labels, order, size)
         return weight
 
     def forward(self, templates: Templates) -> Tensor:
-        """[example]: the log odds."""
+        """Return the log odds of each example."""
         logits = self.weight.new_zeros(())
         for slot in self.slots(templates, len(self.weight)).unbind(1):
             logits = logits + self.weight.index_select(0, slot)
@@ -47,8 +61,9 @@ class HashedLogistic(nn.Module):
 
 @kernel
 def _adagrad(slots: Array, labels: Array, order: Array, size: int) -> Array:
+    """Return the weights after a few passes over the examples, in the given order."""
     weight = np.zeros(size, np.float32)
-    squares = np.full(size, 0.3, np.float32)
+    squared_gradients = np.full(size, 0.3, np.float32)
     for _ in range(_EPOCHS):
         for example in order:
             logit = 0.0
@@ -56,6 +71,6 @@ def _adagrad(slots: Array, labels: Array, order: Array, size: int) -> Array:
                 logit += weight[slot]
             error = labels[example] - 1 / (1 + np.exp(-logit))
             for slot in slots[example]:
-                squares[slot] += error * error
-                weight[slot] += _RATE * error / np.sqrt(squares[slot])
+                squared_gradients[slot] += error * error
+                weight[slot] += _RATE * error / np.sqrt(squared_gradients[slot])
     return weight

@@ -3,10 +3,13 @@
 It predicts a target word from the three before it and from the source words around the one that it
 is *affiliated* with. It is trained to be self-normalised, so a score needs no softmax, and its one
 hidden layer is a sum of rows that are worked out once a batch.
+
+A state packs the three words of a history into one integer, 21 bits each, with the latest lowest.
+After the words 7, 8 and 9 it is `(7 << 42) | (8 << 21) | 9`.
 """
 
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -27,69 +30,107 @@ from torchsmt.ops.ragged import Ragged, expand_ranges, next_where, positions
 from torchsmt.ops.segments import segment_sum
 from torchsmt.text.vocabulary import BOS, EOS, UNKNOWN, OpenVocabulary, Vocabulary
 
-_HISTORY, _REACH, _BITS = 3, 5, 21  # a state is three words of 21 bits, the latest lowest
+_HISTORY = 3  # target words
+_WORD_BITS = 21
+_WORD_MASK = (1 << _WORD_BITS) - 1
+_REACH = 5  # source words on each side of the affiliated one
 _WINDOW = 2 * _REACH + 1
-_MASK = (1 << _BITS) - 1
 _UNSEEN = EOS  # in a history: a word that is not known yet, as when a phrase is estimated alone
 _EMBEDDING = 96
 _BATCH = 1024
-_HIDDEN_HISTORY, _SELF_NORMALIZATION = 0.15, 0.1  # a share of the examples, and a weight
+_PARTIAL_HISTORY_SHARE = 0.15  # of the training examples, which learn to do with `_UNSEEN` words
+_SELF_NORMALIZATION = 0.1  # its weight in the loss
 
 
-def _repeated(word: int) -> int:
-    return sum(word << (_BITS * back) for back in range(_HISTORY))
+def _uniform_state(word: int) -> int:
+    """Return the state whose history is `word` three times."""
+    return sum(word << (_WORD_BITS * back) for back in range(_HISTORY))
 
 
 def _unpacked(state: Tensor) -> Tensor:
-    """[row, words back]"""
-    return torch.stack([(state >> (_BITS * back)) & _MASK for back in range(_HISTORY)], dim=1)
+    """Return each state's words, latest first, as [row, words back]. After 7 8 9: [9, 8, 7]."""
+    words = [(state >> (_WORD_BITS * back)) & _WORD_MASK for back in range(_HISTORY)]
+    return torch.stack(words, dim=1)
 
 
 def _histories(state: Tensor, words: Ragged) -> tuple[Tensor, Tensor]:
-    """The state before each word of the rows, and the state after each row."""
-    row, place = expand_ranges(torch.zeros_like(state), words.lengths + 1)
-    first = words.offsets[row]
-    padded = torch.cat([words.values, state.new_zeros(1)])
-    shift = _BITS * place.clamp(max=_HISTORY)
-    states = (state[row] & (_repeated(_MASK) >> shift)) << shift
+    """Return the state before each word, and the state after each row, from that before each row.
+
+    A row of n words has n + 1 boundaries, each with a state. Rows of two words and of one have the
+    boundaries 0, 1, 2 and 3, 4. Their words follow 0, 1 and 3, and the rows end at 2 and 4.
+    """
+    boundary_to_row, words_read = expand_ranges(torch.zeros_like(state), words.lengths + 1)
+    row_start = words.offsets[boundary_to_row]
+    padded_words = torch.cat([words.values, state.new_zeros(1)])  # never empty
+
+    # Drop the oldest words of the row's first state, to make room for those that were read.
+    shift = _WORD_BITS * words_read.clamp(max=_HISTORY)
+    surviving_bits = _uniform_state(_WORD_MASK) >> shift
+    states = (state[boundary_to_row] & surviving_bits) << shift  # [boundary]
     for back in range(_HISTORY):
-        word = padded[(first + place - back - 1).clamp(min=0)]
-        states = states | ((word * (place > back)) << (_BITS * back))
-    rows = positions(state)
-    return states[positions(words.values) + words.value_to_row], states[words.offsets[1:] + rows]
+        word = padded_words[(row_start + words_read - back - 1).clamp(min=0)]
+        is_in_row = words_read > back
+        states = states | ((word * is_in_row) << (_WORD_BITS * back))
+
+    word_to_boundary = positions(words.values) + words.value_to_row
+    row_to_last_boundary = words.offsets[1:] + positions(state)
+    return states[word_to_boundary], states[row_to_last_boundary]
 
 
 def affiliations(edges: Edges, lengths: Tensor) -> Tensor:
-    """[word]: the middle of its linked source positions. A word without links takes that of the
-    edge's next linked word, or else the position after the edge, as if it went on in order."""
+    """Return the source position that each target word is affiliated with.
+
+    That is the mean of its linked positions, rounded down. A word without links takes that of the
+    edge's next linked word, or else the position after the edge, as if it went on in order.
+    `lengths` are those of the source sentences.
+    """
     source = edges["source"]
     target = edges.target
-    (left, right) = edges.linked()
-    count = len(target.values)
-    edge = target.value_to_row
-    times = segment_sum(torch.ones_like(right), right, count)
-    middle = segment_sum(source.values[left], right, count) // times.clamp(min=1)
-    following = next_where(times > 0)
-    last = torch.zeros_like(source.lengths).scatter_reduce(
+    link_to_source, link_to_word = edges.linked()
+    words = len(target.values)
+    word_to_edge = target.value_to_row
+
+    link_counts = segment_sum(torch.ones_like(link_to_word), link_to_word, words)  # [word]
+    position_sums = segment_sum(source.values[link_to_source], link_to_word, words)
+    mean_position = position_sums // link_counts.clamp(min=1)
+    next_linked = next_where(link_counts > 0)  # [word]: itself, if it has a link
+    is_in_same_edge = next_linked < target.offsets[1:][word_to_edge]
+
+    last_position = torch.zeros_like(source.lengths).scatter_reduce(
         0, source.value_to_row, source.values, "amax"
-    )
-    after = torch.minimum(last + 1, lengths[edges["sentence"]] - 1)
-    inside = following < target.offsets[1:][edge]
-    return torch.where(inside, middle[following.clamp(max=count - 1)], after[edge])
+    )  # [edge]
+    position_after = torch.minimum(last_position + 1, lengths[edges["sentence"]] - 1)
+
+    by_link = mean_position[next_linked.clamp(max=words - 1)]
+    return torch.where(is_in_same_edge, by_link, position_after[word_to_edge])
 
 
 def _windows(source: Ragged, token: Tensor, sentence: Tensor) -> Tensor:
-    """[row, place in the window, piece], for tokens of the flat text."""
-    near = token[:, None] + torch.arange(-_REACH, _REACH + 1, device=token.device)
-    pieces = source.values[near.clamp(0, len(source.values) - 1)]
-    pieces = pieces.masked_fill((near < source.offsets[sentence, None])[:, :, None], BOS)
-    return pieces.masked_fill((near >= source.offsets[sentence + 1, None])[:, :, None], EOS)
+    """Return the pieces of the words around each token, as [row, place in the window, piece].
+
+    A token is an index into `source.values`. Beyond its sentence, a window has BOS or EOS.
+    """
+    neighbours = token[:, None] + torch.arange(-_REACH, _REACH + 1, device=token.device)
+    pieces = source.values[neighbours.clamp(0, len(source.values) - 1)]
+    is_before_start = neighbours < source.offsets[sentence, None]
+    is_after_end = neighbours >= source.offsets[sentence + 1, None]
+    pieces = pieces.masked_fill(is_before_start[:, :, None], BOS)
+    return pieces.masked_fill(is_after_end[:, :, None], EOS)
+
+
+class _Tables(NamedTuple):
+    """A batch's source sentences, and the terms that add up to the hidden layer."""
+
+    source: Ragged
+    by_source: Tensor  # [source token, hidden]
+    by_history: Tensor  # [words back, word, hidden]
 
 
 class JointModel(StatefulFeature):
     meaning = "each word given its history and a source window"
     outputs = {"log_probability": 0.3}
-    learned_from_corpus = widens_beam = True
+    learned_from_corpus = True
+    widens_beam = True
 
     def __init__(self, pieces: list[str], words: list[str], rare: int, hidden: int) -> None:
         """The probability of the unknown word is shared by `rare` words."""
@@ -104,41 +145,57 @@ class JointModel(StatefulFeature):
         self.bias = nn.Parameter(torch.zeros(len(self.words)))
 
     def start(self, sentence: Tensor) -> Tensor:
-        return torch.full_like(sentence, _repeated(BOS))
+        return torch.full_like(sentence, _uniform_state(BOS))
 
     def estimate(self, edges: Edges) -> Tensor:
-        return self.forward(torch.full_like(edges["sentence"], _repeated(_UNSEEN)), edges)[0]
+        no_history = torch.full_like(edges["sentence"], _uniform_state(_UNSEEN))
+        values, _ = self.forward(no_history, edges)
+        return values
 
     def forward(self, state: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
-        key = self, torch.is_grad_enabled()
-        source, by_source, by_history = edges.once(key, lambda: self._tables(edges))
+        key = (self, torch.is_grad_enabled())
+        tables = edges.once(key, lambda: self._tables(edges))
         words = edges.target_in(self.words)
-        edge = words.value_to_row
-        (before, after) = _histories(state, words)
-        token = source.offsets[edges["sentence"]][edge] + affiliations(edges, source.lengths)
-        rows, which = distinct_rows([before, pair_key(token, words.values)])
-        word = words.values[rows]
-        token = token[rows]
-        history = _unpacked(before[rows])
-        if use_kernel(state) and not torch.is_grad_enabled():
-            logits = call(_logits, by_source, by_history, self.output, token, history, word)
-        else:
-            hidden = by_source[token]
-            for table, earlier in zip(by_history.unbind(), history.unbind(1), strict=True):
-                hidden = hidden + table[earlier]
-            logits = (hidden.relu() * self.output[word]).sum(1)
-        logits = logits + self.bias[word] - math.log(self.rare) * (word == UNKNOWN)
-        return segment_sum(logits[which], edge, len(state))[:, None], after
+        word_to_edge = words.value_to_row
+        state_before_word, state_after_edge = _histories(state, words)
+        sentence_start = tables.source.offsets[edges["sentence"]][word_to_edge]
+        source_token = sentence_start + affiliations(edges, tables.source.lengths)  # [word]
 
-    def _tables(self, edges: Edges) -> tuple[Ragged, Tensor, Tensor]:
-        """The source, and the hidden layer's terms: [source token] and [words back, word]."""
+        # A query is a history, a source token and a target word. Each is scored only once.
+        query_to_word, word_to_query = distinct_rows(
+            [state_before_word, pair_key(source_token, words.values)]
+        )
+        query_scores = self._scores(
+            tables,
+            source_token[query_to_word],
+            _unpacked(state_before_word[query_to_word]),
+            words.values[query_to_word],
+        )
+        edge_scores = segment_sum(query_scores[word_to_query], word_to_edge, len(state))
+        return edge_scores[:, None], state_after_edge
+
+    def _scores(self, tables: _Tables, token: Tensor, history: Tensor, word: Tensor) -> Tensor:
+        """Return the score of each word, given its source token and [row, words back] history."""
+        _, by_source, by_history = tables
+        if use_kernel(word) and not torch.is_grad_enabled():
+            logits: Tensor = call(_logits, by_source, by_history, self.output, token, history, word)
+        else:
+            hidden = by_source[token]  # [row, hidden]
+            for table, earlier_word in zip(by_history.unbind(), history.unbind(1), strict=True):
+                hidden = hidden + table[earlier_word]
+            logits = (hidden.relu() * self.output[word]).sum(1)
+        return logits + self.bias[word] - math.log(self.rare) * (word == UNKNOWN)
+
+    def _tables(self, edges: Edges) -> _Tables:
         source = self.source.encode(sentence.tokens for sentence in edges.sentences)
-        windows = self.source(_windows(source, positions(source.values), source.value_to_row))
+        window_pieces = _windows(source, positions(source.values), source.value_to_row)
+        windows = self.source(window_pieces)  # [source token, place in the window, embedding]
         # In double precision, since the rounding of a product varies with the size of the batch.
         by_source = windows.flatten(1).double() @ self.from_source.weight.double().T
         by_source = by_source.to(windows.dtype) + self.from_source.bias
-        blocks = self.from_history.weight.split(_EMBEDDING, dim=1)
-        return source, by_source, torch.stack([self.history @ block.T for block in blocks])
+        blocks = self.from_history.weight.split(_EMBEDDING, dim=1)  # one for each word back
+        by_history = torch.stack([self.history @ block.T for block in blocks])
+        return _Tables(source, by_source, by_history)
 
     @classmethod
     def learn(
@@ -150,65 +207,103 @@ class JointModel(StatefulFeature):
         device: torch.device,
         threads: int,
     ) -> Self:
+        """Return a model trained on a word-aligned corpus. Each pair is (source, target)."""
+        source_text, _ = texts
+        source_vocabulary, target_vocabulary = vocabularies
         with reproducible(settings.seed, threads):
-            model = cls(*shortlists(texts, vocabularies, settings.vocabulary), settings.hidden)
-            columns = {
-                "sentence": positions(links.lengths),
-                "source": texts[0].with_values(texts[0].value_to_column),
-                "target": texts[1],
-                "links": links,
-            }
-            pairs = Edges(columns, (), OpenVocabulary(vocabularies[1]))  # type: ignore[arg-type]
-            words = pairs.target_in(model.words)
-            sentence = texts[1].value_to_row
-            token = texts[0].offsets[sentence] + affiliations(pairs, texts[0].lengths)
-            state = _histories(model.start(words.lengths), words)[0]
-            examples = torch.stack([token, sentence, state, words.values], dim=1).to(device)
-            counts = words.values.bincount(minlength=len(model.words)) + 0.5
+            pieces, words, rare = shortlists(texts, vocabularies, settings.vocabulary)
+            model = cls(pieces, words, rare, settings.hidden)
+            examples, target_ids = model._examples(texts, target_vocabulary, links)
+            examples = examples.to(device)
+
+            # The output layer starts as a unigram model.
+            counts = target_ids.bincount(minlength=len(model.words)) + 0.5
             model.bias.data = (counts / counts.sum()).log()
-            source = model.to(device).source.encode_corpus(texts[0], vocabularies[0])
-            fit(
-                model,
-                lambda rows: model._loss(source, examples[rows], settings.dropout),
-                lambda: torch.randperm(len(examples), device=device).split(_BATCH),
-                len(examples),
-                settings,
-            )
+            model.to(device)
+            source = model.source.encode_corpus(source_text, source_vocabulary)
+
+            def epoch() -> list[Tensor]:
+                order = torch.randperm(len(examples), device=device)
+                return list(order.split(_BATCH))
+
+            def loss(rows: Tensor) -> Tensor:
+                return model._loss(source, examples[rows], settings.dropout)
+
+            fit(model, loss, epoch, len(examples), settings)
         return model
 
+    def _examples(
+        self, texts: tuple[Ragged, Ragged], target_vocabulary: Vocabulary, links: Ragged
+    ) -> tuple[Tensor, Tensor]:
+        """Return a training example for each target word, as [example, 4], and those words' ids.
+
+        The columns are the affiliated source token, the sentence, the state and the word.
+        """
+        source_text, target_text = texts
+        # Each sentence pair is treated as one edge, which reads the whole source.
+        columns: dict[str, Tensor | Ragged] = {
+            "sentence": positions(links.lengths),
+            "source": source_text.with_values(source_text.value_to_column),
+            "target": target_text,
+            "links": links,
+        }
+        pairs = Edges(columns, (), OpenVocabulary(target_vocabulary))
+        words = pairs.target_in(self.words)
+        sentence = target_text.value_to_row
+        token = source_text.offsets[sentence] + affiliations(pairs, source_text.lengths)
+        state, _ = _histories(self.start(words.lengths), words)
+        return torch.stack([token, sentence, state, words.values], dim=1), words.values
+
     def _loss(self, source: Ragged, examples: Tensor, dropout: float) -> Tensor:
+        """Return the mean cross-entropy, plus a penalty on the log of the softmax's denominator."""
         token, sentence, state, word = examples.unbind(1)
-        seen = torch.rand(len(word), 1, device=word.device) * _HISTORY / _HIDDEN_HISTORY
-        history = _unpacked(state)
-        history = history.masked_fill(positions(history.T) + 1 > seen, _UNSEEN)
-        window = self.source(_windows(source, token, sentence))
-        inputs = torch.cat([window, nn.functional.embedding(history, self.history)], dim=1)
-        inputs = inputs * _kept(inputs[:, :, :1], dropout / 2) * _kept(inputs[:, :1], dropout)
-        window, earlier = (part.flatten(1) for part in inputs.split([_WINDOW, _HISTORY], dim=1))
-        hidden = (self.from_source(window) + self.from_history(earlier)).relu()
-        hidden = hidden * _kept(hidden, dropout)
-        logit, total = sampled_softmax(hidden, self.output, self.bias, word)
-        return (total - logit + _SELF_NORMALIZATION * total.square()).mean()
+        history = _with_some_words_unseen(_unpacked(state))  # [example, words back]
+        window_vectors = self.source(_windows(source, token, sentence))
+        history_vectors = nn.functional.embedding(history, self.history)
+        inputs = torch.cat([window_vectors, history_vectors], dim=1)  # [example, word, embedding]
+
+        word_mask = _dropout_mask(inputs[:, :, :1], dropout / 2)  # drops whole words
+        unit_mask = _dropout_mask(inputs[:, :1], dropout)  # drops the same units of every word
+        inputs = inputs * word_mask * unit_mask
+        window_vectors, history_vectors = inputs.split([_WINDOW, _HISTORY], dim=1)
+        source_term = self.from_source(window_vectors.flatten(1))
+        history_term = self.from_history(history_vectors.flatten(1))
+        hidden = (source_term + history_term).relu()  # [example, hidden]
+        hidden = hidden * _dropout_mask(hidden, dropout)
+
+        logit, log_total = sampled_softmax(hidden, self.output, self.bias, word)
+        return (log_total - logit + _SELF_NORMALIZATION * log_total.square()).mean()
 
 
-def _kept(like: Tensor, rate: float) -> Tensor:
-    """A dropout mask. Small ones that broadcast are much cheaper to draw than a whole one."""
-    return (torch.rand(like.shape, device=like.device) >= rate) / (1 - rate)
+def _with_some_words_unseen(history: Tensor) -> Tensor:
+    """Return the histories, a random share of them with `_UNSEEN` for their oldest words."""
+    draw = torch.rand(len(history), 1, device=history.device)
+    words_seen = draw * _HISTORY / _PARTIAL_HISTORY_SHARE  # under `_HISTORY` in that share
+    distance = positions(history.T) + 1  # [words back]
+    return history.masked_fill(distance > words_seen, _UNSEEN)
+
+
+def _dropout_mask(like: Tensor, rate: float) -> Tensor:
+    """Return a scaled mask. Small ones that broadcast are much cheaper to draw than a whole one."""
+    is_kept = torch.rand(like.shape, device=like.device) >= rate
+    return is_kept / (1 - rate)
 
 
 @vector_kernel
 def _logits(
     by_source: Array, by_history: Array, output: Array, token: Array, history: Array, word: Array
 ) -> Array:
+    """Return each word's logit without its bias. This is the torch form in `_scores`, fused."""
     logits = np.zeros(len(word), output.dtype)
     for row in range(len(word)):
         source = by_source[token[row]]
         vector = output[word[row]]
-        a = by_history[0, history[row, 0]]
-        b = by_history[1, history[row, 1]]
-        c = by_history[2, history[row, 2]]
+        one_back = by_history[0, history[row, 0]]
+        two_back = by_history[1, history[row, 1]]
+        three_back = by_history[2, history[row, 2]]
         total = logits[row]
         for unit in range(len(vector)):
-            total += max(source[unit] + a[unit] + b[unit] + c[unit], np.float32(0)) * vector[unit]
+            hidden = source[unit] + one_back[unit] + two_back[unit] + three_back[unit]
+            total += max(hidden, np.float32(0)) * vector[unit]
         logits[row] = total
     return logits

@@ -27,68 +27,110 @@ from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
 def replay(
     feature: Feature, nbest: NBest, sentences: Sequence[Sentence], vocabulary: Vocabulary
 ) -> Tensor:
-    """[hypothesis, output]. `vocabulary` numbers the target words as the system does."""
-    used, sentence = nbest.hypotheses.sentence.unique(return_inverse=True)
-    sentences = [sentences[place] for place in used.tolist()]
-    nbest = nbest.changed(sentence=sentence)
+    """Return the feature's values, as [hypothesis, output].
+
+    `vocabulary` numbers the target words as the system does.
+    """
+    # The feature sees only the sentences that have a hypothesis here.
+    used_sentences, hypothesis_to_sentence = nbest.hypotheses.sentence.unique(return_inverse=True)
+    sentences = [sentences[index] for index in used_sentences.tolist()]
+    nbest = nbest.changed(sentence=hypothesis_to_sentence)
+    hypotheses = len(hypothesis_to_sentence)
     if isinstance(feature, GlobalFeature):
-        return checked(feature, feature(nbest, sentences), len(sentence))
+        return checked(feature, feature(nbest, sentences), hypotheses)
+
     by_runs = isinstance(feature, StatefulFeature)
-    edges, owner = _edges(nbest, sentences, OpenVocabulary(vocabulary), by_runs)
-    if not isinstance(feature, StatefulFeature):
-        return segment_sum(checked(feature, feature(edges), len(owner)), owner, len(sentence))
-
-    step = positions(owner) - torch.searchsorted(owner, owner)
-    state = feature.start(sentence)
-    read = []
-    readers = []
-    for number in range(int(step.max()) + 1 if len(step) else 0):
-        rows = where(step == number)
-        readers.append(owner[rows])
-        values, reached = advanced(feature, state[readers[-1]], edges.select(rows))
-        read.append(values)
-        state = state.long().index_copy(0, readers[-1], reached)
-    ends = checked(feature, feature.finish(state), len(state))
-    return segment_sum(
-        torch.cat([*read, ends]), torch.cat([*readers, positions(state)]), len(state)
-    )
+    edges, edge_to_hypothesis = _edges(nbest, sentences, OpenVocabulary(vocabulary), by_runs)
+    if isinstance(feature, StatefulFeature):
+        return _replay_in_order(feature, edges, edge_to_hypothesis, hypothesis_to_sentence)
+    edge_values = checked(feature, feature(edges), len(edge_to_hypothesis))
+    return segment_sum(edge_values, edge_to_hypothesis, hypotheses)
 
 
-def _grouped(values: Tensor, group: Tensor, groups: int) -> tuple[Ragged, Tensor]:
-    """One row for each group, and each value's place in its row."""
-    group, order = group.sort(stable=True)
-    rows = Ragged.from_rows(values[order], group, groups)
-    return rows, torch.empty_like(order).index_copy(0, order, rows.value_to_column)
+def _replay_in_order(
+    feature: StatefulFeature,
+    edges: Edges,
+    edge_to_hypothesis: Tensor,
+    hypothesis_to_sentence: Tensor,
+) -> Tensor:
+    """Return a stateful feature's values, as [hypothesis, output].
+
+    Step n reads the n-th edge of every hypothesis that has one. If `edge_to_hypothesis` is
+    [0, 0, 0, 1, 1], then `edge_to_step` is [0, 1, 2, 0, 1].
+    """
+    first_edge = torch.searchsorted(edge_to_hypothesis, edge_to_hypothesis)  # of its hypothesis
+    edge_to_step = positions(edge_to_hypothesis) - first_edge
+    steps = int(edge_to_step.max()) + 1 if len(edge_to_step) else 0
+    state = feature.start(hypothesis_to_sentence)  # [hypothesis]
+    values = []
+    value_to_hypothesis = []
+    for step in range(steps):
+        step_edges = where(edge_to_step == step)
+        hypotheses = edge_to_hypothesis[step_edges]
+        step_values, next_state = advanced(feature, state[hypotheses], edges.select(step_edges))
+        state = state.long().index_copy(0, hypotheses, next_state)
+        values.append(step_values)
+        value_to_hypothesis.append(hypotheses)
+    values.append(checked(feature, feature.finish(state), len(state)))
+    value_to_hypothesis.append(positions(state))
+    return segment_sum(torch.cat(values), torch.cat(value_to_hypothesis), len(state))
+
+
+def _grouped(values: Tensor, value_to_group: Tensor, groups: int) -> tuple[Ragged, Tensor]:
+    """Return a row of values for each group, and each value's place in its row.
+
+    The values [a, b, c] in the groups [1, 0, 1] give the rows [[b], [a, c]] and places [0, 0, 1].
+    """
+    sorted_groups, order = value_to_group.sort(stable=True)
+    rows = Ragged.from_rows(values[order], sorted_groups, groups)
+    value_to_place = torch.empty_like(order).index_copy(0, order, rows.value_to_column)
+    return rows, value_to_place
 
 
 def _edges(
     nbest: NBest, sentences: Sequence[Sentence], vocabulary: OpenVocabulary, by_runs: bool
 ) -> tuple[Edges, Tensor]:
-    """The edges, sorted by hypothesis, and the hypothesis of each."""
-    found = nbest.hypotheses
-    rules = found.rule_parents
-    read = found.source_rules
-    written = found.words
-    links = found.links
-    source_rule = rules.offsets[read.value_to_row] + read.values
-    word_to_edge = rules.offsets[written.value_to_row] + found.target_rules.values
-    edge_to_rule = positions(rules.values)
-    if by_runs:
-        edge_to_rule, word_to_edge = word_to_edge.unique_consecutive(return_inverse=True)
+    """Return the edges of all derivations, sorted by hypothesis, and the hypothesis of each.
 
-    ids = found.sentence.new_tensor([vocabulary.add(word) for word in nbest.vocabulary.words])
-    source, source_place = _grouped(read.value_to_column, source_rule, len(rules.values))
-    target, target_place = _grouped(ids[written.values], word_to_edge, len(edge_to_rule))
-    left = read.offsets[links.value_to_row] + links.values[:, 0]
-    right = written.offsets[links.value_to_row] + links.values[:, 1]
-    inner = torch.stack([source_place[left], target_place[right]], dim=1)
-    owner = rules.value_to_row[edge_to_rule]
-    origins = found.origins.values
+    An edge is a rule, or with `by_runs` a run. Target words written by the rules [0, 1, 1, 0] make
+    three runs, so `word_to_edge` is [0, 1, 1, 2] and `edge_to_rule` is [0, 1, 0].
+    """
+    hypotheses = nbest.hypotheses
+    rules = hypotheses.rule_parents  # this and the next three have a row for each hypothesis
+    source_rules = hypotheses.source_rules
+    words = hypotheses.words
+    links = hypotheses.links
+
+    # From here on, rules, source tokens and target words are numbered across all hypotheses.
+    token_to_rule = rules.offsets[source_rules.value_to_row] + source_rules.values
+    word_to_rule = rules.offsets[words.value_to_row] + hypotheses.target_rules.values
+    if by_runs:
+        edge_to_rule, word_to_edge = word_to_rule.unique_consecutive(return_inverse=True)
+    else:
+        edge_to_rule = positions(rules.values)
+        word_to_edge = word_to_rule
+    edge_to_hypothesis = rules.value_to_row[edge_to_rule]
+    edge_count = len(edge_to_rule)
+
+    system_ids = [vocabulary.add(word) for word in nbest.vocabulary.words]
+    word_ids = hypotheses.sentence.new_tensor(system_ids)[words.values]
+    token_positions = source_rules.value_to_column
+    rule_sources, token_to_place = _grouped(token_positions, token_to_rule, len(rules.values))
+    edge_targets, word_to_place = _grouped(word_ids, word_to_edge, edge_count)
+
+    link_to_token = source_rules.offsets[links.value_to_row] + links.values[:, 0]
+    link_to_word = words.offsets[links.value_to_row] + links.values[:, 1]
+    link_places = torch.stack([token_to_place[link_to_token], word_to_place[link_to_word]], dim=1)
+    edge_links, _ = _grouped(link_places, word_to_edge[link_to_word], edge_count)
+
+    edge_origins = torch.zeros_like(edge_to_hypothesis).scatter_reduce(
+        0, word_to_edge, hypotheses.origins.values, "amax"
+    )
     columns: dict[str, Tensor | Ragged] = {
-        "sentence": found.sentence[owner],
-        "source": source.select(edge_to_rule),
-        "target": target,
-        "links": _grouped(inner, word_to_edge[right], len(owner))[0],
-        "origin": torch.zeros_like(owner).scatter_reduce(0, word_to_edge, origins, "amax"),
+        "sentence": hypotheses.sentence[edge_to_hypothesis],
+        "source": rule_sources.select(edge_to_rule),
+        "target": edge_targets,
+        "links": edge_links,
+        "origin": edge_origins,
     }
-    return Edges(columns, sentences, vocabulary), owner
+    return Edges(columns, sentences, vocabulary), edge_to_hypothesis

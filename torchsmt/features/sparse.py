@@ -22,17 +22,39 @@ class SparseSettings:
     size: int = bounded(5000, 1)  # the most frequent events of the corpus get a weight
 
 
-def _events(source: Ragged, target: Ragged, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    """The row and the key of every link, and of every word without one."""
-    deleted, inserted = (
-        where(segment_sum(torch.ones_like(ends), ends, len(side.values)) == 0)
-        for side, ends in ((source, left), (target, right))
+def _unlinked(text: Ragged, link_to_token: Tensor) -> Tensor:
+    """Return the tokens, as indices into `text.values`, at which no link ends."""
+    link_counts = segment_sum(torch.ones_like(link_to_token), link_to_token, len(text.values))
+    return where(link_counts == 0)
+
+
+def _events(
+    source: Ragged, target: Ragged, link_to_source: Tensor, link_to_target: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the row and the key of every event: the links, the deletions, and the insertions.
+
+    A key packs a source and a target word. The rows "a b" and "x y", with a linked to x, have the
+    events (a, x), (b, _NOTHING) and (_NOTHING, y).
+    """
+    deleted = _unlinked(source, link_to_source)
+    inserted = _unlinked(target, link_to_target)
+    source_tokens = torch.cat([link_to_source, deleted])
+    source_words = torch.cat([source.values[source_tokens], torch.full_like(inserted, _NOTHING)])
+    target_words = torch.cat(
+        [target.values[link_to_target], torch.full_like(deleted, _NOTHING), target.values[inserted]]
     )
-    read = torch.cat([left, deleted])
-    first = torch.cat([source.values[read], torch.full_like(inserted, _NOTHING)])
-    second = [target.values[right], torch.full_like(deleted, _NOTHING), target.values[inserted]]
-    row = torch.cat([source.value_to_row[read], target.value_to_row[inserted]])
-    return row, pair_key(first, torch.cat(second))
+    event_to_row = torch.cat([source.value_to_row[source_tokens], target.value_to_row[inserted]])
+    return event_to_row, pair_key(source_words, target_words)
+
+
+def _ids(words: list[str], vocabulary: Vocabulary) -> Tensor:
+    """Return the ids of the words, with `_NOTHING` for an empty one."""
+    return torch.tensor([vocabulary[word] if word else _NOTHING for word in words])
+
+
+def _spellings(ids: Tensor, vocabulary: Vocabulary) -> list[str]:
+    """Return the words of the ids, with an empty one for `_NOTHING`."""
+    return ["" if word == _NOTHING else vocabulary.words[word] for word in ids.tolist()]
 
 
 class SparseLexical(LocalFeature):
@@ -49,12 +71,12 @@ class SparseLexical(LocalFeature):
     def __init__(self, pairs: list[list[str]]) -> None:
         super().__init__()
         self.pairs = pairs
-        self.source, self.target = (Vocabulary(pair[side] for pair in pairs) for side in (0, 1))
-        first, second = (
-            torch.tensor([words[pair[side]] if pair[side] else _NOTHING for pair in pairs])
-            for side, words in enumerate((self.source, self.target))
-        )
-        self.index, slot_to_pair = KeyIndex.build(pair_key(first, second))
+        source_words = [pair[0] for pair in pairs]
+        target_words = [pair[1] for pair in pairs]
+        self.source = Vocabulary(source_words)
+        self.target = Vocabulary(target_words)
+        keys = pair_key(_ids(source_words, self.source), _ids(target_words, self.target))
+        self.index, slot_to_pair = KeyIndex.build(keys)
         self.register_buffer("slot_to_pair", slot_to_pair, persistent=False)
         self.weight = nn.Parameter(torch.zeros(len(pairs)))
 
@@ -66,22 +88,32 @@ class SparseLexical(LocalFeature):
         links: Ragged,
         settings: SparseSettings,
     ) -> Self:
-        keys, counts = _events(*texts, *linked_tokens(*texts, links))[1].unique(return_counts=True)
-        common = keys[counts.argsort(descending=True, stable=True)[: settings.size]]
-        sides = (
-            ["" if word == _NOTHING else vocabulary.words[word] for word in ids.tolist()]
-            for vocabulary, ids in zip(vocabularies, split_key(common), strict=True)
-        )
-        return cls([list(pair) for pair in zip(*sides, strict=True)])
+        """Return the feature for the commonest events of a word-aligned corpus."""
+        source, target = texts
+        source_vocabulary, target_vocabulary = vocabularies
+        link_to_source, link_to_target = linked_tokens(source, target, links)
+        _, keys = _events(source, target, link_to_source, link_to_target)
+        keys, counts = keys.unique(return_counts=True)
+        commonest = counts.argsort(descending=True, stable=True)[: settings.size]
+        source_ids, target_ids = split_key(keys[commonest])
+        source_words = _spellings(source_ids, source_vocabulary)
+        target_words = _spellings(target_ids, target_vocabulary)
+        return cls([list(pair) for pair in zip(source_words, target_words, strict=True)])
 
     def forward(self, edges: Edges) -> Tensor:
+        source = self._source_words(edges)
+        target = edges.target_in(self.target)
+        link_to_source, link_to_target = edges.linked()
+        event_to_edge, keys = _events(source, target, link_to_source, link_to_target)
+        event_to_slot = self.index(keys)
+        known = where(event_to_slot >= 0)
+        weights = self.weight.index_select(0, self.slot_to_pair[event_to_slot[known]])
+        return segment_sum(weights, event_to_edge[known], len(edges))[:, None]
+
+    def _source_words(self, edges: Edges) -> Ragged:
+        """Return the words that each edge reads, as ids of `self.source`."""
         tokens = (sentence.tokens for sentence in edges.sentences)
         text = edges.once(self, lambda: self.source.encode(tokens, self.weight.device))
-        read = edges["source"]
-        first = text.offsets[edges["sentence"]][read.value_to_row]
-        source = read.with_values(text.values[first + read.values])
-        edge, key = _events(source, edges.target_in(self.target), *edges.linked())
-        slot = self.index(key)
-        known = where(slot >= 0)
-        weights = self.weight.index_select(0, self.slot_to_pair[slot[known]])
-        return segment_sum(weights, edge[known], len(edges))[:, None]
+        source_positions: Ragged = edges["source"]
+        sentence_start = text.offsets[edges["sentence"]][source_positions.value_to_row]
+        return source_positions.with_values(text.values[sentence_start + source_positions.values])

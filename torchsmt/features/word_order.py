@@ -10,100 +10,129 @@ from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
 from torchsmt.ops.segments import segment_sum
 from torchsmt.syntax.trees import Trees
 
-_UNRELATED = 7
-_WINDOW, _UNRELATED_WINDOW = 20, 3  # how far apart the words of a pair may be
-_SLICE = 500_000
+_UNRELATED = 7  # the number after those of the relations in `_relation`
+_WINDOW = 20  # how far apart the words of a pair may be
+_UNRELATED_WINDOW = 3  # the same, for words that are not close in the tree
+_PAIRS_AT_ONCE = 500_000
 
 
 class WordOrder(HashedLogistic):
     def precedes(self, trees: Trees, x: Tensor, y: Tensor) -> Tensor:
-        """The log odds that the translation of node x comes before that of y."""
-        first = torch.minimum(x, y)
-        second = torch.maximum(x, y)
-        rows, which = distinct_rows([first, second])
-        keeps = self.forward(_templates(trees, first[rows], second[rows]))[which]
-        return torch.where(x < y, keeps, -keeps)
+        """Return the log odds that the translation of node x comes before that of y."""
+        left = torch.minimum(x, y)
+        right = torch.maximum(x, y)
+        distinct_pairs, pair_to_distinct = distinct_rows([left, right])
+        templates = _templates(trees, left[distinct_pairs], right[distinct_pairs])
+        keeps_order = self.forward(templates)[pair_to_distinct]
+        return torch.where(x < y, keeps_order, -keeps_order)
 
 
 def learn_word_order(trees: Trees, place: Tensor) -> Tensor:
-    """The weights, from each node's `target_places`."""
-    x, y = close_pairs(trees)
-    known = (place[x] - place[y]).abs() > 0
-    x = x[known]
-    y = y[known]
-    slices = zip(x.split(_SLICE), y.split(_SLICE), strict=True)
-    return HashedLogistic.fit((_templates(trees, *part) for part in slices), place[x] < place[y])
+    """Return the weights of a `WordOrder`, learned from each node's `target_places`."""
+    left, right = close_pairs(trees)
+    has_order = (place[left] - place[right]).abs() > 0  # false for a tie and for NaN
+    left = left[has_order]
+    right = right[has_order]
+    slices = zip(left.split(_PAIRS_AT_ONCE), right.split(_PAIRS_AT_ONCE), strict=True)
+    batches = (_templates(trees, lefts, rights) for lefts, rights in slices)
+    keeps_order = place[left] < place[right]
+    return HashedLogistic.fit(batches, keeps_order)
 
 
 def close_pairs(trees: Trees) -> tuple[Tensor, Tensor]:
-    """The pairs of nodes, in source order, that are near each other in the tree or in the
-    sentence."""
+    """Return the left and the right node of each pair that is close in the tree or the sentence."""
     nodes = positions(trees.head)
-    room = (trees.words.offsets[1:][trees.node_to_sentence] - nodes - 1).clamp(max=_WINDOW)
-    x, y = expand_ranges(nodes + 1, room)
-    near = where((_relation(trees, x, y) != _UNRELATED) | (y - x <= _UNRELATED_WINDOW))
-    return x[near], y[near]
+    sentence_end = trees.words.offsets[1:][trees.node_to_sentence]  # [node]
+    partners = (sentence_end - nodes - 1).clamp(max=_WINDOW)
+    left, right = expand_ranges(nodes + 1, partners)
+    is_related = _relation(trees, left, right) != _UNRELATED
+    close = where(is_related | (right - left <= _UNRELATED_WINDOW))
+    return left[close], right[close]
 
 
 def target_places(trees: Trees, target: Ragged, links: Ragged) -> Tensor:
-    """[source node]: the mean target token of its links, or else of its subtree's; NaN if none."""
-    left, right = linked_tokens(trees.words, target, links)
-    count = len(trees.head)
-    total = segment_sum(right.double(), left, count)
-    times = left.bincount(minlength=count).double()
-    return torch.where(
-        times > 0, total / times, trees.subtree_sums(total) / trees.subtree_sums(times)
-    )
+    """Return the mean of the target tokens that each source node is linked to.
+
+    A node without links takes the mean over its subtree's links, or NaN if there are none.
+    """
+    link_to_node, link_to_target = linked_tokens(trees.words, target, links)
+    nodes = len(trees.head)
+    token_sums = segment_sum(link_to_target.double(), link_to_node, nodes)
+    link_counts = link_to_node.bincount(minlength=nodes).double()
+    node_mean = token_sums / link_counts
+    subtree_mean = trees.subtree_sums(token_sums) / trees.subtree_sums(link_counts)
+    return torch.where(link_counts > 0, node_mean, subtree_mean)
 
 
-def _relation(trees: Trees, x: Tensor, y: Tensor) -> Tensor:
-    parents = trees.head[x], trees.head[y]
-    grand = [torch.where(parent >= 0, trees.head[parent], -1) for parent in parents]
-    tests = x == parents[1], y == parents[0], parents[0] == parents[1], x == grand[1], y == grand[0]
-    relation = torch.full_like(x, _UNRELATED)
-    for number, holds in reversed(
-        list(enumerate((*tests, parents[0] == grand[1], parents[1] == grand[0])))
-    ):
-        relation = relation.masked_fill(holds, number)
+def _relation(trees: Trees, left: Tensor, right: Tensor) -> Tensor:
+    """Return the number of the first relation that holds between the nodes, or `_UNRELATED`."""
+    left_head = trees.head[left]
+    right_head = trees.head[right]
+    left_grandparent = torch.where(left_head >= 0, trees.head[left_head], -1)
+    right_grandparent = torch.where(right_head >= 0, trees.head[right_head], -1)
+    relations = [  # what the left node is to the right one
+        left == right_head,  # its head
+        right == left_head,  # its child
+        left_head == right_head,  # its sibling
+        left == right_grandparent,  # its grandparent
+        right == left_grandparent,  # its grandchild
+        left_head == right_grandparent,  # a sibling of its head
+        right_head == left_grandparent,  # a child of its sibling
+    ]
+    relation = torch.full_like(left, _UNRELATED)
+    for number in reversed(range(len(relations))):
+        relation = relation.masked_fill(relations[number], number)
     return relation
 
 
-def _templates(trees: Trees, x: Tensor, y: Tensor) -> Templates:
-    """For words x before y. A word's outermost children stand in for its case markers."""
+def _head_tag_and_side(trees: Trees, node: Tensor) -> Tensor:
+    """Return twice the tag of each node's head, plus 1 if it is on the left; -1 for a root."""
+    head = trees.head[node]
+    return torch.where(head >= 0, 2 * trees.tag[head] + (head < node), -1)
+
+
+def _templates(trees: Trees, left: Tensor, right: Tensor) -> Templates:
+    """Return the attributes of pairs of nodes, of which `left` comes first in the sentence.
+
+    A word's outermost children stand in for its case markers. Stored weights depend on the order
+    of the templates and of their attributes.
+    """
     words = trees.words.values
-    (opens, closes) = trees.outermost_words
-    after = torch.where(
-        trees.position == trees.words.lengths[trees.node_to_sentence] - 1, 0, words.roll(-1)
-    )
-    r = _relation(trees, x, y)
-    distance = (y - x).clamp(max=6)
-    wx, wy, tx, ty, lx, ly = (
-        column[node] for column in (words, trees.tag, trees.label) for node in (x, y)
-    )
-    above = [
-        torch.where(trees.head[n] >= 0, 2 * trees.tag[trees.head[n]] + (trees.head[n] < n), -1)
-        for n in (x, y)
-    ]
-    sizes = trees.size[x].clamp(max=4), trees.size[y].clamp(max=4)
+    first_child_word, last_child_word = trees.outermost_words  # [node]
+    ends_sentence = trees.position == trees.words.lengths[trees.node_to_sentence] - 1
+    next_word = torch.where(ends_sentence, 0, words.roll(-1))  # [node]
+
+    relation = _relation(trees, left, right)  # this and all that follow are [pair]
+    distance = (right - left).clamp(max=6)
+    left_word = words[left]
+    right_word = words[right]
+    left_tag = trees.tag[left]
+    right_tag = trees.tag[right]
+    left_label = trees.label[left]
+    right_label = trees.label[right]
+    left_head = _head_tag_and_side(trees, left)
+    right_head = _head_tag_and_side(trees, right)
+    left_size = trees.size[left].clamp(max=4)
+    right_size = trees.size[right].clamp(max=4)
     return [
-        (r * 0,),
-        (r, distance),
-        (r, lx, ly),
-        (r, tx, ty),
-        (r, lx, ly, tx, ty),
-        (r, lx, ly, distance),
-        (r, lx, ly, *above),
-        (r, lx, ly, *sizes),
-        (r, wx, ly),
-        (r, lx, wy),
-        (r, wx, ty),
-        (r, tx, wy),
-        (wx, wy),
-        (r, opens[x], lx, ly),
-        (r, opens[y], lx, ly),
-        (r, closes[x], ly),
-        (r, closes[y], lx),
-        (r, after[x], ty),
-        (r, after[y], tx),
-        (r, after[x], after[y]),
+        (relation * 0,),  # a bias
+        (relation, distance),
+        (relation, left_label, right_label),
+        (relation, left_tag, right_tag),
+        (relation, left_label, right_label, left_tag, right_tag),
+        (relation, left_label, right_label, distance),
+        (relation, left_label, right_label, left_head, right_head),
+        (relation, left_label, right_label, left_size, right_size),
+        (relation, left_word, right_label),
+        (relation, left_label, right_word),
+        (relation, left_word, right_tag),
+        (relation, left_tag, right_word),
+        (left_word, right_word),
+        (relation, first_child_word[left], left_label, right_label),
+        (relation, first_child_word[right], left_label, right_label),
+        (relation, last_child_word[left], right_label),
+        (relation, last_child_word[right], left_label),
+        (relation, next_word[left], right_tag),
+        (relation, next_word[right], left_tag),
+        (relation, next_word[left], next_word[right]),
     ]
