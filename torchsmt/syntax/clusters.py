@@ -18,91 +18,112 @@ _MAX_PASSES = 12
 
 
 def brown_classes(text: Ragged, vocabulary_size: int, classes: int = 100) -> Tensor:
-    """[word]: `RARE`, or a class from 1 to `classes`."""
+    """Return the class of each word: `RARE`, or a number from 1 to `classes`."""
     counts = text.values.bincount(minlength=vocabulary_size)
-    words = counts.argsort(descending=True, stable=True)[: int((counts >= 2).sum())]
-    member = torch.full_like(counts, RARE).index_copy(0, words, positions(words) % classes + 1)
-    member[[BOS, EOS]] = classes + 1
+    seen_twice = int((counts >= 2).sum())
+    words = counts.argsort(descending=True, stable=True)[:seen_twice]  # commonest first
+
+    # The words are dealt out to the classes in turn. The sentence ends have a class to themselves.
+    first_classes = positions(words) % classes + 1
+    word_to_class = torch.full_like(counts, RARE).index_copy(0, words, first_classes)
+    word_to_class[[BOS, EOS]] = classes + 1
+
     tokens = with_sentence_ends(text).values
-    pairs, weight = pair_key(tokens[:-1], tokens[1:]).unique(return_counts=True)
-    first, second = split_key(pairs)
-    by_second = second.argsort(stable=True)
-    after = Ragged.from_rows(second, first, vocabulary_size)
-    before = Ragged.from_rows(first[by_second], second[by_second], vocabulary_size)
-    neighbours = (
-        after.offsets,
-        after.values,
-        weight,
-        before.offsets,
-        before.values,
-        weight[by_second],
+    bigrams, bigram_counts = pair_key(tokens[:-1], tokens[1:]).unique(return_counts=True)
+    left, right = split_key(bigrams)  # sorted by `left`
+    by_right = right.argsort(stable=True)
+    successors = Ragged.from_rows(right, left, vocabulary_size)
+    predecessors = Ragged.from_rows(left[by_right], right[by_right], vocabulary_size)
+    call(
+        _exchange,
+        words,
+        counts,
+        successors.offsets,
+        successors.values,
+        bigram_counts,
+        predecessors.offsets,
+        predecessors.values,
+        bigram_counts[by_right],
+        word_to_class,
+        classes,
     )
-    call(_exchange, words, counts, *neighbours, member, classes)
-    member[[BOS, EOS]] = RARE
-    return member
+    word_to_class[[BOS, EOS]] = RARE
+    return word_to_class
 
 
 @kernel
-def _gain(count: int, more: int) -> float:
-    """How n log n grows."""
-    total = count + more
-    return float(total * np.log(total) - (count * np.log(count) if count else 0.0)) if more else 0.0
+def _gain(count: int, added: int) -> float:
+    """Return how much n log n grows when n goes from `count` to `count + added`."""
+    if not added:
+        return 0.0
+    total = count + added
+    before = count * np.log(count) if count else 0.0
+    return float(total * np.log(total) - before)
 
 
 @kernel
 def _exchange(
     words: Array,
     counts: Array,
-    after_offsets: Array,
-    after: Array,
-    after_counts: Array,
-    before_offsets: Array,
-    before: Array,
-    before_counts: Array,
-    member: Array,
+    successor_offsets: Array,
+    successors: Array,
+    successor_counts: Array,
+    predecessor_offsets: Array,
+    predecessors: Array,
+    predecessor_counts: Array,
+    word_to_class: Array,
     classes: int,
 ) -> Array:
-    size = classes + 2
-    bigrams = np.zeros((size, size), np.int64)
-    totals = np.zeros(size, np.int64)
+    """Move each of `words` to its best class, in `word_to_class` itself, until hardly any moves.
+
+    Successors and predecessors are ragged, with a row for each word. In "a b a b a c", the row of
+    a has the successors [b, c] with the counts [2, 1].
+    """
+    size = classes + 2  # with `RARE` and the class of the sentence ends
+    class_bigrams = np.zeros((size, size), np.int64)
+    class_counts = np.zeros(size, np.int64)
     for word in range(len(counts)):
-        totals[member[word]] += counts[word]
-        for i in range(after_offsets[word], after_offsets[word + 1]):
-            bigrams[member[word], member[after[i]]] += after_counts[i]
+        class_counts[word_to_class[word]] += counts[word]
+        for i in range(successor_offsets[word], successor_offsets[word + 1]):
+            class_bigrams[word_to_class[word], word_to_class[successors[i]]] += successor_counts[i]
     for _ in range(_MAX_PASSES):
         moved = 0
         for word in words:
+            # How often each class follows and precedes the word, and the word follows itself.
             follows = np.zeros(size, np.int64)
             precedes = np.zeros(size, np.int64)
             doubled = 0
-            for i in range(after_offsets[word], after_offsets[word + 1]):
-                doubled += after_counts[i] * (after[i] == word)
-                follows[member[after[i]]] += after_counts[i] * (after[i] != word)
-            for i in range(before_offsets[word], before_offsets[word + 1]):
-                precedes[member[before[i]]] += before_counts[i] * (before[i] != word)
-            home = member[word]
-            near = np.flatnonzero(follows + precedes)
+            for i in range(successor_offsets[word], successor_offsets[word + 1]):
+                neighbour = successors[i]
+                doubled += successor_counts[i] * (neighbour == word)
+                follows[word_to_class[neighbour]] += successor_counts[i] * (neighbour != word)
+            for i in range(predecessor_offsets[word], predecessor_offsets[word + 1]):
+                neighbour = predecessors[i]
+                precedes[word_to_class[neighbour]] += predecessor_counts[i] * (neighbour != word)
+            old_class = word_to_class[word]
+            adjacent_classes = np.flatnonzero(follows + precedes)
             for sign in (-1, 1):  # take the word out, choose, and put it back
                 if sign > 0:
-                    best = -np.inf
-                    for c in range(1, classes + 1):
-                        gain = _gain(bigrams[c, c], follows[c] + precedes[c] + doubled)
-                        gain -= 2 * _gain(totals[c], counts[word])
-                        for d in near:
-                            if d != c:
-                                gain += _gain(bigrams[c, d], follows[d]) + _gain(
-                                    bigrams[d, c], precedes[d]
-                                )
-                        if gain > best + 1e-9:
-                            best = gain
-                            member[word] = c
-                c = member[word]
-                for d in near:
-                    bigrams[c, d] += sign * follows[d]
-                    bigrams[d, c] += sign * precedes[d]
-                bigrams[c, c] += sign * doubled
-                totals[c] += sign * counts[word]
-            moved += member[word] != home
+                    best_gain = -np.inf
+                    for candidate in range(1, classes + 1):
+                        within_class = follows[candidate] + precedes[candidate] + doubled
+                        gain = _gain(class_bigrams[candidate, candidate], within_class)
+                        gain -= 2 * _gain(class_counts[candidate], counts[word])
+                        for other in adjacent_classes:
+                            if other != candidate:
+                                outgoing = _gain(class_bigrams[candidate, other], follows[other])
+                                incoming = _gain(class_bigrams[other, candidate], precedes[other])
+                                gain += outgoing + incoming
+                        if gain > best_gain + 1e-9:
+                            best_gain = gain
+                            word_to_class[word] = candidate
+                word_class = word_to_class[word]
+                for other in adjacent_classes:
+                    class_bigrams[word_class, other] += sign * follows[other]
+                    class_bigrams[other, word_class] += sign * precedes[other]
+                class_bigrams[word_class, word_class] += sign * doubled
+                class_counts[word_class] += sign * counts[word]
+            moved += word_to_class[word] != old_class
         if moved <= len(words) // 200:
             break
-    return member
+    return word_to_class

@@ -9,11 +9,21 @@ from torchsmt.text.reading import PathLike, line_error
 
 _NOT_A_WORD = re.compile(r"[0-9]{1,9}[-.][0-9]{1,9}")  # a multiword token's range, or an empty node
 _WORD_LINE = re.compile(r"(?:1|1-\d+|0\.1)(?:\t[^\t]+){9}")
+_ID = 0  # the places of the columns that are read
+_FORM = 1
+_LEMMA = 2
+_TAG = 3
+_FEATURES = 5
+_HEAD = 6
+_LABEL = 7
 
 
 @dataclass(frozen=True)
 class Tree:
-    """One entry a word. `heads` are 0-based positions, and -1 marks a root."""
+    """A sentence's annotation, with one entry a word in each column.
+
+    `heads` are 0-based positions, and -1 marks a root: "The dog sleeps" has (1, 2, -1).
+    """
 
     forms: tuple[str, ...]
     lemmas: tuple[str, ...]
@@ -27,37 +37,47 @@ class Tree:
         return len(self.forms)
 
     def depth(self, word: int) -> int:
-        steps = 0
-        while (word := self.heads[word]) >= 0:
-            steps += 1
-        return steps
+        """Return the number of arcs between the word and its root."""
+        depth = 0
+        ancestor = self.heads[word]
+        while ancestor >= 0:
+            depth += 1
+            ancestor = self.heads[ancestor]
+        return depth
 
 
 def is_first_word(line: str) -> bool:
-    """Whether the line can be the first word of a CoNLL-U sentence, and hardly a line of text."""
+    """Return whether the line can be the first word of a CoNLL-U sentence, and hardly text."""
     return _WORD_LINE.fullmatch(line) is not None
 
 
 def is_metadata(line: str) -> bool:
+    """Return whether the line is a CoNLL-U comment such as "# sent_id = 1" or "# newdoc"."""
     return re.match(r"#\s*(\S+( id)?\s*=|newdoc|newpar)", line) is not None
 
 
 def parse_conllu(lines: Iterable[str], path: PathLike) -> Iterator[tuple[int, Tree]]:
-    """Each tree with the number of its first line. `path` names the source in errors."""
-    rows: list[tuple[int, str]] = []
-    count = 0
-    name = ""
-    for number, line in enumerate(_then_blank(lines), 1):
+    """Yield the number of each tree's first line, and the tree.
+
+    `path` names the source in errors.
+    """
+    numbered_lines: list[tuple[int, str]] = []  # of the sentence being read
+    sentence_number = 0
+    id_in_brackets = ""
+    for line_number, line in enumerate(_then_blank(lines), 1):
         if line.startswith("#"):
-            if match := re.match(r"#\s*sent_id\s*=\s*(.+)", line):
-                name = f" ({match[1].strip()})"
+            sentence_id = re.match(r"#\s*sent_id\s*=\s*(.+)", line)
+            if sentence_id:
+                id_in_brackets = f" ({sentence_id[1].strip()})"
         elif line.strip():
-            rows.append((number, line))
-        elif rows:
-            count += 1
-            yield rows[0][0], _build(rows, path, f"sentence {count}{name}")
-            rows = []
-            name = ""
+            numbered_lines.append((line_number, line))
+        elif numbered_lines:
+            sentence_number += 1
+            reader = _SentenceReader(path, f"sentence {sentence_number}{id_in_brackets}")
+            first_line_number, _ = numbered_lines[0]
+            yield first_line_number, reader.read(numbered_lines)
+            numbered_lines = []
+            id_in_brackets = ""
 
 
 def _then_blank(lines: Iterable[str]) -> Iterator[str]:
@@ -65,67 +85,121 @@ def _then_blank(lines: Iterable[str]) -> Iterator[str]:
     yield ""
 
 
-def _build(rows: Sequence[tuple[int, str]], path: PathLike, sentence: str) -> Tree:
-    def error(number: int, cause: str) -> InputError:
-        return line_error(path, number, f"in {sentence}, {cause}")
+class _SentenceReader:
+    """Checks the lines of one sentence and makes its tree. `name` names it in errors."""
 
-    words: list[list[str]] = []
-    numbers = []
-    contractions = []
-    for number, line in rows:
-        fields = [" ".join(field.split()) for field in line.strip().split("\t")]
-        if _NOT_A_WORD.fullmatch(fields[0]):
-            first, dash, last = fields[0].partition("-")
-            if dash and len(fields) > 1 and int(first) == len(words) + 1 < int(last):
-                contractions.append((len(words), int(last), fields[1]))
-            continue
-        if not 8 <= len(fields) <= 10:
-            raise error(number, f"expected 10 columns with tabs between, but found {len(fields)}.")
-        if fields[0] != str(len(words) + 1):
-            raise error(number, f"expected word number {len(words) + 1}, but found '{fields[0]}'.")
-        if not fields[1]:
-            raise error(number, "the word is empty.")
-        words.append([field or "_" for field in fields])
-        numbers.append(number)
-    if not words:
-        raise error(rows[0][0], "there are no words.")
-    for number, word in zip(numbers, words, strict=True):
-        if not (re.fullmatch("[0-9]{1,9}", word[6]) and int(word[6]) <= len(words)):
-            raise error(number, f"the head '{word[6]}' is not a number from 0 to {len(words)}.")
-    heads = tuple(int(word[6]) - 1 for word in words)
-    if (looped := _word_on_cycle(heads)) is not None:
-        raise error(
-            numbers[looped], f"word {looped + 1} is its own ancestor: the heads form a cycle."
+    def __init__(self, path: PathLike, name: str) -> None:
+        self.path = path
+        self.name = name
+        self.words: list[list[str]] = []  # the fields of each word
+        self.line_numbers: list[int] = []  # of each word
+        self.contractions: list[tuple[int, int, str]] = []
+
+    def read(self, numbered_lines: Sequence[tuple[int, str]]) -> Tree:
+        for line_number, line in numbered_lines:
+            fields = [" ".join(field.split()) for field in line.strip().split("\t")]
+            if _NOT_A_WORD.fullmatch(fields[_ID]):
+                self._add_if_contraction(fields)
+            else:
+                self._add_word(line_number, fields)
+        if not self.words:
+            first_line_number, _ = numbered_lines[0]
+            raise self._error(first_line_number, "there are no words.")
+
+        columns = list(zip(*(fields[: _LABEL + 1] for fields in self.words), strict=True))
+        lemmas = tuple(
+            form if lemma == "_" else lemma
+            for form, lemma in zip(columns[_FORM], columns[_LEMMA], strict=True)
         )
-    _, forms, lemmas, tags, _, features, _, labels = zip(*(word[:8] for word in words), strict=True)
-    lemmas = tuple(
-        form if lemma == "_" else lemma for form, lemma in zip(forms, lemmas, strict=True)
-    )
-    inside = tuple(span for span in contractions if span[1] <= len(words))
-    return Tree(forms, lemmas, tags, features, heads, labels, inside)
+        contractions = tuple(
+            (start, end, form) for start, end, form in self.contractions if end <= len(self.words)
+        )
+        return Tree(
+            forms=columns[_FORM],
+            lemmas=lemmas,
+            tags=columns[_TAG],
+            features=columns[_FEATURES],
+            heads=self._checked_heads(columns[_HEAD]),
+            labels=columns[_LABEL],
+            contractions=contractions,
+        )
+
+    def _add_if_contraction(self, fields: list[str]) -> None:
+        """Keep a range of several words that starts at the next one: "3-4 im" is (2, 4, "im")."""
+        first_word, dash, last_word = fields[_ID].partition("-")
+        if not dash or len(fields) <= _FORM:
+            return
+        next_word = len(self.words) + 1
+        if int(first_word) == next_word and int(last_word) > next_word:
+            self.contractions.append((len(self.words), int(last_word), fields[_FORM]))
+
+    def _add_word(self, line_number: int, fields: list[str]) -> None:
+        if not 8 <= len(fields) <= 10:
+            cause = f"expected 10 columns with tabs between, but found {len(fields)}."
+            raise self._error(line_number, cause)
+        next_word = len(self.words) + 1
+        if fields[_ID] != str(next_word):
+            cause = f"expected word number {next_word}, but found '{fields[_ID]}'."
+            raise self._error(line_number, cause)
+        if not fields[_FORM]:
+            raise self._error(line_number, "the word is empty.")
+        self.words.append([field or "_" for field in fields])
+        self.line_numbers.append(line_number)
+
+    def _checked_heads(self, column: Sequence[str]) -> tuple[int, ...]:
+        """Return the heads as 0-based positions, if they are in range and form no cycle."""
+        for line_number, head in zip(self.line_numbers, column, strict=True):
+            if not (re.fullmatch("[0-9]{1,9}", head) and int(head) <= len(column)):
+                cause = f"the head '{head}' is not a number from 0 to {len(column)}."
+                raise self._error(line_number, cause)
+        heads = tuple(int(head) - 1 for head in column)
+        word = _word_on_cycle(heads)
+        if word is not None:
+            cause = f"word {word + 1} is its own ancestor: the heads form a cycle."
+            raise self._error(self.line_numbers[word], cause)
+        return heads
+
+    def _error(self, line_number: int, cause: str) -> InputError:
+        return line_error(self.path, line_number, f"in {self.name}, {cause}")
 
 
 def format_conllu(tree: Tree, comments: Sequence[str] = ()) -> str:
-    """The lines of one sentence, with the blank line that ends it."""
+    """Return the lines of one sentence, with the blank line that ends it."""
     lines = [f"# {' '.join(comment.split())}" for comment in comments]
-    written = {
+    contraction_lines = {
         start: f"{start + 1}-{end}\t{form}" + "\t_" * 8 for start, end, form in tree.contractions
     }
-    for i, form in enumerate(tree.forms):
-        if i in written:
-            lines.append(written[i])
-        word = i + 1, form, tree.lemmas[i], tree.tags[i], "_", tree.features[i]
-        lines.append("\t".join(map(str, (*word, tree.heads[i] + 1, tree.labels[i], "_", "_"))))
+    for word, form in enumerate(tree.forms):
+        if word in contraction_lines:
+            lines.append(contraction_lines[word])
+        fields = [
+            word + 1,
+            form,
+            tree.lemmas[word],
+            tree.tags[word],
+            "_",  # XPOS
+            tree.features[word],
+            tree.heads[word] + 1,
+            tree.labels[word],
+            "_",  # DEPS
+            "_",  # MISC
+        ]
+        lines.append("\t".join(map(str, fields)))
     return "\n".join([*lines, "", ""])
 
 
 def _word_on_cycle(heads: Sequence[int]) -> int | None:
-    first_walk = [-1] * len(heads)
+    """Return a word that is its own ancestor, or None.
+
+    A walk goes up from each word until it meets a visited one. If it visited that word itself, it
+    has gone round a cycle.
+    """
+    visited_from = [-1] * len(heads)  # for each word, the start of the walk that first reached it
     for start in range(len(heads)):
         word = start
-        while word >= 0 and first_walk[word] < 0:
-            first_walk[word] = start
+        while word >= 0 and visited_from[word] < 0:
+            visited_from[word] = start
             word = heads[word]
-        if word >= 0 and first_walk[word] == start:
+        if word >= 0 and visited_from[word] == start:
             return word
     return None

@@ -7,36 +7,49 @@ from torchsmt.syntax.conllu import Tree
 
 
 def accuracies(parsed: Sequence[Tree], gold: Sequence[Tree]) -> dict[str, float]:
-    """Percentages over all words, punctuation too. As in CoNLL 2018, LAS ignores label subtypes."""
-    right: Counter[str] = Counter()
-    for ours, theirs in zip(parsed, gold, strict=True):
-        for i in range(len(theirs)):
-            attached = ours.heads[i] == theirs.heads[i]
-            right["LAS"] += (
-                attached and ours.labels[i].split(":")[0] == theirs.labels[i].split(":")[0]
-            )
-            right["UAS"] += attached
-            right["tags"] += ours.tags[i] == theirs.tags[i]
-            right["features"] += ours.features[i] == theirs.features[i]
-            right["lemmas"] += ours.lemmas[i] == theirs.lemmas[i]
-    words = sum(map(len, gold))
-    return {name: 100 * count / words for name, count in right.items()}
+    """Return the percentage of all words, punctuation too, that are right in each respect.
+
+    UAS, the unlabelled attachment score, asks for the right head, and LAS also for the right
+    label. As in CoNLL 2018, LAS ignores label subtypes.
+    """
+    correct: Counter[str] = Counter()
+    for tree, gold_tree in zip(parsed, gold, strict=True):
+        for word in range(len(gold_tree)):
+            same_head = tree.heads[word] == gold_tree.heads[word]
+            same_label = _main_label(tree.labels[word]) == _main_label(gold_tree.labels[word])
+            correct["LAS"] += same_head and same_label
+            correct["UAS"] += same_head
+            correct["tags"] += tree.tags[word] == gold_tree.tags[word]
+            correct["features"] += tree.features[word] == gold_tree.features[word]
+            correct["lemmas"] += tree.lemmas[word] == gold_tree.lemmas[word]
+    total = sum(map(len, gold))
+    return {name: 100 * count / total for name, count in correct.items()}
+
+
+def _main_label(label: str) -> str:
+    """Return the label without its subtype: "nsubj" for "nsubj:pass"."""
+    return label.split(":")[0]
 
 
 def short_sentence_attachment(parsed: Sequence[Tree], gold: Sequence[Tree]) -> dict[str, float]:
-    """The usual test of grammar induction: sentences of up to ten words, without punctuation.
+    """Return the percentage of right heads for the parsed trees and for two baselines.
 
+    This is the usual test of grammar induction: sentences of up to ten words, without punctuation.
     In the right-branching baseline each word depends on the one before it; in the left, on the
     next.
     """
-    right: Counter[str] = Counter()
+    correct: Counter[str] = Counter()
     total = 0
-    for ours, theirs in zip(parsed, gold, strict=True):
-        words = [i for i, tag in enumerate(theirs.tags) if tag != "PUNCT"]
-        if len(words) <= 10:
-            total += len(words)
-            for before, word, after in zip([-1, *words], words, [*words[1:], -1], strict=False):
-                right["UAS"] += ours.heads[word] == theirs.heads[word]
-                right["left-branching"] += after == theirs.heads[word]
-                right["right-branching"] += before == theirs.heads[word]
-    return {name: 100 * count / total for name, count in right.items()}
+    for tree, gold_tree in zip(parsed, gold, strict=True):
+        words = [position for position, tag in enumerate(gold_tree.tags) if tag != "PUNCT"]
+        if len(words) > 10:
+            continue
+        total += len(words)
+        previous_words = [-1, *words]
+        next_words = [*words[1:], -1]
+        for previous_word, word, next_word in zip(previous_words, words, next_words, strict=False):
+            gold_head = gold_tree.heads[word]
+            correct["UAS"] += tree.heads[word] == gold_head
+            correct["left-branching"] += next_word == gold_head
+            correct["right-branching"] += previous_word == gold_head
+    return {name: 100 * count / total for name, count in correct.items()}

@@ -4,7 +4,8 @@ import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, islice
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -14,11 +15,12 @@ from torchsmt.progress import map_batches
 from torchsmt.search.eisner import best_heads, k_best_heads
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.conllu import Tree
-from torchsmt.syntax.parser.network import Network, Sizes
+from torchsmt.syntax.parser.network import Network, Predictions, Sizes
 from torchsmt.syntax.parser.spelling import Edit, apply_edit, pieces
-from torchsmt.text.vocabulary import Vocabulary
+from torchsmt.text.vocabulary import UNKNOWN, Vocabulary
 
-Strings = tuple[str, ...]
+T = TypeVar("T")
+ScoredTrees = tuple[list[Tree], list[float]]  # best first, and their log probabilities
 
 MAX_SPAN = 120  # longer sentences are parsed in parts, which keeps the time linear
 ROOT = "root"
@@ -38,7 +40,17 @@ class Inventory:
     irregular: dict[str, str]  # "tag word" to lemma, where no edit in `edits` does it
 
     def piece_ids(self, form: str) -> list[int]:
-        return [number for piece in pieces(form) if (number := self.pieces[piece])]
+        """Return the ids of those pieces of the word that are in the inventory."""
+        ids = (self.pieces[piece] for piece in pieces(form))
+        return [piece_id for piece_id in ids if piece_id != UNKNOWN]
+
+
+class _Morphology(NamedTuple):
+    """The columns that all trees of one sentence share."""
+
+    lemmas: tuple[str, ...]
+    tags: tuple[str, ...]
+    features: tuple[str, ...]
 
 
 class Parser(nn.Module):
@@ -49,86 +61,100 @@ class Parser(nn.Module):
         self.language = language
 
     def parse(self, sentences: Sequence[Sequence[str]], threads: int = 1) -> list[Tree]:
-        """One projective tree for each sentence. A sentence over `MAX_SPAN` has several roots."""
+        """Return a projective tree for each sentence. One over `MAX_SPAN` has several roots."""
         return [trees[0] for trees, _ in self.k_best(sentences, 1, threads)]
 
     def k_best(
         self, sentences: Sequence[Sequence[str]], k: int, threads: int = 1
-    ) -> list[tuple[list[Tree], list[float]]]:
-        """Up to k trees for each sentence with their log probabilities; one if it is parsed in
-        parts."""
-        parts = [list(split_long(tokens)) for tokens in sentences]
-        flat = list(chain.from_iterable(parts))
-        found: list[tuple[list[Tree], list[float]]] = [([], []) for _ in flat]
-        words = _BATCH_WORDS if k == 1 else _BATCH_WORDS // 4
-        batches = list(length_batches(list(map(len, flat)), words))
+    ) -> list[ScoredTrees]:
+        """Return up to k trees for each sentence, with their log probabilities.
+
+        A sentence that is parsed in parts gets only one.
+        """
+        sentence_parts = [list(split_long(tokens)) for tokens in sentences]
+        parts = list(chain.from_iterable(sentence_parts))
+        batch_words = _BATCH_WORDS if k == 1 else _BATCH_WORDS // 4
+        batches = list(length_batches([len(part) for part in parts], batch_words))
+        part_parses: list[ScoredTrees] = [([], []) for _ in parts]
 
         @torch.no_grad()
-        def run(batch: list[int]) -> None:
-            for row, tree, score in self._parse_batch([flat[place] for place in batch], k):
-                found[batch[row]][0].append(tree)
-                found[batch[row]][1].append(score)
+        def parse_into_lists(batch: list[int]) -> None:
+            for row, tree, score in self._parse_batch([parts[index] for index in batch], k):
+                trees, scores = part_parses[batch[row]]
+                trees.append(tree)
+                scores.append(score)
 
-        map_batches(run, batches, "parsing", threads)
-        results = iter(found)
-        groups = ([next(results) for _ in own] for own in parts)
-        return [
-            own[0]
-            if len(own) == 1
-            else ([join_parts([t[0] for t, _ in own])], [sum(s[0] for _, s in own)])
-            for own in groups
-        ]
+        map_batches(parse_into_lists, batches, "parsing", threads)
+        return [_joined_parses(parses) for parses in by_sentence(part_parses, sentence_parts)]
 
     def _parse_batch(
         self, sentences: Sequence[Sequence[str]], k: int
     ) -> Iterator[tuple[int, Tree, float]]:
-        names = self.inventory
+        """Yield up to k trees a sentence, best first, as (index of the sentence, tree, score)."""
         device = self.network.distance.device
-        types = Vocabulary.of(sentences)
-        text = types.encode(sentences, device)
-        bags = Ragged.from_lists(map(names.piece_ids, types.words), device).select(text.values)
-        states, arcs, (tags, features, edits) = self.network(bags, text.lengths)
-        if k == 1:
-            rows = torch.arange(len(sentences), device=device)
-            heads = best_heads(arcs, text.lengths)
-            scores = _tree_scores(arcs, heads, text.lengths)
-        else:
-            rows, heads, scores = k_best_heads(arcs, text.lengths, k)
-        logits = self.network.label_logits(states[rows], heads)
-        logits[:, :, 0] = -math.inf
-        labels = logits.argmax(2).masked_fill(heads < 0, 0).tolist()
-        tried = edits.topk(min(_EDITS_TRIED, edits.shape[2])).indices.tolist()
-        words: list[tuple[Strings, Strings, Strings, Strings]] = []
-        for forms, own_tags, own_features, own_edits in zip(
-            sentences, tags.argmax(2).tolist(), features.argmax(2).tolist(), tried, strict=True
-        ):
-            tag_names = tuple(names.tags[tag] for tag in own_tags[: len(forms)])
-            lemmas = tuple(map(self._lemma, forms, tag_names, own_edits))
-            bundles = tuple(names.features[bundle] for bundle in own_features[: len(forms)])
-            words.append((tuple(forms), lemmas, tag_names, bundles))
-        for row, own_heads, own_labels, score in zip(
-            rows.tolist(), heads.tolist(), labels, scores.tolist(), strict=True
-        ):
-            size = len(sentences[row])
-            label_names = tuple(names.labels[label] for label in own_labels[:size])
-            own_forms, lemmas, tag_names, bundles = words[row]
-            yield (
-                row,
-                Tree(own_forms, lemmas, tag_names, bundles, tuple(own_heads[:size]), label_names),
-                score,
-            )
+        word_types = Vocabulary.of(sentences)
+        text = word_types.encode(sentences, device)
+        type_pieces = Ragged.from_lists(map(self.inventory.piece_ids, word_types.words), device)
+        predictions: Predictions = self.network(type_pieces.select(text.values), text.lengths)
 
-    def _lemma(self, form: str, tag: str, edits: list[int]) -> str:
-        known = self.inventory.irregular.get(f"{tag} {form.lower()}")
-        attempts = (apply_edit(form, self.inventory.edits[edit]) for edit in edits)
-        return known or next(filter(None, attempts), form)
+        tree_to_sentence, heads, scores = _best_trees(predictions.arcs, text.lengths, k)
+        labels = self._best_labels(predictions.states[tree_to_sentence], heads)
+        morphologies = self._morphologies(sentences, predictions)
+        for sentence, padded_heads, padded_labels, score in zip(
+            tree_to_sentence.tolist(), heads.tolist(), labels.tolist(), scores.tolist(), strict=True
+        ):
+            length = len(sentences[sentence])
+            morphology = morphologies[sentence]
+            tree = Tree(
+                forms=tuple(sentences[sentence]),
+                lemmas=morphology.lemmas,
+                tags=morphology.tags,
+                features=morphology.features,
+                heads=tuple(padded_heads[:length]),
+                labels=tuple(self.inventory.labels[label] for label in padded_labels[:length]),
+            )
+            yield sentence, tree, score
+
+    def _best_labels(self, states: Tensor, heads: Tensor) -> Tensor:
+        """Return the best labels, as [tree, word]. Roots, and only they, get label 0."""
+        logits = self.network.label_logits(states, heads)
+        logits[:, :, 0] = -math.inf
+        return logits.argmax(2).masked_fill(heads < 0, 0)
+
+    def _morphologies(
+        self, sentences: Sequence[Sequence[str]], predictions: Predictions
+    ) -> list[_Morphology]:
+        """Return the best lemmas, tags and features of each sentence."""
+        tag_ids = predictions.tags.argmax(2).tolist()  # [sentence][word], padded
+        feature_ids = predictions.features.argmax(2).tolist()
+        edits_tried = min(_EDITS_TRIED, predictions.edits.shape[2])
+        edit_ids = predictions.edits.topk(edits_tried).indices.tolist()  # [sentence][word][rank]
+        morphologies = []
+        for row, forms in enumerate(sentences):
+            length = len(forms)
+            tags = tuple(self.inventory.tags[index] for index in tag_ids[row][:length])
+            features = tuple(self.inventory.features[index] for index in feature_ids[row][:length])
+            lemmas = tuple(map(self._lemma, forms, tags, edit_ids[row]))
+            morphologies.append(_Morphology(lemmas, tags, features))
+        return morphologies
+
+    def _lemma(self, form: str, tag: str, edit_ids: list[int]) -> str:
+        """Return the irregular lemma, or that of the first edit that fits, or else the form."""
+        irregular = self.inventory.irregular.get(f"{tag} {form.lower()}")
+        if irregular:
+            return irregular
+        for edit_id in edit_ids:
+            lemma = apply_edit(form, self.inventory.edits[edit_id])
+            if lemma:
+                return lemma
+        return form
 
     def to_bundle(self) -> Bundle:
-        """Weights are stored in half precision."""
+        """Return the stored form, which has the weights in half precision."""
         weights = {name: tensor.half() for name, tensor in self.network.state_dict().items()}
-        names = vars(self.inventory) | {"pieces": self.inventory.pieces.to_tensor()}
+        inventory = vars(self.inventory) | {"pieces": self.inventory.pieces.to_tensor()}
         sizes = dataclasses.asdict(self.network.sizes)
-        return Bundle.of(weights=Bundle(weights), sizes=sizes, language=self.language, **names)
+        return Bundle.of(weights=Bundle(weights), sizes=sizes, language=self.language, **inventory)
 
     @staticmethod
     def from_bundle(bundle: Bundle) -> "Parser":
@@ -138,40 +164,87 @@ class Parser(nn.Module):
         weights = {name: tensor.float() for name, tensor in bundle.part("weights").tensors.items()}
         network.load_state_dict(weights, assign=True)
         inventory = Inventory(
-            Vocabulary.from_tensor(bundle["pieces"]),
-            bundle["tags"],
-            bundle["features"],
-            [tuple(edit) for edit in bundle["edits"]],
-            bundle["labels"],
-            bundle["irregular"],
+            pieces=Vocabulary.from_tensor(bundle["pieces"]),
+            tags=bundle["tags"],
+            features=bundle["features"],
+            edits=[tuple(edit) for edit in bundle["edits"]],
+            labels=bundle["labels"],
+            irregular=bundle["irregular"],
         )
         return Parser(network, inventory, bundle["language"])
 
 
+def _best_trees(arcs: Tensor, lengths: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the sentence, the [tree, word] heads and the score of up to k trees a sentence."""
+    if k != 1:
+        return k_best_heads(arcs, lengths, k)
+    tree_to_sentence = torch.arange(len(lengths), device=lengths.device)
+    heads = best_heads(arcs, lengths)
+    return tree_to_sentence, heads, _tree_scores(arcs, heads, lengths)
+
+
 def _tree_scores(arcs: Tensor, heads: Tensor, lengths: Tensor) -> Tensor:
-    place = torch.arange(heads.shape[1], device=heads.device)
-    chosen = arcs.gather(1, torch.where(heads < 0, place, heads)[:, None])[:, 0]
-    return chosen.masked_fill(place >= lengths[:, None], 0).sum(1)
+    """Return the sum of the [sentence, head, dependent] arcs that each sentence's heads choose."""
+    position = torch.arange(heads.shape[1], device=heads.device)
+    head_or_self = torch.where(heads < 0, position, heads)  # a root's score is on the diagonal
+    word_scores = arcs.gather(1, head_or_self[:, None])[:, 0]  # [sentence, word]
+    return word_scores.masked_fill(position >= lengths[:, None], 0).sum(1)
 
 
 def split_long(tokens: Sequence[str]) -> Iterator[Sequence[str]]:
-    """Cut after the last sentence end, or else the last other sign, that keeps a part short."""
+    """Yield the sentence in parts of at most `MAX_SPAN` tokens."""
     while len(tokens) > MAX_SPAN:
-        cuts = range(MAX_SPAN // 4, MAX_SPAN + 1)
-        cut = max(cuts, key=lambda i: (tokens[i - 1] in ".!?。", not tokens[i - 1][0].isalnum(), i))
+        cut = _best_cut(tokens)
         yield tokens[:cut]
         tokens = tokens[cut:]
     if tokens:
         yield tokens
 
 
+def _best_cut(tokens: Sequence[str]) -> int:
+    """Return the length of the first part of a long sentence.
+
+    The cut comes after the last sentence end, or else the last other sign, that keeps it short.
+    """
+
+    def preference(cut: int) -> tuple[bool, bool, int]:
+        last_token = tokens[cut - 1]
+        ends_sentence = last_token in ".!?。"
+        is_sign = not last_token[0].isalnum()
+        return ends_sentence, is_sign, cut
+
+    return max(range(MAX_SPAN // 4, MAX_SPAN + 1), key=preference)
+
+
+def by_sentence(results: Sequence[T], sentence_parts: Sequence[Sequence[object]]) -> list[list[T]]:
+    """Return the results for all parts, in a list for each sentence.
+
+    If two sentences have two parts and one, the results [a, b, c] become [[a, b], [c]].
+    """
+    remaining = iter(results)
+    return [list(islice(remaining, len(parts))) for parts in sentence_parts]
+
+
+def _joined_parses(part_parses: Sequence[ScoredTrees]) -> ScoredTrees:
+    """Return the trees of a sentence's only part, or else one tree made of each part's best."""
+    if len(part_parses) == 1:
+        return part_parses[0]
+    tree = join_parts([trees[0] for trees, _ in part_parses])
+    score = sum(scores[0] for _, scores in part_parses)
+    return [tree], [score]
+
+
 def join_parts(parts: Sequence[Tree]) -> Tree:
+    """Return the trees end to end as one, in which each keeps its root."""
     heads: list[int] = []
     for part in parts:
-        shift = len(heads)
-        heads += [head + shift if head >= 0 else -1 for head in part.heads]
-    forms, lemmas, tags, features, labels = (
-        tuple(chain.from_iterable(getattr(part, column) for part in parts))
-        for column in ("forms", "lemmas", "tags", "features", "labels")
+        part_start = len(heads)
+        heads += [head + part_start if head >= 0 else -1 for head in part.heads]
+    return Tree(
+        forms=tuple(chain.from_iterable(part.forms for part in parts)),
+        lemmas=tuple(chain.from_iterable(part.lemmas for part in parts)),
+        tags=tuple(chain.from_iterable(part.tags for part in parts)),
+        features=tuple(chain.from_iterable(part.features for part in parts)),
+        heads=tuple(heads),
+        labels=tuple(chain.from_iterable(part.labels for part in parts)),
     )
-    return Tree(forms, lemmas, tags, features, tuple(heads), labels)

@@ -1,8 +1,11 @@
-"""The parser's network: bags of word pieces, a BiLSTM, and biaffine arcs (Dozat and Manning
-2017)."""
+"""The parser's network: bags of word pieces, a bidirectional LSTM, and biaffine arc scores.
+
+It follows Dozat and Manning (2017).
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -25,7 +28,25 @@ class Sizes:
     arc: int = 128
 
 
-class _BothWays(nn.Module):
+class Predictions(NamedTuple):
+    states: Tensor  # [sentence, word, unit], from the top LSTM layer
+    arcs: Tensor  # [sentence, head, dependent] log probabilities; a root is its own head
+    tags: Tensor  # [sentence, word, class] logits, as are the next two
+    features: Tensor
+    edits: Tensor
+
+
+def _reversal(position: Tensor, padding: Tensor, lengths: Tensor) -> Tensor:
+    """Return the indices into a flattened batch that reverse each sentence but not its padding.
+
+    Sentences of three words and of two give [2, 1, 0, 4, 3, 5].
+    """
+    in_sentence = torch.where(padding, position, lengths[:, None] - 1 - position)
+    sentence_start = positions(lengths)[:, None] * len(position)
+    return (in_sentence + sentence_start).flatten()
+
+
+class _BidirectionalLSTM(nn.Module):
     """Two LSTMs on padded batches, which on a CPU is much faster than one on packed sequences."""
 
     def __init__(self, inputs: int, hidden: int) -> None:
@@ -33,11 +54,15 @@ class _BothWays(nn.Module):
         self.ahead = nn.LSTM(inputs, hidden, batch_first=True)
         self.back = nn.LSTM(inputs, hidden, batch_first=True)
 
-    def forward(self, words: Tensor, mirror: Tensor) -> Tensor:
-        def flip(states: Tensor) -> Tensor:
-            return states.flatten(0, 1).index_select(0, mirror).view(states.shape)
+    def forward(self, words: Tensor, reversal: Tensor) -> Tensor:
+        """Return the outputs of both directions side by side, as [sentence, word, 2 * hidden]."""
 
-        return torch.cat([self.ahead(words)[0], flip(self.back(flip(words))[0])], dim=2)
+        def reverse(states: Tensor) -> Tensor:
+            return states.flatten(0, 1).index_select(0, reversal).view(states.shape)
+
+        rightward, _ = self.ahead(words)
+        leftward, _ = self.back(reverse(words))
+        return torch.cat([rightward, reverse(leftward)], dim=2)
 
 
 class Network(nn.Module):
@@ -51,8 +76,8 @@ class Network(nn.Module):
         )
         nn.init.normal_(self.embed.weight, std=0.05)
         self.norm = nn.LayerNorm(sizes.embedding)
-        inputs = [sizes.embedding] + [width] * (sizes.layers - 1)
-        self.layers = nn.ModuleList(_BothWays(size, sizes.hidden) for size in inputs)
+        input_sizes = [sizes.embedding] + [width] * (sizes.layers - 1)
+        self.layers = nn.ModuleList(_BidirectionalLSTM(size, sizes.hidden) for size in input_sizes)
         self.morphology = nn.Linear(width + sizes.embedding, sizes.arc)
         self.classes = nn.Linear(sizes.arc, sizes.tags + sizes.features + sizes.edits)
         self.roles = nn.Linear(width, 2 * sizes.arc)  # as head and as dependent
@@ -63,47 +88,60 @@ class Network(nn.Module):
         self.label = nn.Linear(sizes.arc, sizes.labels)
 
     def _drop(self, states: Tensor) -> Tensor:
-        """The same units along a whole sentence, which also costs few random numbers."""
+        """Return the states after dropout.
+
+        It drops the same units along a whole sentence, which also costs few random numbers.
+        """
         if not self.training:
             return states
-        keep = torch.rand_like(states[:, :1]) >= self.dropout
-        return states * (keep / (1 - self.dropout))
+        is_kept = torch.rand_like(states[:, :1]) >= self.dropout
+        return states * (is_kept / (1 - self.dropout))
 
-    def forward(self, pieces: Ragged, lengths: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """From each word's pieces: states [sentence, word, unit], the log probability of each head
-        [sentence, head, dependent], and [sentence, word, class] logits of tags, features and
-        edits."""
-        vectors = self.norm(self.embed(pieces.values, pieces.offsets))
-        words = self._drop(Ragged.from_lengths(vectors, lengths).padded(0))
-        place = positions(words[0])
-        padding = place >= lengths[:, None]
-        mirror = torch.where(padding, place, lengths[:, None] - 1 - place)
-        mirror = (mirror + positions(lengths)[:, None] * len(place)).flatten()
-        states = [words]
-        for layer in self.layers:
-            output = layer(states[-1], mirror)
-            states.append(self._drop(output + states[-1] if len(states) > 1 else output))
-        top = states[-1]
-        classes = self.classes(self.morphology(torch.cat([words, top], dim=2)).relu())
+    def forward(self, pieces: Ragged, lengths: Tensor) -> Predictions:
+        """Return the predictions for sentences of these lengths. `pieces` has one row a word."""
+        vectors = self.norm(self.embed(pieces.values, pieces.offsets))  # [word, embedding]
+        words = Ragged.from_lengths(vectors, lengths).padded(0)  # [sentence, word, embedding]
+        words = self._drop(words)
+        position = positions(words[0])
+        padding = position >= lengths[:, None]  # [sentence, word]
+        states = self._encode(words, _reversal(position, padding, lengths))
 
-        head, dependent = self._drop(nn.functional.leaky_relu(self.roles(top), 0.1)).chunk(2, dim=2)
-        arcs = head @ self.biaffine(dependent).transpose(1, 2)
-        arcs = (
-            arcs + self.distance[(place[:, None] - place).clamp(-_FARTHEST, _FARTHEST) + _FARTHEST]
-        )
-        arcs = torch.where(place[:, None] == place, self.root(dependent), arcs)
-        arcs = arcs.masked_fill(padding[:, :, None], -math.inf).log_softmax(1)
-        return (
-            top,
-            arcs,
-            classes.split([self.sizes.tags, self.sizes.features, self.sizes.edits], dim=2),
-        )
+        morphology = self.morphology(torch.cat([words, states], dim=2)).relu()
+        class_logits = self.classes(morphology)
+        arcs = self._arcs(states, position, padding)
+        class_counts = [self.sizes.tags, self.sizes.features, self.sizes.edits]
+        tags, features, edits = class_logits.split(class_counts, dim=2)
+        return Predictions(states, arcs, tags, features, edits)
+
+    def _encode(self, words: Tensor, reversal: Tensor) -> Tensor:
+        """Return the top layer's states. Every layer but the first adds its input to its output."""
+        states = words
+        for depth, layer in enumerate(self.layers):
+            output = layer(states, reversal)
+            if depth > 0:
+                output = output + states
+            states = self._drop(output)
+        return states
+
+    def _arcs(self, states: Tensor, position: Tensor, padding: Tensor) -> Tensor:
+        """Return the log probability of each head of each word, as [sentence, head, dependent]."""
+        roles = self._drop(nn.functional.leaky_relu(self.roles(states), 0.1))
+        as_head, as_dependent = roles.chunk(2, dim=2)  # each [sentence, word, arc]
+        scores = as_head @ self.biaffine(as_dependent).transpose(1, 2)
+        offset = (position[:, None] - position).clamp(-_FARTHEST, _FARTHEST)  # [head, dependent]
+        scores = scores + self.distance[offset + _FARTHEST]
+        is_diagonal = position[:, None] == position
+        scores = torch.where(is_diagonal, self.root(as_dependent), scores)
+        return scores.masked_fill(padding[:, :, None], -math.inf).log_softmax(1)
 
     def label_logits(self, states: Tensor, heads: Tensor) -> Tensor:
-        """[sentence, word, label], given the heads. A word without a head is paired with zeros."""
-        above = (
-            states.gather(1, heads.clamp(min=0)[:, :, None].expand_as(states))
-            * (heads >= 0)[:, :, None]
-        )
-        logits: Tensor = self.label(self.pair(torch.cat([states, above], dim=2)).relu())
+        """Return the logits of each word's label given its head, as [sentence, word, label].
+
+        A word without a head is paired with zeros.
+        """
+        head_index = heads.clamp(min=0)[:, :, None].expand_as(states)
+        has_head = (heads >= 0)[:, :, None]
+        head_states = states.gather(1, head_index) * has_head
+        hidden = self.pair(torch.cat([states, head_states], dim=2)).relu()
+        logits: Tensor = self.label(hidden)
         return logits

@@ -14,32 +14,46 @@ _TYPOGRAPHY = str.maketrans("’‘„“”«»–—", '\'\'"""""--')
 
 @lru_cache(maxsize=1 << 17)
 def pieces(form: str) -> tuple[str, ...]:
-    """The word itself first, then its shape, prefixes, suffixes and inner trigrams."""
+    """Return the word itself, and then its shape, prefixes, suffixes and inner trigrams.
+
+    "Hunde" gives =hunde, ~Aa, <h, <hu, <hun, <hund, e>, de>, nde>, unde>, hunde> and -und-.
+    """
     form = form[-40:].translate(_TYPOGRAPHY)
     word = regex.sub(r"\d", "0", form.lower())
     shape = form
     for pattern, symbol in _SHAPES:
         shape = regex.sub(pattern, symbol, shape)
-    edges = [f"<{word[:n]}" for n in (1, 2, 3, 4) if n < len(word)]
-    edges += [f"{word[-n:]}>" for n in (1, 2, 3, 4, 5) if n <= len(word)]
-    inner = [f"-{word[i : i + 3]}-" for i in range(1, min(len(word) - 3, 12))]
-    return f"={word}", f"~{shape[:5]}", *edges, *inner
+    prefixes = [f"<{word[:length]}" for length in (1, 2, 3, 4) if length < len(word)]
+    suffixes = [f"{word[-length:]}>" for length in (1, 2, 3, 4, 5) if length <= len(word)]
+    trigrams = [f"-{word[start : start + 3]}-" for start in range(1, min(len(word) - 3, 12))]
+    return f"={word}", f"~{shape[:5]}", *prefixes, *suffixes, *trigrams
 
 
 @lru_cache(maxsize=1 << 17)
 def edit_between(form: str, lemma: str) -> Edit:
-    """What to change around the longest stretch that the two share."""
-    left = form.lower()
-    right = lemma.lower()
-    a, b, size = SequenceMatcher(None, left, right, autojunk=False).find_longest_match()
-    return left[:a], right[:b], left[a + size :], right[b + size :], lemma != right
+    """Return what to change around the longest stretch that the form and the lemma share.
+
+    "gemacht" and "machen" share "mach", which gives ("ge", "", "t", "en", False).
+    """
+    lower_form = form.lower()
+    lower_lemma = lemma.lower()
+    matcher = SequenceMatcher(None, lower_form, lower_lemma, autojunk=False)
+    form_start, lemma_start, length = matcher.find_longest_match()
+    old_prefix = lower_form[:form_start]
+    new_prefix = lower_lemma[:lemma_start]
+    old_suffix = lower_form[form_start + length :]
+    new_suffix = lower_lemma[lemma_start + length :]
+    keep_case = lemma != lower_lemma
+    return old_prefix, new_prefix, old_suffix, new_suffix, keep_case
 
 
 def apply_edit(form: str, edit: Edit) -> str | None:
-    """The lemma, or None if the edit does not fit the word."""
-    prefix, new_prefix, suffix, new_suffix, keep_case = edit
+    """Return the lemma, or None if the edit does not fit the word."""
+    old_prefix, new_prefix, old_suffix, new_suffix, keep_case = edit
     lower = form.lower()
-    if not (lower.startswith(prefix) and lower[len(prefix) :].endswith(suffix)):
+    if not (lower.startswith(old_prefix) and lower[len(old_prefix) :].endswith(old_suffix)):
         return None
     word = form if keep_case and len(lower) == len(form) else lower
-    return new_prefix + word[len(prefix) : len(word) - len(suffix)] + new_suffix or None
+    stem = word[len(old_prefix) : len(word) - len(old_suffix)]
+    lemma = new_prefix + stem + new_suffix
+    return lemma or None

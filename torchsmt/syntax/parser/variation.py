@@ -5,62 +5,89 @@ from dataclasses import replace
 
 from torchsmt.syntax.conllu import Tree
 
-_LOWERED = 0.3
+_WHOLE_WORDS_SHARE = 0.4  # of the sentences, as are the next two
+_MOSES_NEGATION_SHARE = 0.25
+_LOWER_CASE_SHARE = 0.3
 
 
 def vary(tree: Tree, rng: random.Random) -> Tree:
-    """Sometimes lower-cased, and sometimes tokenised as torchsmt or Moses would."""
-    if rng.random() < 0.4:
+    """Return the tree, at times lower-cased, and at times tokenised as torchsmt or Moses would."""
+    if rng.random() < _WHOLE_WORDS_SHARE:
         tree = with_whole_words(tree)
-    if rng.random() < 0.25:
+    if rng.random() < _MOSES_NEGATION_SHARE:
         tree = _with_moses_negation(tree)
-    if rng.random() < _LOWERED:
+    if rng.random() < _LOWER_CASE_SHARE:
         tree = replace(tree, forms=tuple(form.lower() for form in tree.forms))
     return tree
 
 
 def with_whole_words(tree: Tree) -> Tree:
-    """Contractions such as "im" and "du", and hyphenated words, as single tokens.
+    """Return the tree with one token for each hyphenated word and each contraction, such as "im".
 
     Clitics that are merely split off, as in "do n't", stay split.
     """
-    forms = tree.forms
-    spans = [span for span in tree.contractions if "".join(forms[span[0] : span[1]]) != span[2]]
-    for i in range(1, len(tree) - 1):
-        linked = i + 1 == tree.heads[i - 1] or i - 1 == tree.heads[i + 1]
-        if forms[i] == "-" and linked and forms[i - 1].isalnum() and forms[i + 1].isalnum():
-            spans.append((i - 1, i + 2, "".join(forms[i - 1 : i + 2])))
-    limit = len(tree)
+    spans = []  # (start, end, the token that replaces those words)
+    for start, end, form in tree.contractions:
+        if "".join(tree.forms[start:end]) != form:
+            spans.append((start, end, form))
+    for position in range(1, len(tree) - 1):
+        if _is_inner_hyphen(tree, position):
+            start = position - 1
+            end = position + 2
+            spans.append((start, end, "".join(tree.forms[start:end])))
+
+    # From right to left, so that positions stay valid. A span that overlaps a merged one is left.
+    merged_from = len(tree)
     for start, end, form in sorted(spans, reverse=True):
-        if end <= limit:
-            tree = _merge(tree, start, end, form)
-            limit = start
+        if end <= merged_from:
+            tree = _merged(tree, start, end, form)
+            merged_from = start
     return tree
 
 
-def _merge(tree: Tree, start: int, end: int, form: str) -> Tree:
-    """The new token has the annotation of its topmost word, the first of them on a tie."""
+def _is_inner_hyphen(tree: Tree, position: int) -> bool:
+    """Return whether a hyphen stands there between two words, one the head of the other."""
+    if tree.forms[position] != "-":
+        return False
+    left = position - 1
+    right = position + 1
+    are_attached = tree.heads[left] == right or tree.heads[right] == left
+    return are_attached and tree.forms[left].isalnum() and tree.forms[right].isalnum()
+
+
+def _merged(tree: Tree, start: int, end: int, form: str) -> Tree:
+    """Return the tree with one token in place of the words from `start` up to `end`.
+
+    The new token has the annotation of its topmost word, the first of them on a tie.
+    """
     top = min(range(start, end), key=tree.depth)
     lemma = form.lower() if "-" in form else tree.lemmas[top]
+    removed = end - start - 1
 
-    def column(values: tuple[str, ...], middle: str) -> tuple[str, ...]:
-        return *values[:start], middle, *values[end:]
+    def spliced(column: tuple[str, ...], value: str) -> tuple[str, ...]:
+        return *column[:start], value, *column[end:]
 
-    heads = *tree.heads[:start], tree.heads[top], *tree.heads[end:]
+    def new_position(old_position: int) -> int:
+        if old_position < start:
+            return old_position
+        return max(old_position - removed, start)
+
+    old_heads = [*tree.heads[:start], tree.heads[top], *tree.heads[end:]]
     return Tree(
-        column(tree.forms, form),
-        column(tree.lemmas, lemma),
-        column(tree.tags, tree.tags[top]),
-        column(tree.features, tree.features[top]),
-        tuple(head if head < start else max(head - (end - start - 1), start) for head in heads),
-        column(tree.labels, tree.labels[top]),
+        forms=spliced(tree.forms, form),
+        lemmas=spliced(tree.lemmas, lemma),
+        tags=spliced(tree.tags, tree.tags[top]),
+        features=spliced(tree.features, tree.features[top]),
+        heads=tuple(new_position(head) for head in old_heads),
+        labels=spliced(tree.labels, tree.labels[top]),
     )
 
 
 def _with_moses_negation(tree: Tree) -> Tree:
+    """Return the tree with "do n't" cut as Moses cuts it, into "don 't"."""
     forms = list(tree.forms)
-    for i in range(1, len(forms)):
-        if forms[i] == "n't":
-            forms[i - 1] = f"{forms[i - 1]}n"
-            forms[i] = "'t"
+    for position in range(1, len(forms)):
+        if forms[position] == "n't":
+            forms[position - 1] += "n"
+            forms[position] = "'t"
     return replace(tree, forms=tuple(forms))
