@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from torchsmt.ops.envelope import upper_envelopes
-from torchsmt.ops.hashing import KeyIndex, best_of_equals
+from torchsmt.ops.hashing import KeyIndex, recombine
 from torchsmt.ops.ngrams import number_sequences, spell_out
 from torchsmt.ops.ragged import Ragged, expand_ranges
 from torchsmt.ops.segments import segment_logsumexp, segment_top_k, top_sums, within_margin
@@ -115,7 +115,7 @@ def test_best_of_equals():
             max((j for j in range(size) if keys[j] == key), key=scores.__getitem__) for key in keys
         ]
         columns = [longs([key[c] for key in keys]) for c in range(2)]
-        assert best_of_equals(columns, torch.tensor(scores)).tolist() == expected
+        assert recombine(columns, torch.tensor(scores)).tolist() == expected
 
 
 def test_upper_envelopes_name_the_highest_line_everywhere():

@@ -6,7 +6,7 @@ import torch
 from tests.search.test_forest import random_forest, scored
 from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
 from torchsmt.ops.ragged import Ragged
-from torchsmt.search.cube import Beam, Reader, intersect
+from torchsmt.search.cube import Beam, NGramScorer, intersect
 from torchsmt.search.kbest import k_best
 
 
@@ -22,7 +22,10 @@ def test_an_unlimited_beam_equals_enumeration(seed, order):
     )
     forest, scores = random_forest(seed)
     forest.words.values.add_(3)
-    reader, alone = Reader(model, model.start_state, order), torch.arange(len(forest.node_level))
+    reader, alone = (
+        NGramScorer(model, model.start_state, order),
+        torch.arange(len(forest.node_level)),
+    )
     items = intersect(forest, scores.float(), alone, reader, Beam(10**5, 10**6))
     found, words = k_best(items, items.features[:, 0], 5), forest.words.tolist()
     for sentence, own in enumerate(scored(forest, scores)):

@@ -15,7 +15,7 @@ from torchsmt.search.kbest import k_best
 from torchsmt.search.semirings import LOG
 from torchsmt.systems.decoding import decode, forests
 from torchsmt.tune.contract import Pool, Problem, TuneSettings
-from torchsmt.tune.lists import Lists
+from torchsmt.tune.lists import GainLists
 from torchsmt.tune.loop import CRITERIA, TUNERS
 from torchsmt.tune.risk import forest_expectation, list_expectation
 
@@ -103,7 +103,7 @@ def test_gradients_of_the_risk(judged, space):
 
 @pytest.mark.parametrize("name", ["risk", "pro", "mira"])
 def test_each_loss_has_the_right_gradient_and_favours_the_better(name):
-    lists = Lists(torch.tensor([0, 0, 0, 1, 1]), torch.tensor([0.0, 3, -2, 0, -1]).double())
+    lists = GainLists(torch.tensor([0, 0, 0, 1, 1]), torch.tensor([0.0, 3, -2, 0, -1]).double())
     loss = CRITERIA[name](lists, torch.Generator().manual_seed(0))
     scores = torch.tensor([0.3, 0.1, 0.2, -0.2, 0.4], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(loss, scores)

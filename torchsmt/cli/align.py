@@ -13,7 +13,7 @@ from torchsmt.engine.settings import Settings
 from torchsmt.errors import InputError
 from torchsmt.jobs.workers import Workers
 from torchsmt.ops.ragged import Ragged
-from torchsmt.ops.records import stretch
+from torchsmt.ops.records import slice_rows
 from torchsmt.progress import log
 
 # Every line gets its links unless it is very long, however unfit it would be for training.
@@ -44,7 +44,7 @@ def run(options: Namespace) -> None:
         lengths = corpus.rows.new_zeros(len(source)).index_copy(0, corpus.rows, found.lengths)
         links = Ragged.from_lengths(found.values, lengths)  # none for the pairs left out
         if gold:
-            rate = alignment_error_rate(stretch(links, slice(0, len(gold))), gold)
+            rate = alignment_error_rate(slice_rows(links, slice(0, len(gold))), gold)
             log.info("Alignment error rate: %.2f on %d sentences", rate, len(gold))
         rows = (row for own in scratch.shards(lengths) for row in links.select(own).tolist())
         if options.format == "links":

@@ -10,7 +10,7 @@ from torchsmt.features.contract import Edges, Feature, LocalFeature, StatefulFea
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ragged import Ragged
-from torchsmt.search.cube import Reader
+from torchsmt.search.cube import NGramScorer
 from torchsmt.search.nbest import Origin
 from torchsmt.text.vocabulary import EOS, UNKNOWN
 
@@ -122,14 +122,14 @@ class LanguageModel(StatefulFeature):
         score, state = self.read(self.start(words.lengths), words)
         return score[:, None] + self.finish(state)
 
-    def reader(self, weight: Tensor) -> Reader:
+    def reader(self, weight: Tensor) -> NGramScorer:
         """For cube pruning."""
 
         def read(state: Tensor, words: Ragged) -> tuple[Tensor, Tensor]:
             score, state = self.read(state, words)
             return score * weight, state
 
-        return Reader(read, self.model.start_state, self.model.order)
+        return NGramScorer(read, self.model.start_state, self.model.order)
 
     def finish(self, state: Tensor) -> Tensor:
         return self.model.step(state, torch.full_like(state, EOS))[0][:, None]

@@ -204,7 +204,7 @@ def checked(feature: Feature, values: Any, rows: int) -> Tensor:
     return values if values.is_floating_point() else values.float()
 
 
-def advanced(feature: StatefulFeature, state: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
+def checked_forward(feature: StatefulFeature, state: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
     """Return the values and the next states that `feature.forward` gives, after checking them."""
     result = feature(state, edges)
     is_pair = isinstance(result, tuple | list) and len(result) == 2

@@ -14,8 +14,8 @@ from torchsmt.features.contract import (
     Feature,
     GlobalFeature,
     StatefulFeature,
-    advanced,
     checked,
+    checked_forward,
 )
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.ops.segments import segment_sum
@@ -67,7 +67,9 @@ def _replay_in_order(
     for step in range(steps):
         step_edges = where(edge_to_step == step)
         hypotheses = edge_to_hypothesis[step_edges]
-        step_values, next_state = advanced(feature, state[hypotheses], edges.select(step_edges))
+        step_values, next_state = checked_forward(
+            feature, state[hypotheses], edges.select(step_edges)
+        )
         state = state.long().index_copy(0, hypotheses, next_state)
         values.append(step_values)
         value_to_hypothesis.append(hypotheses)

@@ -27,7 +27,7 @@ from torchsmt.ops.ragged import Ragged, where
 from torchsmt.ops.segments import segment_max, segment_sum
 from torchsmt.search.cube import Beam, intersect
 from torchsmt.search.kbest import k_best
-from torchsmt.search.ordering import Chains, Layout, Templates
+from torchsmt.search.ordering import Chains, Layout, OrderTemplates
 from torchsmt.settings import bounded
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.graphs import Analysis, Concept, Graph
@@ -207,8 +207,8 @@ class Generator(nn.Module):
 
 
 def _optimal(
-    templates: Templates, forbidden: Tensor, repairs: Tensor, owner: Tensor, weight: Tensor
-) -> Templates:
+    templates: OrderTemplates, forbidden: Tensor, repairs: Tensor, owner: Tensor, weight: Tensor
+) -> OrderTemplates:
     """For each node, only the templates with the fewest repairs: the default grammar is a last
     resort."""
     merit, owner = -forbidden - repairs[templates.use], owner[templates.use]

@@ -21,7 +21,7 @@ from torchsmt.jobs.memory import GIGABYTE
 from torchsmt.jobs.workers import Tasks, Workers, peek_several
 from torchsmt.ops.hashing import SCRAMBLE, mix
 from torchsmt.ops.ragged import Ragged, offsets_of
-from torchsmt.ops.records import Columns, cat_columns, select_columns, stretch
+from torchsmt.ops.records import Columns, cat_columns, select_columns, slice_rows
 from torchsmt.progress import log
 from torchsmt.storage.files import Bundle, raw_bytes
 
@@ -227,7 +227,7 @@ def rows_by_spill(
         columns = spill.open().columns()
         start, stop = columns.pop(_BUCKET_OFFSETS)[[buckets.start, buckets.stop]].tolist()
         rows = slice(start, stop)
-        parts.append({name: _copied(stretch(columns[name], rows)) for name in names or columns})
+        parts.append({name: _copied(slice_rows(columns[name], rows)) for name in names or columns})
     return parts
 
 
@@ -261,7 +261,7 @@ def _run_and_spill(
 def _even_cuts(sizes: Tensor, max_size: int) -> list[slice]:
     """Returns at least one stretch of items. The stretches have about the same total size.
 
-    A stretch is over `max_size` by less than the size of one of its items. With a `max_size` of 6,
+    A slice_rows is over `max_size` by less than the size of one of its items. With a `max_size` of 6,
     the sizes [3, 3, 2, 4] are cut into `0:2` and `2:4`.
     """
     offsets = offsets_of(sizes)

@@ -127,7 +127,7 @@ def find_slots(scrambled: Array, directory: Array, shift: int, keys: Array, slot
     return slots
 
 
-def best_of_equals(keys: Sequence[Tensor], scores: Tensor) -> Tensor:
+def recombine(keys: Sequence[Tensor], scores: Tensor) -> Tensor:
     """Returns for each item the best item that equals it in every key column.
 
     This is hypothesis recombination. Keys are compared in full, and the earliest item wins a tie.
@@ -153,7 +153,7 @@ def distinct_rows(keys: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
 
     The one column [7, 7, 4, 7] gives ([0, 2], [0, 0, 1, 0]).
     """
-    item_to_earliest = best_of_equals(keys, torch.zeros_like(keys[0], dtype=torch.float32))
+    item_to_earliest = recombine(keys, torch.zeros_like(keys[0], dtype=torch.float32))
     is_earliest = item_to_earliest == positions(item_to_earliest)
     distinct_to_item = where(is_earliest)
     item_to_distinct = (is_earliest.cumsum(0) - 1).index_select(0, item_to_earliest)
@@ -187,7 +187,7 @@ def row_digests(rows: Ragged) -> Tensor:
 
 @kernel
 def _best_of_equals(keys: Array, scores: Array) -> Array:
-    """Returns what `best_of_equals` does, from keys of shape [column, item].
+    """Returns what `recombine` does, from keys of shape [column, item].
 
     A hash table with linear probing holds the best item so far of each distinct key. The array
     `slots` holds for each item first its hash, then its slot, and at last the best item there.

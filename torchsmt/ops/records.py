@@ -20,7 +20,7 @@ def take(column: Any, rows: Tensor) -> Any:
     return column.index_select(0, rows)
 
 
-def stretch(column: Any, rows: slice) -> Any:
+def slice_rows(column: Any, rows: slice) -> Any:
     """Returns a slice of the rows of a tensor or of a `Ragged`, without copying the values."""
     if not isinstance(column, Ragged):
         return column[rows]

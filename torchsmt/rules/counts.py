@@ -148,7 +148,7 @@ def score_rules(
     return columns
 
 
-def table_of(columns: Columns) -> RuleTable:
+def build_rule_table(columns: Columns) -> RuleTable:
     """Returns the table of the columns from `score_rules`.
 
     It empties `columns`, so that each is unmapped as soon as it has been sorted.

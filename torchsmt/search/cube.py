@@ -12,18 +12,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsmt.ops.hashing import best_of_equals
+from torchsmt.ops.hashing import recombine
 from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
 from torchsmt.ops.records import Chart, Records
 from torchsmt.ops.segments import segment_top_k, top_sums
 from torchsmt.search.forest import Forest
 from torchsmt.text.vocabulary import EOS
 
-OPTIMISM = 0.8  # words are likelier in their context than an estimate without it says
+CONTEXT_FREE_DISCOUNT = 0.8  # words are likelier in their context than an estimate without it says
 
 
 @dataclass(frozen=True)
-class Reader:
+class NGramScorer:
     """An n-gram model as the search sees it. State 0 is the empty history."""
 
     # Reads each row of words from its state. Returns the weighted scores and the last states.
@@ -65,7 +65,9 @@ class _ItemEdges(Records):
     score: Tensor  # [item edge], with what the n-gram model adds
 
 
-def intersect(forest: Forest, scores: Tensor, group: Tensor, reader: Reader, beam: Beam) -> Forest:
+def intersect(
+    forest: Forest, scores: Tensor, group: Tensor, reader: NGramScorer, beam: Beam
+) -> Forest:
     """Returns the forest of items, whose edges have one feature: their score with the n-gram model.
 
     Nodes of one level with the same `group` compete for the beam. If each node that is a second
@@ -94,7 +96,7 @@ class _Search:
     """Fills the chart of one forest. A *candidate* is an edge with an item for each tail."""
 
     def __init__(
-        self, forest: Forest, scores: Tensor, group: Tensor, reader: Reader, beam: Beam
+        self, forest: Forest, scores: Tensor, group: Tensor, reader: NGramScorer, beam: Beam
     ) -> None:
         self.forest = forest
         self.edge_scores = scores
@@ -218,7 +220,7 @@ class _Search:
         """
         is_below_root = ~self.is_root[head]
         context = [column * is_below_root for column in (state, *prefix.unbind(1))]
-        return best_of_equals([head, *context], score)
+        return recombine([head, *context], score)
 
     def _prune(self, head: Tensor, score: Tensor, candidate_to_best: Tensor) -> Tensor:
         """Returns the candidates that become items, by head and then best first."""
@@ -236,8 +238,8 @@ class _Search:
         return self.reader.read(state, Ragged.from_padded(words))
 
 
-def _estimate_edge_scores(forest: Forest, scores: Tensor, reader: Reader) -> Tensor:
+def _estimate_edge_scores(forest: Forest, scores: Tensor, reader: NGramScorer) -> Tensor:
     """Returns the score of each edge with an estimate of the n-gram score of its words."""
     empty_history = torch.zeros_like(forest.head)
     score_without_context, _ = reader.read(empty_history, forest.words)
-    return scores + OPTIMISM * score_without_context
+    return scores + CONTEXT_FREE_DISCOUNT * score_without_context

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsmt.ops.hashing import SCRAMBLE, best_of_equals, mix
+from torchsmt.ops.hashing import SCRAMBLE, mix, recombine
 from torchsmt.ops.ragged import Ragged, expand_ranges, offsets_of, positions, where
 from torchsmt.ops.records import Chart, Records
 from torchsmt.ops.segments import segment_max, segment_sum, segment_top_k
@@ -169,7 +169,7 @@ def _childless_items(edge: Tensor, tails: Tensor, regret: Tensor) -> _Items:
 
 def _best_distinct(items: _Items, item_to_group: Tensor, group_count: int, k: int) -> Tensor:
     """Returns the indices of each group's k items of least regret that differ in their yields."""
-    item_to_best = best_of_equals([item_to_group, items.digest], -items.regret)
+    item_to_best = recombine([item_to_group, items.digest], -items.regret)
     is_best = item_to_best == positions(item_to_group)
     scores = torch.where(is_best, -items.regret, -math.inf)
     return segment_top_k(scores, item_to_group, group_count, k)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsmt.ops.hashing import best_of_equals, row_digests
+from torchsmt.ops.hashing import recombine, row_digests
 from torchsmt.ops.ragged import Ragged, positions
 from torchsmt.ops.records import Records
 from torchsmt.ops.segments import segment_top_k
@@ -101,5 +101,5 @@ class NBest:
 
 def best_distinct(sentence: Tensor, words: Ragged, score: Tensor, sentences: int, n: int) -> Tensor:
     """The rows of each sentence's n best hypotheses that differ in their words, best first."""
-    first = best_of_equals([sentence, row_digests(words)], score) == positions(score)
+    first = recombine([sentence, row_digests(words)], score) == positions(score)
     return segment_top_k(score.masked_fill(~first, -math.inf), sentence, sentences, n)

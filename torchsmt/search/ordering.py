@@ -22,7 +22,7 @@ from torchsmt.search.forest import Forest
 
 
 @dataclass(frozen=True)
-class Templates(Records):
+class OrderTemplates(Records):
     """Orders of the units of uses. A use may have several."""
 
     use: Tensor  # [template]
@@ -72,7 +72,7 @@ class Layout:
         is_word = unit < self.words[use]
         return torch.where(is_word, index_as_word, index_as_slot)
 
-    def split(self, templates: Templates) -> tuple[Tensor, Tensor]:
+    def split(self, templates: OrderTemplates) -> tuple[Tensor, Tensor]:
         """Returns for each unit of each template whether it is a word, and its index.
 
         That is an index into `target.values` for a word, and into `slots.values` for a slot.
@@ -83,7 +83,9 @@ class Layout:
         is_word = index < total_words
         return is_word, torch.where(is_word, index, index - total_words)
 
-    def totals(self, templates: Templates, by_pair: Tensor, by_gap: Tensor | None = None) -> Tensor:
+    def totals(
+        self, templates: OrderTemplates, by_pair: Tensor, by_gap: Tensor | None = None
+    ) -> Tensor:
         """Returns [template, feature]: the sums over its pairs, and then those over its gaps.
 
         `by_pair` is [pair, 2, feature], for the unit first and the slot first. `by_gap` is
@@ -115,7 +117,7 @@ class Layout:
 
     def place(
         self, by_pair: Tensor, by_gap: Tensor | None, orders: int, margin: float = math.inf
-    ) -> Templates:
+    ) -> OrderTemplates:
         """Returns up to `orders` templates for each use, by a beam search over insertions.
 
         `by_pair` is [pair, 2], the scores for the unit first and the slot first. `by_gap` is [gap].
@@ -127,10 +129,10 @@ class Layout:
         for step in range(int(slot_count.max()) + 1):
             complete = beam.select(where(slot_count[beam.use] == step))
             units = Ragged.from_padded(complete.units)
-            finished.append(Templates(complete.use, units, complete.score))
+            finished.append(OrderTemplates(complete.use, units, complete.score))
             beam = beam.select(where(slot_count[beam.use] > step))
             beam = self._insert_slot(beam, step, by_pair, by_gap, orders, margin)
-        return Templates.cat(finished)
+        return OrderTemplates.cat(finished)
 
     def _words_alone(self, scores_like: Tensor) -> _PartialTemplates:
         """Returns one hypothesis for each use, with its words in order and a score of 0."""
@@ -207,7 +209,7 @@ class Chains:
         words = [[the], [house], []]
     """
 
-    def __init__(self, layout: Layout, templates: Templates) -> None:
+    def __init__(self, layout: Layout, templates: OrderTemplates) -> None:
         self.layout = layout
         self.templates = templates
         is_word, index = layout.split(templates)  # [unit]
@@ -289,11 +291,11 @@ class Chains:
         piece_level = phase[piece_to_owner] * levels_per_phase + self.place
         return torch.cat([owner_level, piece_level])
 
-    def read(self, links: Ragged) -> tuple[Ragged, Ragged]:
+    def read(self, pieces: Ragged) -> tuple[Ragged, Ragged]:
         """Returns the templates and the words of derivations, each given as a row of pieces.
 
         The words are indices into `layout.target.values`, in output order.
         """
-        first_pieces = links.keep(self.place[links.values] == 0)
+        first_pieces = pieces.keep(self.place[pieces.values] == 0)
         templates = first_pieces.with_values(self.template[first_pieces.values])
-        return templates, self.words.join(links)
+        return templates, self.words.join(pieces)

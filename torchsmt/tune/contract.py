@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchsmt.ops.hashing import best_of_equals
+from torchsmt.ops.hashing import recombine
 from torchsmt.ops.ragged import positions, where
 from torchsmt.ops.records import Records
 from torchsmt.ops.segments import segment_top_k
@@ -57,7 +57,7 @@ class Pool(Records):
         features = (self.features * 1024).round().long()
         statistics = (self.statistics * 1024).round().long()
         keys = [self.sentence, *statistics.unbind(1), *features.unbind(1)]
-        first = best_of_equals(keys, torch.zeros_like(self.features[:, 0]))
+        first = recombine(keys, torch.zeros_like(self.features[:, 0]))
         distinct = where(first == positions(first))
         return distinct[self.sentence[distinct].argsort(stable=True)]
 

@@ -16,7 +16,7 @@ _PAIRS_KEPT = 50
 
 
 @dataclass(frozen=True)
-class Lists:
+class GainLists:
     """The hypotheses of all sentences in a row, with what each would gain under the metric.
 
     A `gain` is the score of a hypothesis within a few average sentences of the current output
@@ -27,7 +27,7 @@ class Lists:
     gain: Tensor  # [hypothesis]
 
     @staticmethod
-    def of(problem: Problem, background: int = 10) -> "Lists":
+    def of(problem: Problem, background: int = 10) -> "GainLists":
         """Return the pool's lists, each hypothesis scored among `background` average sentences."""
         pool = problem.pool
         best_rows = pool.best_rows(problem.weights)  # [sentence]
@@ -35,17 +35,17 @@ class Lists:
         scores = problem.score(background_statistics + pool.statistics)  # [hypothesis]
         current_scores = scores[best_rows][pool.sentence]
         gain = (background + 1) * (scores - current_scores)
-        return Lists(pool.sentence, gain.float())
+        return GainLists(pool.sentence, gain.float())
 
     @property
     def count(self) -> int:
         """The number of sentences."""
         return int(self.sentence[-1]) + 1
 
-    def select(self, rows: Tensor) -> "Lists":
+    def select(self, rows: Tensor) -> "GainLists":
         """Return these hypotheses, with their sentences numbered from 0 again."""
         _, sentence = self.sentence[rows].unique_consecutive(return_inverse=True)
-        return Lists(sentence, self.gain[rows])
+        return GainLists(sentence, self.gain[rows])
 
     def log_posteriors(self, scores: Tensor) -> Tensor:
         """Return the log softmax of the scores within each list, as [hypothesis]."""
@@ -58,10 +58,10 @@ class Lists:
 
 
 Loss = Callable[[Tensor], Tensor]  # of the hypotheses' scores: a mean over the sentences
-Criterion = Callable[[Lists, torch.Generator], Loss]
+Criterion = Callable[[GainLists, torch.Generator], Loss]
 
 
-def expected_loss(lists: Lists, random: torch.Generator) -> Loss:
+def expected_loss(lists: GainLists, random: torch.Generator) -> Loss:
     """Return the risk, to first order around the current output."""
 
     def loss(scores: Tensor) -> Tensor:
@@ -72,7 +72,7 @@ def expected_loss(lists: Lists, random: torch.Generator) -> Loss:
     return loss
 
 
-def sample_pairs(lists: Lists, random: torch.Generator) -> tuple[Tensor, Tensor]:
+def sample_pairs(lists: GainLists, random: torch.Generator) -> tuple[Tensor, Tensor]:
     """Return the rows of the better and of the worse hypothesis of each pair in a sample.
 
     As in Hopkins and May (2011), many pairs are drawn from each list, and those whose gains
@@ -98,7 +98,7 @@ def sample_pairs(lists: Lists, random: torch.Generator) -> tuple[Tensor, Tensor]
     return better, worse
 
 
-def ranking_loss(lists: Lists, random: torch.Generator) -> Loss:
+def ranking_loss(lists: GainLists, random: torch.Generator) -> Loss:
     """Return PRO's logistic loss on a sample of pairs."""
     better, worse = sample_pairs(lists, random)
 
@@ -109,20 +109,20 @@ def ranking_loss(lists: Lists, random: torch.Generator) -> Loss:
     return loss
 
 
-def hope_and_fear(lists: Lists, scores: Tensor) -> tuple[Tensor, Tensor]:
+def hope_and_fear(lists: GainLists, scores: Tensor) -> tuple[Tensor, Tensor]:
     """Return each sentence's row of highest score plus gain, and of highest score less gain."""
     hope = lists.best(scores + lists.gain)
     fear = lists.best(scores - lists.gain)
     return hope, fear
 
 
-def mean_hinge(lists: Lists, scores: Tensor, hope: Tensor, fear: Tensor) -> Tensor:
+def mean_hinge(lists: GainLists, scores: Tensor, hope: Tensor, fear: Tensor) -> Tensor:
     """Return how far, on average, the hope's lead in score falls short of its lead in gain."""
     shortfall = scores[fear] - scores[hope] + lists.gain[hope] - lists.gain[fear]  # [sentence]
     return shortfall.mean()
 
 
-def hinge_loss(lists: Lists, random: torch.Generator) -> Loss:
+def hinge_loss(lists: GainLists, random: torch.Generator) -> Loss:
     """Return MIRA's loss.
 
     The hope must outscore the fear by as much as it is better (Chiang 2012).

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsmt.ops.ragged import positions
 from torchsmt.tune.contract import Problem, Solution, TuneSettings
-from torchsmt.tune.lists import Lists, hope_and_fear, mean_hinge
+from torchsmt.tune.lists import GainLists, hope_and_fear, mean_hinge
 from torchsmt.tune.smooth import ScaledSpace
 
 _EPOCHS = 10
@@ -18,7 +18,7 @@ _LARGEST_STEP = 1.0  # MIRA's C
 def mira(problem: Problem, settings: TuneSettings, random: torch.Generator) -> Solution:
     """Return the averaged weights after the best epoch, the latest on a tie."""
     space = ScaledSpace(problem, settings)
-    lists = Lists.of(problem, _BACKGROUND)
+    lists = GainLists.of(problem, _BACKGROUND)
     sentence_to_rows = space.lists.with_values(positions(lists.gain))
     features = space.by_feature.T.contiguous()  # [hypothesis, feature]
     point = space.start(_SPREAD)
@@ -37,7 +37,7 @@ def mira(problem: Problem, settings: TuneSettings, random: torch.Generator) -> S
     return Solution(space.best_interpolation(best.weights), best.sharpness)
 
 
-def _updated(point: Tensor, space: ScaledSpace, batch: Lists, features: Tensor) -> Tensor:
+def _updated(point: Tensor, space: ScaledSpace, batch: GainLists, features: Tensor) -> Tensor:
     """Return the point after one step towards the batch's hopes and away from its fears."""
     scores = features @ space.vector(point)  # [hypothesis]
     hope, fear = hope_and_fear(batch, scores)

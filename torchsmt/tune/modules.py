@@ -11,7 +11,7 @@ from torchsmt.ops.ragged import Ragged, positions
 from torchsmt.ops.segments import segment_top_k
 from torchsmt.search.nbest import NBest
 from torchsmt.tune.contract import Problem, Solution, TuneSettings
-from torchsmt.tune.lists import Criterion, Lists
+from torchsmt.tune.lists import Criterion, GainLists
 
 _BATCH_SENTENCES = 32  # in a step
 _HYPOTHESES_AT_ONCE = 20_000  # when the whole pool is scored again
@@ -63,7 +63,7 @@ class Modules:
         """Run Adam on each sentence's best hypotheses. `nbest` matches the pool row for row."""
         pool = problem.pool
         vector = solution.weights * solution.sharpness
-        lists = Lists.of(replace(problem, weights=solution.weights))
+        lists = GainLists.of(replace(problem, weights=solution.weights))
         pool_scores = pool.features @ vector  # [hypothesis]
         best_rows = segment_top_k(pool_scores, pool.sentence, lists.count, settings.nbest)
         sentence_to_rows = Ragged.from_rows(best_rows, pool.sentence[best_rows], lists.count)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.tune.contract import Problem, Solution, TuneSettings, normalized
-from torchsmt.tune.lists import Lists, sample_pairs
+from torchsmt.tune.lists import GainLists, sample_pairs
 from torchsmt.tune.smooth import ScaledSpace, minimize
 
 _STEP = 0.5  # of the way to the new weights
@@ -15,7 +15,7 @@ _MARGIN_CAP = 30.0  # so that a weight fixed at a prohibitive value does not rul
 def pro(problem: Problem, settings: TuneSettings, random: torch.Generator) -> Solution:
     """Return weights part of the way from the current ones to those that rank the pairs best."""
     space = ScaledSpace(problem, settings)
-    better, worse = sample_pairs(Lists.of(problem), random)
+    better, worse = sample_pairs(GainLists.of(problem), random)
     differences = space.by_feature[:, better] - space.by_feature[:, worse]  # [feature, pair]
 
     def loss(point: Tensor) -> Tensor:

@@ -9,13 +9,13 @@ import torch
 
 from tests.toy import tree_of
 from torchsmt.ops.ragged import Ragged
-from torchsmt.search.ordering import Templates
+from torchsmt.search.ordering import OrderTemplates
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.decoding import decode, with_trees
 from torchsmt.systems.psdig.derivations import rule_scores
 from torchsmt.systems.psdig.features import ROOT
 from torchsmt.systems.psdig.paper_decoders import PaperSearch
-from torchsmt.systems.psdig.placement import LearnedOrder, Pairs
+from torchsmt.systems.psdig.placement import LearnedOrder, UnitPairs
 from torchsmt.systems.psdig.settings import PsdigSettings, TreeSearchSettings
 from torchsmt.systems.psdig.system import PsdigSystem
 
@@ -100,7 +100,7 @@ def test_the_forest_decoder_equals_enumeration(make, sentences):
     system = make("forest")
     uses, scorer = system.find_uses(sentences), system.scorer
     order, local = (
-        LearnedOrder(Pairs(uses), system.order_models),
+        LearnedOrder(UnitPairs(uses), system.order_models),
         rule_scores(uses, scorer, "Placement"),
     )
     targets, slots, rank = (
@@ -117,7 +117,9 @@ def test_the_forest_decoder_equals_enumeration(make, sentences):
             items = [(w,) for w in words] + slots[use]
             for units in itertools.permutations(range(len(items))):
                 if [u for u in units if u < len(words)] == list(range(len(words))):
-                    template = Templates(torch.tensor([use]), Ragged.from_lists([units]), local[:1])
+                    template = OrderTemplates(
+                        torch.tensor([use]), Ragged.from_lists([units]), local[:1]
+                    )
                     score = float(local[use] + scorer.score("Placement", order.values(template)))
                     yield from ((text, score + s) for text, s in fill([items[u] for u in units]))
 

@@ -19,7 +19,7 @@ _UNLISTED = -2.0  # the `lead` of a hypothesis that is not on a list; no listed 
 _MAX_DEFICIT = 10  # below the best score; one that copies a word where others need not reaches it
 
 
-class Opinion(Feature):
+class MemberScores(Feature):
     """What one system makes of a hypothesis.
 
     - `listed` says whether the system proposed the hypothesis.
@@ -33,7 +33,7 @@ class Opinion(Feature):
 
 
 def merge_lists(lists: Sequence[NBest], names: Sequence[str]) -> tuple[NBest, Tensor]:
-    """Returns the distinct hypotheses, and [hypothesis, system, output] for their `Opinion`s.
+    """Returns the distinct hypotheses, and [hypothesis, system, output] for their `MemberScores`.
 
     A hypothesis keeps the derivation of the first system that has it. Its notes name them all.
     """

@@ -17,7 +17,7 @@ from torchsmt.storage.parts import Parts
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.abilities import BatchMemo, Combines, Delegates
 from torchsmt.systems.combined.adequacy import Adequacy
-from torchsmt.systems.combined.consensus import CREDIT, Opinion, merge_lists
+from torchsmt.systems.combined.consensus import CREDIT, MemberScores, merge_lists
 from torchsmt.systems.combined.settings import CombinedSettings
 from torchsmt.systems.contract import System, Traits, language_model_of
 from torchsmt.systems.decoding import decode, rank, rescore
@@ -40,7 +40,7 @@ class CombinedSystem(System):
         self.traits = Traits(only_ranks=True, works_in_python=in_python)
         self.from_bases = BatchMemo()
 
-        features: dict[str, Feature] = {member.name: Opinion() for member in members}
+        features: dict[str, Feature] = {member.name: MemberScores() for member in members}
         vocabularies = self.source_vocabulary, self.target_vocabulary
         features["Adequacy"] = Adequacy(parts[_MODEL1], *vocabularies)
         features[LANGUAGE_MODEL] = language_model_of(self)

@@ -11,9 +11,9 @@ from torchsmt.ops.records import Columns
 from torchsmt.rules.counts import (
     PruneSettings,
     Selection,
+    build_rule_table,
     score_rules,
     spill_rules,
-    table_of,
 )
 from torchsmt.rules.table import RuleTable
 from torchsmt.storage.files import Bundle
@@ -120,7 +120,7 @@ def learn_mappings(
     found = corpus.resolved(corpus.extract(_extract, settings.max_size))
     spills = corpus.scratch.spill(spill_rules, ((columns,) for columns, _ in found))
     selection = Selection("kneser-ney", settings.max_options, prune, len(corpus.pairs.links))
-    return table_of(score_rules(corpus.scratch, spills, selection, _finish))
+    return build_rule_table(score_rules(corpus.scratch, spills, selection, _finish))
 
 
 def _extract(pairs: TreePairs, aligner: Aligner, max_size: int) -> Bundle:

@@ -15,9 +15,9 @@ from torchsmt.ops.segments import segment_sum
 from torchsmt.rules.counts import (
     PruneSettings,
     Selection,
+    build_rule_table,
     score_rules,
     spill_rules,
-    table_of,
 )
 from torchsmt.rules.lexical import LexicalTable
 from torchsmt.rules.table import RuleTable
@@ -55,7 +55,7 @@ def learn_rules(
     lexicon = LexicalTable.learn(scratch, (linked(spill.open()) for spill in found))
     tasks = ((columns, linked(shard), lexicon) for columns, shard in corpus.resolved(found))
     selection = Selection("kneser-ney", settings.max_options, prune, len(corpus.pairs.links))
-    return table_of(score_rules(scratch, scratch.spill(_weigh, tasks), selection, _finish))
+    return build_rule_table(score_rules(scratch, scratch.spill(_weigh, tasks), selection, _finish))
 
 
 def _extract(pairs: TreePairs, aligner: Aligner, settings: TransferRuleSettings) -> Bundle:

@@ -15,13 +15,13 @@ from torch import Tensor
 
 from torchsmt.align.phrases import ORIENTATIONS
 from torchsmt.features.builtin import margin_of
-from torchsmt.features.contract import Edges, LocalFeature, StatefulFeature, advanced
+from torchsmt.features.contract import Edges, LocalFeature, StatefulFeature, checked_forward
 from torchsmt.features.loglinear import LogLinear
-from torchsmt.ops.hashing import best_of_equals
+from torchsmt.ops.hashing import recombine
 from torchsmt.ops.ragged import positions, where
 from torchsmt.ops.records import Records, take
 from torchsmt.ops.segments import segment_top_k, top_sums, within_margin
-from torchsmt.search.cube import OPTIMISM
+from torchsmt.search.cube import CONTEXT_FREE_DISCOUNT
 from torchsmt.systems.phrase.features import JumpFeature
 from torchsmt.systems.phrase.lattice import LatticeEdges, Nodes, SearchGraph
 from torchsmt.systems.phrase.moves import Moves, Stack, legal_moves
@@ -87,7 +87,7 @@ class StackDecoder:
         stateful_estimate = torch.zeros_like(local.option)  # [option]
         for name, feature in self.stateful.items():
             without_context = scorer.score(name, feature.estimate(options))
-            stateful_estimate = stateful_estimate + OPTIMISM * without_context
+            stateful_estimate = stateful_estimate + CONTEXT_FREE_DISCOUNT * without_context
         estimated_score = entering_score + stateful_estimate[:, None]
         self.spans = rank_spans(options, estimated_score, lengths, settings.jump_limit)
 
@@ -99,7 +99,7 @@ class StackDecoder:
         next_reordering = options["reordering"][:, ORIENTATIONS:].contiguous()
         bit_patterns = next_reordering.view(torch.int32).long()  # keys must be integers
         equal_scores = torch.zeros_like(local.option)
-        self.option_to_leaving_class = best_of_equals(bit_patterns.unbind(1), equal_scores)
+        self.option_to_leaving_class = recombine(bit_patterns.unbind(1), equal_scores)
 
     def run(self, alternatives: bool) -> SearchGraph:
         """Fills every stack and returns the lattice.
@@ -216,7 +216,7 @@ class StackDecoder:
         end = take(self.options["end"], extensions.option)
         swap_end = _swap_end(start, extensions.gap, extensions.window)
         keys = self._recombination_keys(extensions, end, swap_end, covered)
-        extension_to_winner = best_of_equals(keys, extensions.score)
+        extension_to_winner = recombine(keys, extensions.score)
 
         winners = where(extension_to_winner == positions(extension_to_winner))
         best_winners = segment_top_k(
@@ -276,7 +276,7 @@ def _check_added_features(scorer: LogLinear, sample: Edges) -> None:
     """Tries each added stateful feature, so that a fault is named before the search meets it."""
     for feature in scorer.added.values():
         if isinstance(feature, StatefulFeature):
-            advanced(feature, feature.start(sample["sentence"]), sample)
+            checked_forward(feature, feature.start(sample["sentence"]), sample)
 
 
 def _swap_end(start: Tensor, gap: Tensor, window: Tensor) -> Tensor:

@@ -14,10 +14,10 @@ from torchsmt.ops.records import Columns
 from torchsmt.rules.counts import (
     PruneSettings,
     Selection,
+    build_rule_table,
     merged_occurrences,
     score_rules,
     spill_rules,
-    table_of,
 )
 from torchsmt.rules.lexical import LexicalTable
 from torchsmt.rules.table import RuleTable
@@ -52,7 +52,7 @@ def build_table(
     )
     tasks = ((corpus.select(rows), lexicon, settings.max_length) for rows in shards)
     spills = scratch.spill(_extract_shard, tasks)
-    return table_of(score_rules(scratch, spills, selection, _table_columns))
+    return build_rule_table(score_rules(scratch, spills, selection, _table_columns))
 
 
 def _extract_shard(shard: Linked, lexicon: LexicalTable, max_length: int) -> Bundle:

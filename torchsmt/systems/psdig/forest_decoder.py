@@ -32,7 +32,7 @@ from torchsmt.systems.psdig.derivations import (
 from torchsmt.systems.psdig.features import PLACEMENT
 from torchsmt.systems.psdig.matching import Uses
 from torchsmt.systems.psdig.order_models import OrderModels
-from torchsmt.systems.psdig.placement import LearnedOrder, Pairs
+from torchsmt.systems.psdig.placement import LearnedOrder, UnitPairs
 from torchsmt.systems.psdig.settings import TreeSearchSettings
 
 _NO_RANK = -3  # stands for the sibling rank of an absent child, and is next to no child's rank
@@ -48,7 +48,7 @@ class ForestDecoder:
         self.scorer = scorer
         margin = margin_of(scorer, settings.margin)
 
-        self.order = LearnedOrder(Pairs(uses), models)
+        self.order = LearnedOrder(UnitPairs(uses), models)
         templates = self.order.place(scorer.weights_of(PLACEMENT), settings.orders, margin / 2)
         self.chains = Chains(self.order.pairs, templates)
         forest, node_to_owner = _translation_forest(uses, self.chains, scorer)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchsmt.align.links import linked_tokens
 from torchsmt.features.hashed import HashedLogistic, Templates
 from torchsmt.features.word_order import WordOrder, learn_word_order, target_places
-from torchsmt.ops.hashing import KeyIndex, best_of_equals, mix, pair_key, summed_counts
+from torchsmt.ops.hashing import KeyIndex, mix, pair_key, recombine, summed_counts
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.trees import Trees
@@ -85,7 +85,7 @@ def frontier(trees: Trees, members: Ragged) -> tuple[Tensor, Tensor, Tensor]:
     member_count = len(member_keys)
     keys = torch.cat([member_keys, child_keys])
     equal_scores = keys.new_zeros(len(keys), dtype=torch.float32)
-    earliest_equal = best_of_equals([keys], equal_scores)
+    earliest_equal = recombine([keys], equal_scores)
     outside = where(earliest_equal[member_count:] >= member_count)
 
     outside = outside[child_keys[outside].argsort()]

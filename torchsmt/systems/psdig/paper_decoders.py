@@ -25,7 +25,7 @@ from torchsmt.systems.psdig.derivations import TreeDerivations, describe, rule_s
 from torchsmt.systems.psdig.features import ORIGINAL_WEIGHTS, ROOT, TREE_MODEL, TreeModel
 from torchsmt.systems.psdig.matching import Uses
 from torchsmt.systems.psdig.order_models import OrderModels
-from torchsmt.systems.psdig.placement import Pairs, place_by_direction
+from torchsmt.systems.psdig.placement import UnitPairs, place_by_direction
 from torchsmt.systems.psdig.settings import TreeSearchSettings
 from torchsmt.text.vocabulary import EOS
 
@@ -64,7 +64,7 @@ class PaperSearch:
         self.scorer = scorer
         self.tree_model = scorer.of_kind(TreeModel)[TREE_MODEL]
         trees = uses.trees
-        pairs = Pairs(uses)
+        pairs = UnitPairs(uses)
         right_log_odds, keeps_head = models.attachment(trees, uses.slots.values)
 
         # For each use: its template, its head word, and its score without the tree model.
@@ -289,7 +289,7 @@ def _symbol_to_slot(symbol: Tensor) -> Tensor:
     return -1 - symbol
 
 
-def _template_symbols(pairs: Pairs, to_the_right: Tensor) -> Ragged:
+def _template_symbols(pairs: UnitPairs, to_the_right: Tensor) -> Ragged:
     """Returns each use's one template, as a row of symbols.
 
     A word's symbol is its index among the target words of all uses. So [10, -4, 11] is word 10,
@@ -301,7 +301,7 @@ def _template_symbols(pairs: Pairs, to_the_right: Tensor) -> Ragged:
     return templates.units.with_values(torch.where(is_word, index, _slot_to_symbol(index)))
 
 
-def _head_and_parent_words(pairs: Pairs) -> tuple[Tensor, Tensor]:
+def _head_and_parent_words(pairs: UnitPairs) -> tuple[Tensor, Tensor]:
     """Returns each use's head word, and the target word that each slot's child attaches to."""
     target = pairs.uses.rules.target
     head_place = pairs.uses.rules["head"]  # [use]

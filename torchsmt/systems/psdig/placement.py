@@ -13,7 +13,7 @@ from torch.nn.functional import logsigmoid
 
 from torchsmt.ops.ragged import expand_ranges
 from torchsmt.ops.segments import segment_sum, segment_top_k
-from torchsmt.search.ordering import Layout, Templates
+from torchsmt.search.ordering import Layout, OrderTemplates
 from torchsmt.systems.psdig.matching import Uses
 from torchsmt.systems.psdig.order_models import OrderModels, gap_keys
 
@@ -22,7 +22,7 @@ _GAP_SMOOTHING = 0.5  # added to a gap's count, and to the total of its slot
 _WRONG_SIDE_COST = 1000.0  # outweighs any number of swaps
 
 
-class Pairs(Layout):
+class UnitPairs(Layout):
     """The pairs of all uses, with the two source nodes whose order each pair stands for.
 
     A slot stands for its child. A target word stands for its anchor, and shares one vote with the
@@ -81,23 +81,23 @@ class Pairs(Layout):
 class LearnedOrder:
     """The values of `PLACEMENT_NAMES`: the first two for each pair, the others for each gap."""
 
-    def __init__(self, pairs: Pairs, models: OrderModels) -> None:
+    def __init__(self, pairs: UnitPairs, models: OrderModels) -> None:
         self.pairs = pairs
         self.by_pair = _pair_features(pairs, models)  # [pair, who is first, feature]
         self.by_gap = _gap_features(pairs, models)  # [gap, feature]
 
-    def place(self, weights: Tensor, orders: int, margin: float) -> Templates:
+    def place(self, weights: Tensor, orders: int, margin: float) -> OrderTemplates:
         """Returns each use's best templates: at most `orders`, and within `margin` of its best."""
         pair_scores = self.by_pair[:, :, 0] * weights[0] + self.by_pair[:, :, 1] * weights[1]
         gap_scores = self.by_gap[:, 0] * weights[2] + self.by_gap[:, 1] * weights[3]
         return self.pairs.place(pair_scores, gap_scores, orders, margin)
 
-    def values(self, templates: Templates) -> Tensor:
+    def values(self, templates: OrderTemplates) -> Tensor:
         """Returns the templates' feature values as [template, feature]."""
         return self.pairs.totals(templates, self.by_pair, self.by_gap)
 
 
-def _pair_features(pairs: Pairs, models: OrderModels) -> Tensor:
+def _pair_features(pairs: UnitPairs, models: OrderModels) -> Tensor:
     """Returns the features `order` and `swaps` as [pair, who is first, feature]."""
     unit_first_odds = models.order.precedes(pairs.uses.trees, pairs.unit_node, pairs.slot_node)
     log_odds = torch.stack([unit_first_odds, -unit_first_odds], dim=1)  # [pair, who is first]
@@ -105,7 +105,7 @@ def _pair_features(pairs: Pairs, models: OrderModels) -> Tensor:
     return torch.stack([order, pairs.swaps()], dim=2)
 
 
-def _gap_features(pairs: Pairs, models: OrderModels) -> Tensor:
+def _gap_features(pairs: UnitPairs, models: OrderModels) -> Tensor:
     """Returns the features `labelled_gap` and `gap` as [gap, feature].
 
     Each is the log of a gap's smoothed share among the gaps of its slot.
@@ -124,7 +124,7 @@ def _gap_features(pairs: Pairs, models: OrderModels) -> Tensor:
     return share.log()
 
 
-def place_by_direction(pairs: Pairs, to_the_right: Tensor) -> Templates:
+def place_by_direction(pairs: UnitPairs, to_the_right: Tensor) -> OrderTemplates:
     """Returns the paper's one template for each use.
 
     Each child goes on its likelier side of the word that it attaches to, which `to_the_right` gives

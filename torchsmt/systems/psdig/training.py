@@ -8,7 +8,7 @@ from torchsmt.align.model1 import TranslationTable
 from torchsmt.jobs.scratch import Scratch
 from torchsmt.learning.resources import Resources
 from torchsmt.lm.conditional import estimate_conditional
-from torchsmt.rules.counts import Selection, score_rules, spill_rules, table_of
+from torchsmt.rules.counts import Selection, build_rule_table, score_rules, spill_rules
 from torchsmt.rules.lexical import LexicalTable
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.trees import Trees, select_trees
@@ -60,7 +60,7 @@ def learn_parts(resources: Resources, settings: RuleSettings) -> Bundle:
         )
         heads = estimate_conditional(events, len(resources.target_vocabulary), 2, scratch=scratch)
         return Bundle.of(
-            table=table_of(columns).to_bundle(), order=order, tree_model=heads.to_bundle()
+            table=build_rule_table(columns).to_bundle(), order=order, tree_model=heads.to_bundle()
         )
 
     inputs = [resources.text, left, right, resources.links, model1, gold, resources.monolingual]

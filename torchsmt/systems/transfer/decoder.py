@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.lm.model import NGramModel
-from torchsmt.ops.hashing import best_of_equals, distinct_rows
+from torchsmt.ops.hashing import distinct_rows, recombine
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.ops.records import Records
 from torchsmt.ops.segments import segment_sum, segment_top_k
@@ -170,7 +170,7 @@ class GraphDecoder:
     def _memoize(self, asked: _Requests, contexts: int) -> tuple[_Requests, Tensor, Tensor]:
         """The distinct requests, the one that answers each request, and the nodes where the beam
         cut."""
-        best = best_of_equals([asked.node, asked.state, asked.lemma], asked.merit)
+        best = recombine([asked.node, asked.state, asked.lemma], asked.merit)
         merit = asked.merit.masked_fill(best != positions(best), -math.inf)
         kept = torch.zeros_like(best, dtype=torch.bool).index_fill(
             0, segment_top_k(merit, asked.node, len(self.depth), contexts), True
