@@ -15,7 +15,8 @@ import torchsmt
 from torchsmt.corpus.segments import read_document
 from torchsmt.features.builtin import LanguageModel
 from torchsmt.generate.generator import Generator, GeneratorSettings, Weights
-from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
+from torchsmt.lm.kneser_ney import estimate
+from torchsmt.lm.settings import LanguageModelSettings
 from torchsmt.metrics.corpus import corpus_scores
 from torchsmt.ops.ragged import length_batches
 from torchsmt.syntax.conllu import Tree

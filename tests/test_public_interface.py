@@ -13,7 +13,7 @@ from torchsmt.engine.hypothesis import Step
 from torchsmt.engine.parsing import TextParser
 from torchsmt.engine.settings import default_values
 from torchsmt.features.loglinear import LogLinear
-from torchsmt.learning.features import BUILT_IN
+from torchsmt.features.registry import BUILT_IN
 from torchsmt.learning.resources import Resources
 from torchsmt.metrics.registry import METRICS
 from torchsmt.ops.ragged import Ragged

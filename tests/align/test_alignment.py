@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import torch
 
-from torchsmt.align.aligner import AlignSettings, align
+from torchsmt.align.aligner import align
 from torchsmt.align.links import alignment_error_rate, parse_links, read_links
 from torchsmt.align.model1 import NULL, train_model1
 from torchsmt.align.posteriors import JUMPS, hmm_posteriors, transitions
+from torchsmt.align.settings import AlignSettings
 from torchsmt.align.spelling import similarity, spellings
 from torchsmt.align.symmetrize import symmetrize
 from torchsmt.ops.ragged import Ragged

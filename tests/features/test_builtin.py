@@ -11,8 +11,9 @@ from torchsmt.features import Edges
 from torchsmt.features.beam_search import translate_alone
 from torchsmt.features.encoder_decoder import EncoderDecoder
 from torchsmt.features.joint import JointModel, affiliations
-from torchsmt.features.networks import NetworkSettings, fit, sampled_softmax
+from torchsmt.features.networks import fit, sampled_softmax
 from torchsmt.features.replay import replay
+from torchsmt.features.settings import NetworkSettings
 from torchsmt.features.sparse import SparseLexical
 from torchsmt.ops.backend import torch_forms
 from torchsmt.ops.ragged import Ragged

@@ -18,7 +18,8 @@ from torchsmt.cli.main import main
 from torchsmt.corpus.parallel import Reading, open_parallel
 from torchsmt.corpus.segments import read_document
 from torchsmt.lm.arpa import read_arpa, write_arpa
-from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
+from torchsmt.lm.kneser_ney import estimate
+from torchsmt.lm.settings import LanguageModelSettings
 from torchsmt.metrics import judging
 from torchsmt.ops.ragged import Ragged
 from torchsmt.recipes.recipe import read_recipe

@@ -7,7 +7,8 @@ import torch
 from tests.toy import write
 from torchsmt import InputError
 from torchsmt.lm.arpa import read_arpa, write_arpa
-from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
+from torchsmt.lm.kneser_ney import estimate
+from torchsmt.lm.settings import LanguageModelSettings
 from torchsmt.ops.ragged import Ragged
 from torchsmt.text.reading import read_lines
 from torchsmt.text.vocabulary import BOS, Vocabulary

@@ -15,7 +15,7 @@ from torchsmt.recipes.data import download, find_file
 from torchsmt.recipes.recipe import ParserRecipe, read_recipe, read_toml, shipped_recipes
 from torchsmt.settings import override
 from torchsmt.storage.shipped import shipped
-from torchsmt.syntax.parser.training import ParserSettings
+from torchsmt.syntax.parser.settings import ParserSettings
 
 RECIPE = [
     "[data]",

@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from tests.search.test_forest import random_forest, scored
-from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
+from torchsmt.lm.kneser_ney import estimate
+from torchsmt.lm.settings import LanguageModelSettings
 from torchsmt.ops.ragged import Ragged
 from torchsmt.search.cube import Beam, NGramScorer, intersect
 from torchsmt.search.kbest import k_best

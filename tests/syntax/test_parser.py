@@ -12,8 +12,9 @@ from torchsmt.ops.ragged import Ragged
 from torchsmt.storage.shipped import shipped
 from torchsmt.syntax.conllu import format_conllu, parse_conllu
 from torchsmt.syntax.parser.evaluation import accuracies
+from torchsmt.syntax.parser.settings import ParserSettings
 from torchsmt.syntax.parser.spelling import apply_edit, edit_between
-from torchsmt.syntax.parser.training import ParserSettings, train_parser
+from torchsmt.syntax.parser.training import train_parser
 from torchsmt.syntax.parser.variation import with_whole_words
 from torchsmt.syntax.projection import project, project_corpus
 from torchsmt.syntax.trees import Trees, trees_from_bundle, trees_to_bundle

@@ -14,10 +14,11 @@ from torchsmt.search.forest import Forest
 from torchsmt.search.kbest import k_best
 from torchsmt.search.semirings import LOG
 from torchsmt.systems.decoding import decode, forests
-from torchsmt.tune.contract import Pool, Problem, TuneSettings
+from torchsmt.tune.contract import Pool, Problem
 from torchsmt.tune.lists import GainLists
 from torchsmt.tune.loop import CRITERIA, TUNERS
 from torchsmt.tune.risk import forest_expectation, list_expectation
+from torchsmt.tune.settings import TuneSettings
 
 REFERENCES = [[list("abcdefgab"), list("ab")], [list("abcxefgabab"), []]]
 # (head, tails, words). The derivations of nodes 0 and 1 differ only away from their ends.

@@ -5,10 +5,11 @@ import torch
 
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.ops.ragged import Ragged
-from torchsmt.tune.contract import Pool, Problem, TuneSettings
+from torchsmt.tune.contract import Pool, Problem
 from torchsmt.tune.line_search import line_search
 from torchsmt.tune.mert import mert
 from torchsmt.tune.powell import powell
+from torchsmt.tune.settings import TuneSettings
 
 pytestmark = pytest.mark.usefixtures("both_forms")
 

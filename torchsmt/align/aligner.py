@@ -25,34 +25,21 @@ from torchsmt.align.agreement import (
 from torchsmt.align.cells import Cells
 from torchsmt.align.grids import Grids
 from torchsmt.align.posteriors import JUMPS, MAX_JUMP
+from torchsmt.align.settings import AlignSettings
 from torchsmt.align.spelling import similarity, spellings, stem_classes
-from torchsmt.align.symmetrize import Symmetrization, symmetrize
+from torchsmt.align.symmetrize import symmetrize
 from torchsmt.jobs.scratch import Scratch, Spill, drained
 from torchsmt.ops.hashing import pair_key
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.records import take
 from torchsmt.ops.segments import segment_sum
 from torchsmt.progress import progress
-from torchsmt.settings import bounded
 from torchsmt.storage.files import Bundle
 from torchsmt.text.vocabulary import Vocabulary
 
 _FLOOR = 1e-9  # no probability is lower, which keeps single precision safe
 _SOURCE = 0
 _TARGET = 1
-
-
-@dataclass(frozen=True)
-class AlignSettings:
-    symmetrization: Symmetrization = "grow-diag-final-and"
-    model1_iterations: int = bounded(4, 1)
-    hmm_iterations: int = bounded(4, 0)
-    null_probability: float = bounded(0.2, 0.001, 0.9)
-    threshold: float = bounded(0.5, 0, 1)  # the posterior that a link needs
-    stem_letters: int = bounded(4, 1)
-    stem_weight: float = bounded(10.0, 0.001)  # how many observations a word's stem is worth
-    cognate_weight: float = bounded(1.0, 0)
-    jump_weight: float = bounded(50.0, 0.001)  # the same, for the jumps that all words share
 
 
 @dataclass(frozen=True)

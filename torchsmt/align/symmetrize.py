@@ -1,13 +1,10 @@
 """Merges the links of the two directions (Koehn, Och and Marcu 2003)."""
 
-from typing import Literal
-
 import numpy as np
 
+from torchsmt.align.settings import Symmetrization
 from torchsmt.ops.backend import Array, call, kernel
 from torchsmt.ops.ragged import Ragged
-
-Symmetrization = Literal["intersection", "grow-diag-final", "grow-diag-final-and"]
 
 # Steps of (target position, source position), in the order in which they are tried.
 _NEIGHBOURS = ((-1, 0), (0, -1), (1, 0), (0, 1), (-1, -1), (-1, 1), (1, -1), (1, 1))

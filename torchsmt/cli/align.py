@@ -6,7 +6,8 @@ from argparse import Namespace
 
 from torchsmt.align.aligner import align
 from torchsmt.align.links import alignment_error_rate, format_links, read_links
-from torchsmt.cli.options import parallel_of, temporary_scratch, training_settings_of
+from torchsmt.cli.corpora import parallel_of
+from torchsmt.cli.options import temporary_scratch, training_settings_of
 from torchsmt.corpus.encoded import Corpus, build_corpus
 from torchsmt.corpus.segments import learn_pipeline, tokens_of
 from torchsmt.engine.settings import Settings
@@ -35,21 +36,26 @@ def run(options: Namespace) -> None:
     workers = Workers(options.threads, options.memory)
     casing = (settings.pretokenized, settings.lowercase)
     with temporary_scratch(workers, settings.corpus.shard_words) as scratch:
-        left = learn_pipeline(source, languages[0], *casing, scratch)
-        right = learn_pipeline(target, languages[1], *casing, scratch)
-        stored = build_corpus((source, target), (left, right), settings.corpus, scratch)
+        source_pipeline = learn_pipeline(source, languages[0], *casing, scratch)
+        target_pipeline = learn_pipeline(target, languages[1], *casing, scratch)
+        stored = build_corpus(
+            (source, target), (source_pipeline, target_pipeline), settings.corpus, scratch
+        )
         corpus = Corpus.from_bundle(stored)
         vocabularies = corpus.source_vocabulary, corpus.target_vocabulary
-        found = align(corpus.source, corpus.target, *vocabularies, settings.align, scratch)
-        lengths = corpus.rows.new_zeros(len(source)).index_copy(0, corpus.rows, found.lengths)
-        links = Ragged.from_lengths(found.values, lengths)  # none for the pairs left out
+        aligned = align(corpus.source, corpus.target, *vocabularies, settings.align, scratch)
+        lengths = corpus.rows.new_zeros(len(source)).index_copy(0, corpus.rows, aligned.lengths)
+        links = Ragged.from_lengths(aligned.values, lengths)  # none for the pairs left out
         if gold:
             rate = alignment_error_rate(slice_rows(links, slice(0, len(gold))), gold)
             log.info("Alignment error rate: %.2f on %d sentences", rate, len(gold))
-        rows = (row for own in scratch.shards(lengths) for row in links.select(own).tolist())
+        rows = (row for shard in scratch.shards(lengths) for row in links.select(shard).tolist())
         if options.format == "links":
             sys.stdout.writelines(f"{format_links(row)}\n" for row in rows)
             return
-        for first, second, row in zip(source, target, rows, strict=True):
-            pair = {"source": tokens_of(first, left), "target": tokens_of(second, right)}
+        for source_segment, target_segment, row in zip(source, target, rows, strict=True):
+            pair = {
+                "source": tokens_of(source_segment, source_pipeline),
+                "target": tokens_of(target_segment, target_pipeline),
+            }
             print(json.dumps(pair | {"links": row}, ensure_ascii=False))

@@ -5,7 +5,8 @@ import json
 from argparse import Namespace
 from typing import Any
 
-from torchsmt.cli.options import dev_set_of, engine_of
+from torchsmt.cli.corpora import dev_set_of
+from torchsmt.cli.options import engine_of
 from torchsmt.corpus.segments import read_plain
 from torchsmt.engine.oracles import JudgedLists, oracle_bleu
 from torchsmt.imports import Code

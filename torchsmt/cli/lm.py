@@ -11,7 +11,8 @@ from torchsmt.corpus.segments import open_text, read_document, tokens_of
 from torchsmt.errors import InputError
 from torchsmt.jobs.workers import Workers
 from torchsmt.lm.arpa import arpa_lines, read_arpa, write_arpa
-from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
+from torchsmt.lm.kneser_ney import estimate
+from torchsmt.lm.settings import LanguageModelSettings
 from torchsmt.settings import override
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import display_name

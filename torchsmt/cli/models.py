@@ -4,9 +4,9 @@ from argparse import Namespace
 from pathlib import Path
 
 from torchsmt.api import training
+from torchsmt.cli.corpora import dev_set_of
 from torchsmt.cli.options import (
     code_of,
-    dev_set_of,
     device_of,
     engine_of,
     features_of,

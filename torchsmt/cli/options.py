@@ -9,11 +9,8 @@ from typing import Any
 
 import torch
 
-from torchsmt.corpus.parallel import ParallelText, Reading, open_parallel, parallel_paths
-from torchsmt.engine.dev_set import DevSet
 from torchsmt.engine.engine import Engine, open_engine
 from torchsmt.engine.features import named_features
-from torchsmt.engine.settings import Settings
 from torchsmt.errors import InputError
 from torchsmt.imports import Code
 from torchsmt.jobs.scratch import SHARD_WORDS, Scratch
@@ -79,17 +76,6 @@ def decoder_of(options: Namespace) -> Engine:
 
 def glossary_of(options: Namespace) -> dict[str, str] | None:
     return read_glossary(options.glossary, options.encoding) if options.glossary else None
-
-
-def parallel_of(options: Namespace, settings: Settings) -> ParallelText:
-    targets = [options.target] if isinstance(options.target, str) else options.target or []
-    paths = parallel_paths(options.corpus, options.source, targets)
-    return open_parallel(paths, Reading(options.encoding, settings.languages, options.columns))
-
-
-def dev_set_of(options: Namespace, engine: Engine) -> DevSet:
-    documents = parallel_of(options, engine.settings).documents()
-    return DevSet.of(documents, engine.pipelines_for(options.pretokenized))
 
 
 @contextmanager

@@ -9,29 +9,17 @@ from torch import Tensor
 
 from torchsmt.align.links import check_links
 from torchsmt.corpus.segments import Segment, Text, shards_of, tokens_of
+from torchsmt.corpus.settings import SIDES, CorpusSettings
 from torchsmt.errors import InputError
-from torchsmt.jobs.scratch import SHARD_WORDS, Scratch, drained
+from torchsmt.jobs.scratch import Scratch, drained
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.progress import log, progress
-from torchsmt.settings import bounded
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.trees import join_trees, select_trees, trees_to_bundle
 from torchsmt.text.pipeline import TextPipeline
-from torchsmt.text.reading import MAX_TOKENS, line_error
+from torchsmt.text.reading import line_error
 from torchsmt.text.vocabulary import Vocabulary
-
-SIDES = "source", "target"
-
-
-@dataclass(frozen=True)
-class CorpusSettings:
-    max_length: int = bounded(100, 1, MAX_TOKENS)  # tokens on either side of a training pair
-    max_ratio: float = bounded(9.0, 1)  # of the longer side's length to the shorter's
-    held_out: int = bounded(1000, 1)  # pairs taken as the dev set if there is none; a tenth at most
-    max_pairs: int = bounded(0, 0)  # only so many of the first pairs are read; 0 reads all
-    shard_words: int = bounded(SHARD_WORDS, 1)  # in a task, at most
-    sample_words: int = bounded(600_000, 1)  # that the classifiers and small tables learn from
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from torchsmt.corpus.encoded import SIDES
+from torchsmt.corpus.settings import SIDES
 from torchsmt.engine.features import (
     PART_PREFIX,
     Named,

@@ -13,8 +13,8 @@ import torch
 
 from torchsmt.errors import InputError, unknown_name
 from torchsmt.features.contract import Feature, GlobalFeature, LocalFeature, StatefulFeature
+from torchsmt.features.registry import BUILT_IN
 from torchsmt.imports import ClassRecord, import_path, is_import_path, users_fault
-from torchsmt.learning.features import BUILT_IN
 from torchsmt.storage.files import Bundle
 from torchsmt.storage.manifest import FeatureEntry
 
@@ -26,8 +26,10 @@ PART_PREFIX = "feature-"
 _KINDS = LocalFeature, StatefulFeature, GlobalFeature
 
 
-def is_built_in(feature: Feature) -> bool:
-    return type(feature) in BUILT_IN.values()
+def is_built_in(feature: Named) -> bool:
+    feature_class = feature if isinstance(feature, type) else type(feature)
+    name = feature_class.__name__
+    return name in BUILT_IN and feature_class is BUILT_IN.find(name)
 
 
 def named_features(features: Features, folder: Path = Path()) -> dict[str, Named]:
@@ -53,7 +55,7 @@ def prototypes(named: Mapping[str, Named]) -> dict[str, Feature | None]:
     for name, feature in named.items():
         if isinstance(feature, Feature):
             instances[name] = feature
-        elif feature is BUILT_IN.get(name):
+        elif name in BUILT_IN and is_built_in(feature):
             instances[name] = None
         else:
             instances[name] = _construct(name, feature)
@@ -87,7 +89,7 @@ def restore_features(
             code = _code_of(folder, entry, entries, bundle, given)
             yield entry.name, _restore(folder, entry, code, bundle)
         elif entry.class_name in BUILT_IN:
-            yield entry.name, BUILT_IN[entry.class_name].from_bundle(bundle)
+            yield entry.name, BUILT_IN.find(entry.class_name).from_bundle(bundle)
         else:
             raise InputError(f"{folder}: {unknown_name('feature', entry.class_name, BUILT_IN)}")
 
@@ -98,7 +100,7 @@ def _find(name: str, folder: Path) -> Any:
     if name not in BUILT_IN:
         advice = "Write your own as file.py:Class or module:Class."
         raise InputError(f"{unknown_name('feature', name, BUILT_IN)} {advice}")
-    return BUILT_IN[name]
+    return BUILT_IN.find(name)
 
 
 def _construct(name: str, feature_class: type[Feature]) -> Feature:

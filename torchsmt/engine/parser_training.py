@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torchsmt.align.aligner import AlignSettings, align
-from torchsmt.corpus.encoded import Corpus, CorpusSettings, build_corpus
+from torchsmt.align.aligner import align
+from torchsmt.align.settings import AlignSettings
+from torchsmt.corpus.encoded import Corpus, build_corpus
 from torchsmt.corpus.segments import Document, read_document, read_parallel, tokens_of
+from torchsmt.corpus.settings import CorpusSettings
 from torchsmt.engine.parsing import TextParser
 from torchsmt.errors import InputError
 from torchsmt.jobs.stages import Stages
@@ -18,8 +20,9 @@ from torchsmt.storage.directory import CACHE, claim, save_directory
 from torchsmt.storage.files import Bundle
 from torchsmt.storage.manifest import Manifest
 from torchsmt.syntax.conllu import Tree
+from torchsmt.syntax.parser.settings import ParserSettings
 from torchsmt.syntax.parser.storage import PARSER, TEXT, read_parser
-from torchsmt.syntax.parser.training import ParserSettings, train_parser
+from torchsmt.syntax.parser.training import train_parser
 from torchsmt.syntax.projection import project_corpus
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import PathLike

@@ -5,19 +5,19 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torchsmt.align.aligner import AlignSettings
-from torchsmt.corpus.encoded import CorpusSettings
+from torchsmt.align.settings import AlignSettings
+from torchsmt.corpus.settings import CorpusSettings
 from torchsmt.errors import InputError, unknown_name
+from torchsmt.features.settings import FeatureSettings
 from torchsmt.imports import Code
-from torchsmt.learning.features import FeatureSettings
-from torchsmt.learning.parsers import SyntaxSettings
-from torchsmt.lm.kneser_ney import LanguageModelSettings
+from torchsmt.lm.settings import LanguageModelSettings
 from torchsmt.metrics.registry import METRICS, metric_name
-from torchsmt.rules.counts import PruneSettings
+from torchsmt.rules.settings import PruneSettings
 from torchsmt.settings import bounded, flatten, listed, override
+from torchsmt.syntax.settings import SyntaxSettings
 from torchsmt.systems.contract import System, SystemSettings
 from torchsmt.systems.registry import SYSTEMS
-from torchsmt.tune.contract import TuneSettings
+from torchsmt.tune.settings import TuneSettings
 
 _CHANGEABLE = "seed", "default_system", "compress"  # besides the keys of search and tuning
 

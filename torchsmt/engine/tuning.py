@@ -28,9 +28,10 @@ from torchsmt.systems.abilities import AdjustsTuning, bases_fixed
 from torchsmt.systems.contract import System
 from torchsmt.systems.decoding import forests, rank, rescore, with_trees
 from torchsmt.systems.registry import SYSTEMS
-from torchsmt.tune.contract import JudgedForest, TuneSettings
+from torchsmt.tune.contract import JudgedForest
 from torchsmt.tune.loop import CRITERIA, Task, Tuned, tune, tuner_named
 from torchsmt.tune.modules import Modules
+from torchsmt.tune.settings import TuneSettings
 
 
 def check_tuning(settings: TuneSettings) -> None:

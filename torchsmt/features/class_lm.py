@@ -1,6 +1,5 @@
 """A language model over word classes, which sees farther back than one over words can."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import torch
@@ -8,19 +7,14 @@ from torch import Tensor
 
 from torchsmt.features.builtin import LanguageModel
 from torchsmt.features.contract import Edges, StatefulFeature
-from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
+from torchsmt.features.settings import ClassSettings
+from torchsmt.lm.kneser_ney import estimate
 from torchsmt.lm.model import NGramModel
+from torchsmt.lm.settings import LanguageModelSettings
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.segments import segment_sum
-from torchsmt.settings import bounded
 from torchsmt.storage.files import Bundle
 from torchsmt.text.vocabulary import RESERVED, UNKNOWN, Vocabulary
-
-
-@dataclass(frozen=True)
-class ClassSettings:
-    classes: int = bounded(100, 1, 1000)
-    order: int = bounded(7, 1, 32)
 
 
 class ClassLM(StatefulFeature):

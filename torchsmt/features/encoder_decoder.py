@@ -15,13 +15,13 @@ from torch import Tensor, nn
 
 from torchsmt.features.contract import GlobalFeature
 from torchsmt.features.networks import (
-    NetworkSettings,
     SourceEmbedding,
     fit,
     reproducible,
     sampled_softmax,
     shortlists,
 )
+from torchsmt.features.settings import NetworkSettings
 from torchsmt.ops.backend import use_kernel
 from torchsmt.ops.hashing import distinct_rows
 from torchsmt.ops.ragged import Ragged, length_batches, positions, where

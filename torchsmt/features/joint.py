@@ -17,13 +17,13 @@ from torch import Tensor, nn
 
 from torchsmt.features.contract import Edges, StatefulFeature
 from torchsmt.features.networks import (
-    NetworkSettings,
     SourceEmbedding,
     fit,
     reproducible,
     sampled_softmax,
     shortlists,
 )
+from torchsmt.features.settings import NetworkSettings
 from torchsmt.ops.backend import Array, call, use_kernel, vector_kernel
 from torchsmt.ops.hashing import distinct_rows, pair_key
 from torchsmt.ops.ragged import Ragged, expand_ranges, next_where, positions

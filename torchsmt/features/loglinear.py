@@ -68,8 +68,8 @@ class LogLinear(nn.Module):
         """[row, feature] from the values of some features. The others are zero."""
         vectors = self.weights.new_zeros((rows, len(self.weights)))
         for name, block in values.items():
-            own = name in self._own
-            vectors[:, self.columns[name]] = block if own else checked(self[name], block, rows)
+            is_ours = name in self._own
+            vectors[:, self.columns[name]] = block if is_ours else checked(self[name], block, rows)
         return vectors
 
     @property

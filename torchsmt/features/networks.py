@@ -5,33 +5,20 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchsmt.features.settings import NetworkSettings
 from torchsmt.ops.ragged import Ragged, positions
 from torchsmt.progress import log, progress
-from torchsmt.settings import bounded
 from torchsmt.text.vocabulary import Vocabulary
 
 _AFFIX = 4  # letters
 _EXACT_WORDS = 384  # of the output words, in training
 _SAMPLED_WORDS = 256
 _LEAST_STEPS = 100
-
-
-@dataclass(frozen=True)
-class NetworkSettings:
-    epochs: int = bounded(10, 1)
-    max_words: int = bounded(4_000_000, 1)  # of the target, read in all epochs together
-    minutes: float = bounded(30.0, 0.001)  # on a slow machine, the schedule is cut to end by then
-    vocabulary: int = bounded(10_000, 1, 1_000_000)  # target words; the source has twice the pieces
-    hidden: int = bounded(256, 2)
-    dropout: float = bounded(0.2, 0, 0.9)
-    learning_rate: float = bounded(0.003, 0)
-    seed: int = bounded(1, 0)
 
 
 def _pieces(word: str) -> tuple[str, str, str]:

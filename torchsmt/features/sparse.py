@@ -1,6 +1,5 @@
 """Sparse lexical features: a weight for each common word pair, inserted word and deleted word."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import torch
@@ -8,18 +7,13 @@ from torch import Tensor, nn
 
 from torchsmt.align.links import linked_tokens
 from torchsmt.features.contract import Edges, LocalFeature
+from torchsmt.features.settings import SparseSettings
 from torchsmt.ops.hashing import KeyIndex, pair_key, split_key
 from torchsmt.ops.ragged import Ragged, where
 from torchsmt.ops.segments import segment_sum
-from torchsmt.settings import bounded
 from torchsmt.text.vocabulary import BOS, Vocabulary
 
 _NOTHING = BOS  # the partner of a word without a link
-
-
-@dataclass(frozen=True)
-class SparseSettings:
-    size: int = bounded(5000, 1)  # the most frequent events of the corpus get a weight
 
 
 def _unlinked(text: Ragged, link_to_token: Tensor) -> Tensor:

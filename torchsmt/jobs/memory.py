@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from torchsmt.errors import InputError
 
 GIGABYTE = 1 << 30
+SHARD_WORDS = 600_000
 _TASK_SHARE = 0.45  # of a process's memory; the rest is Python, torch, and the command's own tables
 _UNIT_BYTES = {"M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
 _C_LIBRARY = ctypes.CDLL(None) if sys.platform == "linux" else None

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.errors import InputError
-from torchsmt.jobs.memory import GIGABYTE
+from torchsmt.jobs.memory import GIGABYTE, SHARD_WORDS
 from torchsmt.jobs.workers import Tasks, Workers, peek_several
 from torchsmt.ops.hashing import SCRAMBLE, mix
 from torchsmt.ops.ragged import Ragged, offsets_of
@@ -27,7 +27,6 @@ from torchsmt.storage.files import Bundle, raw_bytes
 
 R = TypeVar("R")
 
-SHARD_WORDS = 600_000
 _BUCKET_BITS = 12
 _BUCKET_COUNT = 1 << _BUCKET_BITS
 _BUCKET_OFFSETS = "buckets"  # the name of the tensor that says where each bucket's rows start

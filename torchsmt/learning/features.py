@@ -1,36 +1,26 @@
-"""The built-in features that any system can be given, and the stages that learn them."""
+"""The stages that learn the built-in features."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-from torchsmt.features.class_lm import ClassLM, ClassSettings
+from torchsmt.features.class_lm import ClassLM
 from torchsmt.features.contract import Feature
 from torchsmt.features.encoder_decoder import EncoderDecoder
 from torchsmt.features.joint import JointModel
-from torchsmt.features.networks import NetworkSettings
-from torchsmt.features.sparse import SparseLexical, SparseSettings
+from torchsmt.features.registry import BUILT_IN
+from torchsmt.features.settings import (
+    FeatureSettings,
+)
+from torchsmt.features.sparse import SparseLexical
 from torchsmt.learning.language_models import class_sample, learn_word_classes
 from torchsmt.learning.resources import Resources
 from torchsmt.ops.ragged import Ragged
 from torchsmt.text.vocabulary import Vocabulary
 
-BUILT_IN: dict[str, type[Feature]] = {
-    kind.__name__: kind for kind in (SparseLexical, ClassLM, JointModel, EncoderDecoder)
-}
-
-
-@dataclass(frozen=True)
-class FeatureSettings:
-    sparse: SparseSettings = SparseSettings()
-    class_lm: ClassSettings = ClassSettings()
-    joint: NetworkSettings = NetworkSettings(epochs=12)
-    encoder_decoder: NetworkSettings = NetworkSettings(epochs=25, hidden=192, learning_rate=0.004)
-
 
 def learn_feature(name: str, resources: Resources, settings: FeatureSettings) -> Feature:
     """A fresh instance, so that tuning one system leaves the others' as they are."""
-    feature_class = BUILT_IN[name]
+    feature_class = BUILT_IN.find(name)
     vocabularies = resources.corpus.source_vocabulary, resources.corpus.target_vocabulary
     machine = resources.device, resources.threads
 

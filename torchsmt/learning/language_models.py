@@ -4,7 +4,8 @@ from torchsmt.corpus.encoded import sample_of
 from torchsmt.jobs.scratch import Scratch
 from torchsmt.jobs.stages import Artifact
 from torchsmt.learning.text import TrainingText
-from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
+from torchsmt.lm.kneser_ney import estimate
+from torchsmt.lm.settings import LanguageModelSettings
 from torchsmt.ops.ragged import Ragged
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.clusters import brown_classes

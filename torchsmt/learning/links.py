@@ -1,7 +1,8 @@
 """The stages that find out which words translate which."""
 
-from torchsmt.align.aligner import AlignSettings, align
+from torchsmt.align.aligner import align
 from torchsmt.align.model1 import train_model1
+from torchsmt.align.settings import AlignSettings
 from torchsmt.jobs.scratch import Scratch
 from torchsmt.jobs.stages import Artifact
 from torchsmt.learning.text import TrainingText

@@ -1,7 +1,6 @@
 """Where the trees of a corpus and the parser of a model come from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from torchsmt.corpus.encoded import SIDES
 from torchsmt.jobs.scratch import Scratch, drained
@@ -13,21 +12,15 @@ from torchsmt.storage.directory import shipped_models
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.induction import InducedParser, parser_from_bundle
 from torchsmt.syntax.parser.storage import read_parser
-from torchsmt.syntax.parser.training import ParserSettings, train_parser
+from torchsmt.syntax.parser.training import train_parser
 from torchsmt.syntax.projection import project_corpus
+from torchsmt.syntax.settings import SyntaxSettings
 from torchsmt.syntax.trees import join_trees, select_trees, trees_from_bundle, trees_to_bundle
 from torchsmt.text.tokenizer import base_language
 
 _ON_TAGS = "unsupervised"
 _ON_CLASSES = "unsupervised-classes"
 _UNSUPERVISED = _ON_TAGS, _ON_CLASSES
-
-
-@dataclass(frozen=True)
-class SyntaxSettings:
-    source_parser: str = ""  # a shipped parser, a directory or one of `_UNSUPERVISED`
-    target_parser: str = ""
-    parser: ParserSettings = ParserSettings(max_words=300_000)  # for one learned from the corpus
 
 
 class SyntaxLearner:

@@ -9,7 +9,7 @@ from torchsmt.align.links import Linked
 from torchsmt.jobs.stages import Artifact
 from torchsmt.learning.needs import Need
 from torchsmt.learning.text import SOURCE, TARGET, TrainingText
-from torchsmt.rules.counts import PruneSettings
+from torchsmt.rules.settings import PruneSettings
 from torchsmt.storage.files import Bundle
 
 LinkedPair = tuple[list[str], list[str], list[tuple[int, int]]]

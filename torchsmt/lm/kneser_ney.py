@@ -1,26 +1,18 @@
 """Interpolated modified Kneser-Ney estimation (Chen and Goodman 1998), with KenLM's conventions."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from torchsmt.jobs.scratch import Scratch
 from torchsmt.lm.counts import Discounting, count_events, interpolate
 from torchsmt.lm.model import NGramModel
+from torchsmt.lm.settings import LanguageModelSettings
 from torchsmt.ops.ragged import Ragged, where
 from torchsmt.progress import log
-from torchsmt.settings import bounded
 from torchsmt.storage.files import Bundle
 from torchsmt.text.vocabulary import with_sentence_ends
 
 _FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)
-
-
-@dataclass(frozen=True)
-class LanguageModelSettings:
-    order: int = bounded(5, 1, 32)
-    min_count: int = bounded(1, 1)  # n-grams of three or more words that are rarer are dropped
 
 
 def modified_discounts(histogram: Tensor, name: str) -> Tensor:

@@ -76,7 +76,7 @@ def _match(
     count: int,
 ) -> Array:
     statistics = np.zeros((len(sentence), 2 * ORDER + 1), np.int64)
-    found = np.empty(ORDER, np.int64)
+    occurrences = np.empty(ORDER, np.int64)
     allowed = np.empty(ORDER, np.int64)
     for row in range(len(sentence)):
         hypothesis = words[offsets[row] : offsets[row + 1]]
@@ -85,12 +85,12 @@ def _match(
             allowed[:] = 0
             for r in range(count):
                 reference = references[bounds[r] : bounds[r + 1]]
-                _occurrences(hypothesis, start, reference, len(reference), found)
+                _occurrences(hypothesis, start, reference, len(reference), occurrences)
                 for n in range(ORDER):
-                    allowed[n] = max(allowed[n], found[n])
-            _occurrences(hypothesis, start, hypothesis, start, found)
+                    allowed[n] = max(allowed[n], occurrences[n])
+            _occurrences(hypothesis, start, hypothesis, start, occurrences)
             for n in range(min(ORDER, len(hypothesis) - start)):
-                statistics[row, n] += found[n] < allowed[n]
+                statistics[row, n] += occurrences[n] < allowed[n]
                 statistics[row, ORDER + n] += 1
         closest = 0
         for r in range(count):

@@ -55,8 +55,8 @@ def runner_up(other: Hypothesis, best: Hypothesis, scorer: LogLinear) -> RunnerU
     matcher = difflib.SequenceMatcher(None, best.tokens, other.tokens, autojunk=False)
     words = []
     for change, _, _, start, end in matcher.get_opcodes():
-        own = other.tokens[start:end] or ("∅",)
-        words += [(word, change != "equal") for word in own]
+        span = other.tokens[start:end] or ("∅",)
+        words += [(word, change != "equal") for word in span]
     return RunnerUp(
         words,
         best.score - other.score,

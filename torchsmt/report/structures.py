@@ -47,7 +47,7 @@ def _of_tree(tree: Tree) -> Structure:
         "dependency tree",
         heads={word: head for word, head in enumerate(tree.heads) if head >= 0},
         captions={word: (label,) for word, label in enumerate(tree.labels)},
-        details={word: " ".join(own).removesuffix(" _") for word, own in enumerate(words)},
+        details={word: " ".join(fields).removesuffix(" _") for word, fields in enumerate(words)},
     )
 
 

@@ -11,7 +11,6 @@ rules of a source side, but only some of those of a target side. Counting thus t
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import torch
@@ -26,22 +25,14 @@ from torchsmt.ops.ragged import Ragged, positions
 from torchsmt.ops.records import Columns, cat_columns, select_columns
 from torchsmt.ops.segments import segment_sum, segment_top_k
 from torchsmt.progress import log
+from torchsmt.rules.settings import PruneSettings, Smoothing
 from torchsmt.rules.table import RuleTable
-from torchsmt.settings import bounded
 from torchsmt.storage.files import Bundle
-
-Smoothing = Literal["none", "kneser-ney"]
 
 # The bytes that a reduce task needs for each byte that it gathers.
 _RULE_EXPANSION = 4
 _REQUEST_EXPANSION = 8
 _ASSEMBLY_BYTES = 130  # for each rule, while the trie is built
-
-
-@dataclass(frozen=True)
-class PruneSettings:
-    min_count: int = bounded(1, 1)  # rarer rules are dropped, unless their source is one word
-    significance: bool = False  # likewise those that fail Fisher's exact test
 
 
 @dataclass(frozen=True)

@@ -51,13 +51,13 @@ class NBest:
     def spelled(hypotheses: Candidates, vocabulary: OpenVocabulary) -> "NBest":
         """Renumber the words into a vocabulary of just those that occur."""
         used = torch.cat([hypotheses.words.values, hypotheses.notes.values]).unique()
-        own = Vocabulary()
-        ids = used.new_tensor([own.add(vocabulary.spell(word)) for word in used.tolist()])
+        occurring = Vocabulary()
+        ids = used.new_tensor([occurring.add(vocabulary.spell(word)) for word in used.tolist()])
         words, notes = (
             text.with_values(ids[torch.searchsorted(used, text.values)])
             for text in (hypotheses.words, hypotheses.notes)
         )
-        return NBest(replace(hypotheses, words=words, notes=notes), own)
+        return NBest(replace(hypotheses, words=words, notes=notes), occurring)
 
     @staticmethod
     def cat(parts: Sequence["NBest"]) -> "NBest":
@@ -86,7 +86,9 @@ class NBest:
         return NBest(self.hypotheses.select(rows), self.vocabulary)
 
     def to(self, device: torch.device) -> "NBest":
-        return self.changed(**{name: own.to(device) for name, own in vars(self.hypotheses).items()})
+        return self.changed(
+            **{name: column.to(device) for name, column in vars(self.hypotheses).items()}
+        )
 
     def changed(self, **columns: Any) -> "NBest":
         return NBest(replace(self.hypotheses, **columns), self.vocabulary)

@@ -11,7 +11,7 @@ from torchsmt.search.nbest import NBest
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.contract import System
 from torchsmt.text.vocabulary import OpenVocabulary
-from torchsmt.tune.contract import TuneSettings
+from torchsmt.tune.settings import TuneSettings
 
 T = TypeVar("T")
 SpelledForest = tuple[Forest, OpenVocabulary]  # whose edges have whole feature vectors

@@ -14,14 +14,7 @@ from torchsmt.metrics.contract import Metric
 from torchsmt.progress import log, progress
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
-from torchsmt.tune.contract import (
-    JudgedForest,
-    Pool,
-    Problem,
-    Solution,
-    Tuner,
-    TuneSettings,
-)
+from torchsmt.tune.contract import JudgedForest, Pool, Problem, Solution, Tuner
 from torchsmt.tune.lists import Criterion, expected_loss, hinge_loss, ranking_loss
 from torchsmt.tune.mert import mert
 from torchsmt.tune.mira import mira
@@ -29,6 +22,7 @@ from torchsmt.tune.modules import Modules
 from torchsmt.tune.powell import powell
 from torchsmt.tune.pro import pro
 from torchsmt.tune.risk import forest_risk, risk
+from torchsmt.tune.settings import TuneSettings
 
 TUNERS: dict[str, Tuner | None] = {
     "mert": mert,

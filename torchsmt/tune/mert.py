@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchsmt.ops.ragged import where
-from torchsmt.tune.contract import Problem, Solution, TuneSettings, normalized
+from torchsmt.tune.contract import Problem, Solution, normalized
 from torchsmt.tune.line_search import line_search
+from torchsmt.tune.settings import TuneSettings
 from torchsmt.tune.surface import ErrorSurface
 
 MAX_SWEEPS = 8

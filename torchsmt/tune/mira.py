@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from torchsmt.ops.ragged import positions
-from torchsmt.tune.contract import Problem, Solution, TuneSettings
+from torchsmt.tune.contract import Problem, Solution
 from torchsmt.tune.lists import GainLists, hope_and_fear, mean_hinge
+from torchsmt.tune.settings import TuneSettings
 from torchsmt.tune.smooth import ScaledSpace
 
 _EPOCHS = 10

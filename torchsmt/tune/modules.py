@@ -10,8 +10,9 @@ from torchsmt.errors import InputError
 from torchsmt.ops.ragged import Ragged, positions
 from torchsmt.ops.segments import segment_top_k
 from torchsmt.search.nbest import NBest
-from torchsmt.tune.contract import Problem, Solution, TuneSettings
+from torchsmt.tune.contract import Problem, Solution
 from torchsmt.tune.lists import Criterion, GainLists
+from torchsmt.tune.settings import TuneSettings
 
 _BATCH_SENTENCES = 32  # in a step
 _HYPOTHESES_AT_ONCE = 20_000  # when the whole pool is scored again

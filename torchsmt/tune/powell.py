@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsmt.tune.contract import Problem, Solution, TuneSettings, normalized
+from torchsmt.tune.contract import Problem, Solution, normalized
 from torchsmt.tune.mert import LEAST_GAIN, MAX_SWEEPS, LineSearcher
+from torchsmt.tune.settings import TuneSettings
 
 
 def powell(problem: Problem, settings: TuneSettings, random: torch.Generator) -> Solution:

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsmt.tune.contract import Problem, Solution, TuneSettings, normalized
+from torchsmt.tune.contract import Problem, Solution, normalized
 from torchsmt.tune.lists import GainLists, sample_pairs
+from torchsmt.tune.settings import TuneSettings
 from torchsmt.tune.smooth import ScaledSpace, minimize
 
 _STEP = 0.5  # of the way to the new weights

@@ -13,7 +13,8 @@ from torch import Tensor
 from torchsmt.ops.segments import segment_logsumexp
 from torchsmt.search.forest import Forest
 from torchsmt.search.semirings import LOG
-from torchsmt.tune.contract import Problem, Solution, TuneSettings
+from torchsmt.tune.contract import Problem, Solution
+from torchsmt.tune.settings import TuneSettings
 from torchsmt.tune.smooth import ScaledSpace, minimize
 
 _COOLING = 4.0, 2.0, 1.0  # multiples of `tune.temperature`

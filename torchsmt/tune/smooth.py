@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsmt.tune.contract import Problem, Solution, TuneSettings, normalized
+from torchsmt.tune.contract import Problem, Solution, normalized
+from torchsmt.tune.settings import TuneSettings
 from torchsmt.tune.surface import ErrorSurface
 
 _ITERATIONS = 25

@@ -7,7 +7,8 @@ import torch
 
 from torchsmt.features.builtin import LanguageModel
 from torchsmt.features.loglinear import LogLinear
-from torchsmt.lm.kneser_ney import LanguageModelSettings, estimate
+from torchsmt.lm.kneser_ney import estimate
+from torchsmt.lm.settings import LanguageModelSettings
 from torchsmt.ops.backend import torch_forms
 from torchsmt.ops.ragged import Ragged
 from torchsmt.rules.table import RuleTable

@@ -9,7 +9,8 @@ import torch
 from torchsmt.align.links import Linked
 from torchsmt.align.phrases import extract
 from torchsmt.ops.ragged import Ragged
-from torchsmt.rules.counts import PruneSettings, significance
+from torchsmt.rules.counts import significance
+from torchsmt.rules.settings import PruneSettings
 from torchsmt.systems.phrase.scoring import build_table
 from torchsmt.systems.phrase.settings import TableSettings
 

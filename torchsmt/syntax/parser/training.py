@@ -5,7 +5,6 @@ import math
 import random
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import islice
 
 import torch
@@ -14,10 +13,10 @@ from torch import Tensor, nn
 from torchsmt.errors import InputError
 from torchsmt.ops.ragged import Ragged
 from torchsmt.progress import log, progress
-from torchsmt.settings import bounded
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.parser.model import MAX_SPAN, ROOT, Inventory, Parser
 from torchsmt.syntax.parser.network import Network, Predictions, Sizes
+from torchsmt.syntax.parser.settings import ParserSettings
 from torchsmt.syntax.parser.spelling import NO_EDIT, Edit, edit_between, pieces
 from torchsmt.syntax.parser.variation import vary, with_whole_words
 from torchsmt.text.vocabulary import Vocabulary
@@ -30,19 +29,6 @@ _MOST_FEATURES = 400
 _MOST_EDITS = 200
 _PIECE_DROPOUT = 0.1
 _WORD_DROPOUT = 0.25
-
-
-@dataclass(frozen=True)
-class ParserSettings:
-    epochs: int = bounded(20, 1)
-    max_words: int = bounded(600_000, 1)  # read in all epochs together, which bounds the time
-    projected_share: float = bounded(0.4, 0, 0.95)  # of the sentences read, if there are both kinds
-    pieces: int = bounded(14_000, 10)
-    hidden: int = bounded(160, 4)
-    layers: int = bounded(2, 1)
-    dropout: float = bounded(0.2, 0, 0.9)
-    learning_rate: float = bounded(0.004, 0)
-    seed: int = bounded(1, 0)
 
 
 def train_parser(

@@ -21,7 +21,7 @@ from torchsmt.systems.combined.consensus import CREDIT, MemberScores, merge_list
 from torchsmt.systems.combined.settings import CombinedSettings
 from torchsmt.systems.contract import System, Traits, language_model_of
 from torchsmt.systems.decoding import decode, rank, rescore
-from torchsmt.tune.contract import TuneSettings
+from torchsmt.tune.settings import TuneSettings
 
 _MODEL1 = "model1"
 

@@ -8,13 +8,8 @@ import torch
 
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.records import Columns
-from torchsmt.rules.counts import (
-    PruneSettings,
-    Selection,
-    build_rule_table,
-    score_rules,
-    spill_rules,
-)
+from torchsmt.rules.counts import Selection, build_rule_table, score_rules, spill_rules
+from torchsmt.rules.settings import PruneSettings
 from torchsmt.rules.table import RuleTable
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.graphs import Graph

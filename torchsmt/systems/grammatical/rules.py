@@ -12,14 +12,9 @@ from torchsmt.corpus.encoded import numbered, renumbered
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.records import Columns, select_columns
 from torchsmt.ops.segments import segment_sum
-from torchsmt.rules.counts import (
-    PruneSettings,
-    Selection,
-    build_rule_table,
-    score_rules,
-    spill_rules,
-)
+from torchsmt.rules.counts import Selection, build_rule_table, score_rules, spill_rules
 from torchsmt.rules.lexical import LexicalTable
+from torchsmt.rules.settings import PruneSettings
 from torchsmt.rules.table import RuleTable
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.graphs import Graph

@@ -18,7 +18,7 @@ from torchsmt.systems.abilities import Delegated
 from torchsmt.systems.contract import System, SystemSettings, Traits
 from torchsmt.systems.decoding import decode
 from torchsmt.systems.grammatical.system import GrammaticalSystem
-from torchsmt.tune.contract import TuneSettings
+from torchsmt.tune.settings import TuneSettings
 
 _SCORE = "Score"
 

@@ -27,6 +27,9 @@ class JumpCosts(NamedTuple):
     reordering: Tensor  # [option, 6]: each orientation to the previous phrase, then to the next
 
 
+SCORE_NAMES = ("source_given_target", "lexical_source", "target_given_source", "lexical_target")
+
+
 class JumpFeature(LocalFeature):
     """A feature of a lattice edge and the phrase before it, which the `previous_` columns give.
 

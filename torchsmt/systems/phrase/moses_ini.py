@@ -19,9 +19,13 @@ from torchsmt.features.loglinear import LogLinear
 from torchsmt.lm.arpa import read_arpa, write_arpa
 from torchsmt.settings import override
 from torchsmt.storage.files import make_folder, write_lines
-from torchsmt.systems.phrase.features import Distortion, LexicalReordering, table_scores
+from torchsmt.systems.phrase.features import (
+    SCORE_NAMES,
+    Distortion,
+    LexicalReordering,
+    table_scores,
+)
 from torchsmt.systems.phrase.moses_tables import read_tables, write_tables
-from torchsmt.systems.phrase.scoring import SCORE_NAMES
 from torchsmt.systems.phrase.settings import PhraseSettings
 from torchsmt.systems.phrase.system import PhraseSystem
 from torchsmt.text.escapes import MARKER, unescape

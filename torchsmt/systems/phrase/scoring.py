@@ -12,7 +12,6 @@ from torchsmt.ops.hashing import SCRAMBLE, mix
 from torchsmt.ops.ragged import Ragged, expand_ranges
 from torchsmt.ops.records import Columns
 from torchsmt.rules.counts import (
-    PruneSettings,
     Selection,
     build_rule_table,
     merged_occurrences,
@@ -20,12 +19,11 @@ from torchsmt.rules.counts import (
     spill_rules,
 )
 from torchsmt.rules.lexical import LexicalTable
+from torchsmt.rules.settings import PruneSettings
 from torchsmt.rules.table import RuleTable
 from torchsmt.storage.files import Bundle
 from torchsmt.systems.phrase.settings import TableSettings
 from torchsmt.systems.phrase.table import PhrasePairs
-
-SCORE_NAMES = ("source_given_target", "lexical_source", "target_given_source", "lexical_target")
 
 _ORIENTATION_PRIOR = 0.5  # added to the count of each orientation
 _SIDE_WEIGHT = 0.2  # of the other scores, against p(target | source), in choosing what to store

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from torchsmt.rules.counts import Smoothing
+from torchsmt.rules.settings import Smoothing
 from torchsmt.settings import bounded
 from torchsmt.systems.contract import SystemSettings
 

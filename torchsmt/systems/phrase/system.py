@@ -1,14 +1,12 @@
 """The phrase-based system."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import torch
 
 from torchsmt.features.contract import Feature, GlobalFeature
 from torchsmt.features.loglinear import LogLinear
-from torchsmt.jobs.scratch import Scratch
-from torchsmt.learning.resources import Resources
 from torchsmt.rules.table import RuleTable
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
@@ -17,12 +15,14 @@ from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.abilities import SpelledForest
 from torchsmt.systems.contract import WORDS, System, language_model_of
 from torchsmt.systems.phrase.decoder import StackDecoder
-from torchsmt.systems.phrase.features import standard_features
+from torchsmt.systems.phrase.features import SCORE_NAMES, standard_features
 from torchsmt.systems.phrase.lattice import SearchGraph
 from torchsmt.systems.phrase.options import collect_options
-from torchsmt.systems.phrase.scoring import SCORE_NAMES, build_table
 from torchsmt.systems.phrase.settings import PhraseSettings
 from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
+
+if TYPE_CHECKING:
+    from torchsmt.learning.resources import Resources
 
 
 class PhraseSystem(System):
@@ -51,14 +51,10 @@ class PhraseSystem(System):
         return cls(Parts({WORDS: words, "phrases": table.to_bundle()}), settings, scorer)
 
     @classmethod
-    def learn(cls, resources: Resources, settings: PhraseSettings) -> dict[str, Bundle]:
-        def score(scratch: Scratch) -> Bundle:
-            return build_table(
-                resources.linked, settings.table, resources.prune, scratch
-            ).to_bundle()
+    def learn(cls, resources: "Resources", settings: PhraseSettings) -> dict[str, Bundle]:
+        from torchsmt.systems.phrase.training import learn_phrases  # translating does without
 
-        inputs = resources.text, resources.links, settings.table, resources.prune
-        return {"phrases": resources.stages.sharded("phrases", inputs, score).bundle}
+        return {"phrases": learn_phrases(resources, settings.table)}
 
     def searches_with(self, name: str, feature: Feature) -> bool:
         return not isinstance(feature, GlobalFeature)

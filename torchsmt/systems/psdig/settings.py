@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from torchsmt.rules.counts import Smoothing
+from torchsmt.rules.settings import Smoothing
 from torchsmt.settings import bounded
 from torchsmt.systems.contract import SystemSettings
 

@@ -23,7 +23,7 @@ from torchsmt.systems.psdig.paper_decoders import PaperSearch
 from torchsmt.systems.psdig.settings import MAX_SIDE, PsdigSettings
 from torchsmt.systems.psdig.training import learn_parts
 from torchsmt.text.vocabulary import OpenVocabulary
-from torchsmt.tune.contract import TuneSettings
+from torchsmt.tune.settings import TuneSettings
 
 
 class PsdigSystem(System):

@@ -29,32 +29,36 @@ def learn_parts(resources: Resources, settings: RuleSettings) -> Bundle:
     corpus = resources.linked
     gold = resources.gold_links
     model1 = resources.model1
-    left = resources.source_trees
-    right = resources.target_trees
+    source_trees = resources.source_trees
+    target_trees = resources.target_trees
 
     def shard(rows: Tensor) -> Shard:
-        trees = select_trees(left.bundle, rows), select_trees(right.bundle, rows)
+        trees = select_trees(source_trees.bundle, rows), select_trees(target_trees.bundle, rows)
         return corpus.select(rows), *trees, model1.bundle
 
     def compute(scratch: Scratch) -> Bundle:
         sample = _parallel(shard(resources.sample()))
-        cutter = None
+        pair_model = None
         if settings.exhaustive or settings.hierarchical:
             heuristics = _heuristics(sample)
             templates = heuristics.templates
             links = gold.bundle.ragged("links") if gold else None
             if links is not None:
                 heuristics = _heuristics(_parallel(shard(torch.arange(len(links)))), templates)
-            cutter = fit_pairs(heuristics, links), templates
+            pair_model = fit_pairs(heuristics, links), templates
         shards = scratch.shards(corpus.lengths, _BYTES_PER_WORD)
         lexicon = LexicalTable.learn(scratch, map(corpus.select, shards))
-        spills = scratch.spill(_extract, ((shard(r), lexicon, cutter, settings) for r in shards))
+        spills = scratch.spill(
+            _extract, ((shard(r), lexicon, pair_model, settings) for r in shards)
+        )
         limits = settings.smoothing, settings.max_options, resources.prune, len(corpus.source)
         columns = score_rules(scratch, spills, Selection(*limits), finish_rules)
         order = learn_order(sample, columns.pop("gaps").values)
         events = (
             tree_events(
-                Trees.stored(select_trees(right.bundle, r), corpus.target.select(r), MAX_SIDE)
+                Trees.stored(
+                    select_trees(target_trees.bundle, r), corpus.target.select(r), MAX_SIDE
+                )
             )
             for r in shards
         )
@@ -63,15 +67,26 @@ def learn_parts(resources: Resources, settings: RuleSettings) -> Bundle:
             table=build_rule_table(columns).to_bundle(), order=order, tree_model=heads.to_bundle()
         )
 
-    inputs = [resources.text, left, right, resources.links, model1, gold, resources.monolingual]
+    inputs = [
+        resources.text,
+        source_trees,
+        target_trees,
+        resources.links,
+        model1,
+        gold,
+        resources.monolingual,
+    ]
     return resources.stages.sharded(
         "treelets", [*inputs, settings, resources.prune], compute
     ).bundle
 
 
 def _parallel(shard: Shard) -> ParsedPairs:
-    pairs, left, right, model1 = shard
-    trees = Trees.stored(left, pairs.source, MAX_SIDE), Trees.stored(right, pairs.target, MAX_SIDE)
+    pairs, source_trees, target_trees, model1 = shard
+    trees = (
+        Trees.stored(source_trees, pairs.source, MAX_SIDE),
+        Trees.stored(target_trees, pairs.target, MAX_SIDE),
+    )
     forward, backward = (
         TranslationTable.from_bundle(model1.part(n)) for n in ("forward", "backward")
     )
@@ -85,17 +100,19 @@ def _heuristics(data: ParsedPairs, templates: Tensor | None = None) -> Heuristic
 def _extract(
     shard: Shard,
     lexicon: LexicalTable,
-    cutter: tuple[PairModel, Tensor] | None,
+    pair_model: tuple[PairModel, Tensor] | None,
     settings: RuleSettings,
 ) -> Bundle:
     data = _parallel(shard)
     trees = data.source, data.target
-    found = [learner(*trees, data.links, settings) for learner in (learners.words, learners.ngrams)]
-    if cutter:
-        permitted = permitted_pairs(_heuristics(data, cutter[1]), cutter[0])
+    treelets = [
+        learner(*trees, data.links, settings) for learner in (learners.words, learners.ngrams)
+    ]
+    if pair_model:
+        permitted = permitted_pairs(_heuristics(data, pair_model[1]), pair_model[0])
         if settings.exhaustive:
-            found.append(learners.exhaustive(*trees, permitted, settings))
+            treelets.append(learners.exhaustive(*trees, permitted, settings))
         if settings.hierarchical:
-            found.append(learners.hierarchical(*trees, permitted, settings))
-    columns, counted, row = count_treelets(data, learners.Treelets.cat(found), lexicon)
+            treelets.append(learners.hierarchical(*trees, permitted, settings))
+    columns, counted, row = count_treelets(data, learners.Treelets.cat(treelets), lexicon)
     return spill_rules(columns | {"bags": seen_gaps(data, counted, row, columns["key"])})

@@ -28,7 +28,7 @@ from torchsmt.systems.qpdg.dependencies import count_dependencies
 from torchsmt.systems.qpdg.features import StringToTree, TargetTree, TreeToTree
 from torchsmt.systems.qpdg.order import SourceOrder
 from torchsmt.systems.qpdg.settings import QpdgSettings
-from torchsmt.tune.contract import TuneSettings
+from torchsmt.tune.settings import TuneSettings
 
 _TABLES = "phrase-dependencies"
 _SOURCE = "source-models"
