@@ -57,7 +57,7 @@ def test_the_readmes_python_runs():
 
 
 def test_links_lead_somewhere():
-    for page in ROOT / "README.md", *DOCS.glob("*.md"), *ROOT.glob("checkpoints/**/*.md"):
+    for page in *ROOT.glob("*.md"), *DOCS.glob("*.md"), *ROOT.glob("checkpoints/**/*.md"):
         for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
             headings = re.findall(
                 r"^#+ (.*)", (page.parent / name if name else page).read_text(), re.M
@@ -68,8 +68,8 @@ def test_links_lead_somewhere():
 
 def test_the_files_that_the_manual_names_exist():
     files = [path.as_posix() for path in ROOT.glob("[tb]*/**/*.py")]
-    for page in DOCS.glob("*.md"):
-        for name in re.findall(r"`([\w/]+\.py)[` ]", page.read_text()):
+    for page in ROOT / "CONTRIBUTING.md", *DOCS.glob("*.md"):
+        for name in set(re.findall(r"`([\w/]+\.py)[` ]", page.read_text())) - {"mine.py"}:
             assert any(file.endswith(f"/{name}") for file in files), f"{page.name}: {name}"
 
 

@@ -153,6 +153,9 @@ class Registry(Generic[T]):
     def __iter__(self) -> Iterator[str]:
         return iter(self._built_in)
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._built_in
+
     def __len__(self) -> int:
         return len(self._built_in)
 
@@ -171,12 +174,13 @@ class Registry(Generic[T]):
         return self._checked_name(user_class)
 
     def find(self, name: str, code: Code | None = None) -> type[T]:
+        code = code or Code()
+        users = self._of_user(code)
         if name in self._built_in:
             built_in: type[T] = _our_class(self._built_in[name])
             return built_in
-        code = code or Code()
         records = [record for record in code.records if record.name == name]
-        if name not in self._of_user(code):
+        if name not in users:
             for imported in filter(None, (record.if_imported() for record in records)):
                 code.add(imported)
         if user_class := self._of_user(code).get(name):

@@ -171,9 +171,9 @@ def test_a_model_is_whole_as_a_module(toy_folder):
     model = torchsmt.load(toy_folder)
     state = model.state_dict()
     assert {f"systems.{name}.scorer.weights" for name in SYSTEMS} <= state.keys()
-    state["systems.psdig.scorer.weights"] = state["systems.psdig.scorer.weights"] * 0
+    state["systems.combined.scorer.weights"] = state["systems.combined.scorer.weights"] * 0
     (other := torchsmt.load(toy_folder)).load_state_dict(state)
-    assert not other.system("psdig").scorer.weights.any()
+    assert not other.system("combined").scorer.weights.any()
     assert len(list(torchsmt.load(toy_folder).parameters())) == len(list(model.parameters())) > 0
     copied = copy.deepcopy(untouched := torchsmt.load(toy_folder))
     assert copied.translate(["kano"], system="phrase") == ["Dog"]

@@ -58,7 +58,7 @@ def test_a_small_budget_makes_more_tasks_and_the_same_model(
 ):
     sizes, ranges = [], Scratch.ranges
     monkeypatch.setattr(
-        Scratch, "ranges", lambda *own: sizes.append(found := ranges(*own)) or found
+        Scratch, "ranges", lambda *a, **k: sizes.append(found := ranges(*a, **k)) or found
     )
     (workers := Workers()).task_memory = 400_000
     assert train(toy_files, tmp_path, workers) == local

@@ -98,8 +98,11 @@ def test_pretrained_networks_change_only_if_asked(toy_folder, toy_files, network
 
 def test_the_tutorial_runs(capsys):
     assert all(block.count("\n") < 30 for block in TUTORIAL)
-    exec("\n".join(TUTORIAL), {"__name__": "tutorial"})
-    assert float(capsys.readouterr().out) != 0
+    exec("\n".join(TUTORIAL), names := {"__name__": "tutorial"})
+    tuned, loaded = (names[model].nbest(names["sources"], 3) for model in ("model", "again"))
+    assert tuned == loaded
+    assert list(loaded[0][0].features)[-3:] == ["PhraseLengths", "Stutter", "LengthGap"]
+    assert float(capsys.readouterr().out) == tuned[0][0].features["PhraseLengths"]
 
 
 def test_the_tutorials_features_join_by_import_path(toy_files, tmp_path, capsys):

@@ -260,7 +260,7 @@ def _run_and_spill(
 def _even_cuts(sizes: Tensor, max_size: int) -> list[slice]:
     """Returns at least one stretch of items. The stretches have about the same total size.
 
-    A slice_rows is over `max_size` by less than the size of one of its items. With a `max_size` of 6,
+    A stretch is over `max_size` by less than the size of one of its items. With a `max_size` of 6,
     the sizes [3, 3, 2, 4] are cut into `0:2` and `2:4`.
     """
     offsets = offsets_of(sizes)

@@ -30,7 +30,7 @@ if TYPE_CHECKING:  # translating needs none of the code of training
 WORDS, NGRAMS = "words", "lm"  # the parts that every model has
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SystemSettings:
     """The base of each system's settings. Users set a field as `SYSTEM.field`."""
 
