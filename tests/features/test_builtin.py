@@ -6,7 +6,7 @@ import torch
 from torch.func import functional_call
 
 from tests.toy import lines_of
-from torchsmt.engine.translation import prepare
+from torchsmt.engine.preparation import prepare
 from torchsmt.features import Edges
 from torchsmt.features.beam_search import translate_alone
 from torchsmt.features.encoder_decoder import EncoderDecoder

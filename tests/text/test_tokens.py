@@ -2,7 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchsmt.corpus.segments import Document, learn_pipeline
+from torchsmt.corpus.orthography import learn_pipeline
+from torchsmt.corpus.segments import Document
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.tokenizer import Tokenizer
 from torchsmt.text.vocabulary import UNKNOWN, Vocabulary

@@ -6,7 +6,7 @@ import torch
 
 from tests.toy import lines_of
 from tests.tune.test_mert import random_pool
-from torchsmt.engine.translation import prepare
+from torchsmt.engine.preparation import prepare
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.metrics.forest_bleu import ForestBleu
 from torchsmt.ops.ragged import Ragged

@@ -9,7 +9,9 @@ from torchsmt.align.links import alignment_error_rate, format_links, read_links
 from torchsmt.cli.corpora import parallel_of
 from torchsmt.cli.options import temporary_scratch, training_settings_of
 from torchsmt.corpus.encoded import Corpus, build_corpus
-from torchsmt.corpus.segments import learn_pipeline, tokens_of
+from torchsmt.corpus.orthography import learn_pipeline
+from torchsmt.corpus.segments import tokens_of
+from torchsmt.engine.encoding import sides_of
 from torchsmt.engine.settings import Settings
 from torchsmt.errors import InputError
 from torchsmt.jobs.workers import Workers
@@ -34,13 +36,12 @@ def run(options: Namespace) -> None:
             f"{options.gold} has {len(gold):,} lines but {source.name} only {len(source):,}."
         )
     workers = Workers(options.threads, options.memory)
-    casing = (settings.pretokenized, settings.lowercase)
     with temporary_scratch(workers, settings.corpus.shard_words) as scratch:
-        source_pipeline = learn_pipeline(source, languages[0], *casing, scratch)
-        target_pipeline = learn_pipeline(target, languages[1], *casing, scratch)
-        stored = build_corpus(
-            (source, target), (source_pipeline, target_pipeline), settings.corpus, scratch
-        )
+        source_side, target_side = sides_of(settings, languages)
+        source_pipeline = learn_pipeline(source, source_side, scratch)
+        target_pipeline = learn_pipeline(target, target_side, scratch)
+        pipelines = source_pipeline, target_pipeline
+        stored = build_corpus((source, target), pipelines, settings.corpus, scratch)
         corpus = Corpus.from_bundle(stored)
         vocabularies = corpus.source_vocabulary, corpus.target_vocabulary
         aligned = align(corpus.source, corpus.target, *vocabularies, settings.align, scratch)

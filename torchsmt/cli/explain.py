@@ -6,8 +6,8 @@ from pathlib import Path
 
 from torchsmt.cli.options import decoder_of, glossary_of
 from torchsmt.corpus.segments import Segment, stream_segments
+from torchsmt.engine.preparation import TooLongError
 from torchsmt.engine.request import Request
-from torchsmt.engine.translation import TooLongError
 from torchsmt.errors import InputError
 from torchsmt.report.explanation import MAX_SENTENCES, choices, page_of
 from torchsmt.report.page import require_free

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torchsmt.cli.options import temporary_scratch
 from torchsmt.corpus.encoded import encode_text
-from torchsmt.corpus.segments import open_text, read_document, tokens_of
+from torchsmt.corpus.segments import bare_tokens_of, open_text, read_document
 from torchsmt.errors import InputError
 from torchsmt.jobs.workers import Workers
 from torchsmt.lm.arpa import arpa_lines, read_arpa, write_arpa
@@ -29,7 +29,7 @@ def train(options: Namespace) -> None:
     text = open_text(options.input, options.encoding)
     vocabulary = Vocabulary()
     with temporary_scratch(Workers(options.threads, options.memory)) as scratch:
-        words = encode_text(scratch, text, _pipeline(options), vocabulary)[0]
+        words = encode_text(scratch, text, _pipeline(options), vocabulary, bare=True).words
         _require_words(options, len(words.values) > 0)
         model = estimate(words, len(vocabulary), settings, scratch)
     if options.out:
@@ -40,7 +40,7 @@ def train(options: Namespace) -> None:
 
 def score(options: Namespace) -> None:
     pipeline = _pipeline(options)
-    tokens = [tokens_of(s, pipeline) for s in read_document(options.input, options.encoding)]
+    tokens = [bare_tokens_of(s, pipeline) for s in read_document(options.input, options.encoding)]
     _require_words(options, any(tokens))
     model, vocabulary = read_arpa(options.model, options.encoding)
     text = vocabulary.encode(tokens)

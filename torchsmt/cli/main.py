@@ -143,6 +143,10 @@ def _decoding(sub: Parser) -> None:
     sub.add_argument("--model", required=True, metavar="DIR|NAME|moses.ini")
     sub.add_argument("--input", default="-", metavar="F", help="by default standard input")
     _features(sub)
+    about = "a regular expression for more text that must stay as it is"
+    sub.add_argument("--protect", action="append", default=[], metavar="REGEX", help=about)
+    about = "translate placeholders, tags and numbers like any words"
+    sub.add_argument("--no-protect", action="store_true", help=about)
     sub.add_argument("--glossary", metavar="F", help="lines of a term, a tab and its translation")
     sub.add_argument("--distortion-limit", type=int, metavar="N", help="by default the model's")
     sub.add_argument("--device", default="cpu", metavar="D", help="cpu, cuda, cuda:1, mps, ...")

@@ -66,7 +66,12 @@ def engine_of(options: Namespace, settings: Mapping[str, Any] | None = None) -> 
 def decoder_of(options: Namespace) -> Engine:
     """The model as `translate` and `explain` use it."""
     device = device_of(options)
-    engine = engine_of(options, settings_of(options))
+    settings = settings_of(options)
+    if options.protect:
+        settings["text.patterns"] = "|".join(f"(?:{pattern})" for pattern in options.protect)
+    if options.no_protect:
+        settings["text.protect"] = False
+    engine = engine_of(options, settings)
     engine.systems.to(device)
     held = {feature.class_name for entry in engine.entries.values() for feature in entry.features}
     for name in named_features(features_of(options)).keys() - held:

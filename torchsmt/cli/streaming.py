@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 from torchsmt.corpus.segments import Segment, stream_segments
-from torchsmt.engine.translation import TooLongError
+from torchsmt.engine.preparation import TooLongError
 from torchsmt.text.reading import line_error
 
 T = TypeVar("T")

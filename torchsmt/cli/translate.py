@@ -61,7 +61,9 @@ def _line(style: str, number: int, hypothesis: Hypothesis, engine: Engine) -> st
     if style == "text":
         return hypothesis.text
     if style == "tsv":
-        return "\t".join([hypothesis.text, hypothesis.system, "; ".join(hypothesis.notes)])
+        return "\t".join(
+            [hypothesis.text.replace("\t", " "), hypothesis.system, "; ".join(hypothesis.notes)]
+        )
     if style == "jsonl":
         return json.dumps({"id": number, **dataclasses.asdict(hypothesis)}, ensure_ascii=False)
     return _moses_line(number, hypothesis, engine)

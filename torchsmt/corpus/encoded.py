@@ -1,5 +1,6 @@
 """A parallel corpus as word ids, without the pairs that are unfit to train on."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +9,13 @@ import torch
 from torch import Tensor
 
 from torchsmt.align.links import check_links
-from torchsmt.corpus.segments import Segment, Text, shards_of, tokens_of
+from torchsmt.corpus.segments import (
+    Segment,
+    Text,
+    bare_tokens_of,
+    read_segment,
+    shards_of,
+)
 from torchsmt.corpus.settings import SIDES, CorpusSettings
 from torchsmt.errors import InputError
 from torchsmt.jobs.scratch import Scratch, drained
@@ -20,6 +27,8 @@ from torchsmt.syntax.trees import join_trees, select_trees, trees_to_bundle
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import line_error
 from torchsmt.text.vocabulary import Vocabulary
+
+_LIKE_SHARES = 1.8  # the most that a sentence's share of its line may be of its partner's
 
 
 @dataclass(frozen=True)
@@ -54,24 +63,49 @@ def renumbered(shard: Bundle, name: str, vocabulary: Vocabulary) -> Ragged:
     return text.with_values(ids[text.values])
 
 
+@dataclass(frozen=True)
+class Encoded:
+    """A text as word ids."""
+
+    words: Ragged  # of each line
+    sentence_lengths: Ragged  # of each line's sentences
+    trees: Bundle | None
+
+
 def encode_text(
-    scratch: Scratch, text: Text, pipeline: TextPipeline, vocabulary: Vocabulary
-) -> tuple[Ragged, Bundle | None]:
-    """The word ids of every segment, and the trees if it has some. New words join `vocabulary`."""
-    stored = pipeline.to_bundle()
+    scratch: Scratch, text: Text, pipeline: TextPipeline, vocabulary: Vocabulary, bare: bool = False
+) -> Encoded:
+    """New words join `vocabulary`. With `bare`, the words are the tokens as they were typed."""
     shards = progress(shards_of(text, scratch), f"reading {text.name}")
-    spills = scratch.spill(_encode, ((segments, stored) for segments in shards))
+    whole_words = pipeline.without_look_up()
+    spills = scratch.spill(_encode, ((segments, whole_words, bare) for segments in shards))
     words = scratch.join_texts(renumbered(spill.open(), "text", vocabulary) for spill in spills)
+    lengths = scratch.join_texts(spill.open().ragged("sentence_lengths") for spill in spills)
     trees = (shard.part("trees") for shard in drained(spills))
-    return words, join_trees(scratch, trees) if text.has_trees else None
+    return Encoded(words, lengths, join_trees(scratch, trees) if text.has_trees else None)
 
 
-def _encode(segments: Sequence[Segment], stored: Bundle) -> Bundle:
-    pipeline = TextPipeline.from_bundle(stored)
-    folded = [pipeline.fold_case(tokens_of(segment, pipeline)) for segment in segments]
-    given = zip(segments, folded, strict=True)
-    trees = [replace(s, forms=tuple(tokens)) for s, tokens in given if isinstance(s, Tree)]
-    return Bundle.of(**numbered("text", folded), trees=trees_to_bundle(trees))
+def _encode(segments: Sequence[Segment], pipeline: TextPipeline, bare: bool) -> Bundle:
+    lines = []
+    lengths = []
+    trees = []
+    for segment in segments:
+        if bare:
+            tokens = bare_tokens_of(segment, pipeline)
+            sentences: list[Sequence[str]] = [
+                list(map(str.lower, tokens)) if pipeline.lowercase else tokens
+            ]
+        else:
+            sentences = [passage.forms for passage in read_segment(segment, pipeline).passages]
+        lines.append([form for forms in sentences for form in forms])
+        lengths.append(list(map(len, sentences)))
+        if isinstance(segment, Tree):
+            trees.append(replace(segment, forms=tuple(lines[-1])))
+    return Bundle.of(
+        **numbered("text", lines),
+        sentence_lengths=Ragged.from_lists(lengths),
+        trees=trees_to_bundle(trees),
+    )
 
 
 def build_corpus(
@@ -80,37 +114,81 @@ def build_corpus(
     settings: CorpusSettings,
     scratch: Scratch | None = None,
     hold_out: bool = False,
+    split_pairs: bool = False,
+    bare: bool = False,
 ) -> Bundle:
-    """A `Corpus`; `source_trees` and `target_trees` where given; and the rows `held_out`."""
+    """A `Corpus`; `source_trees` and `target_trees` where given; and the rows `held_out`.
+
+    With `split_pairs`, lines whose two sides have as many sentences give a pair for each.
+    """
     scratch = scratch or Scratch()
-    vocabularies = (Vocabulary(), Vocabulary())
-    encoded = [
-        encode_text(scratch, *own) for own in zip(texts, pipelines, vocabularies, strict=True)
-    ]
-    rows = _fit_rows(texts, encoded[0][0].lengths, encoded[1][0].lengths, settings)
+    vocabularies = Vocabulary(), Vocabulary()
+    source, target = (
+        encode_text(scratch, text, pipeline, vocabulary, bare)
+        for text, pipeline, vocabulary in zip(texts, pipelines, vocabularies, strict=True)
+    )
+    words = source.words, target.words
+    pair_to_row = positions(source.words.lengths)
+    if split_pairs and not (source.trees or target.trees):
+        words, pair_to_row = _sentence_pairs(source, target)
+    pairs = _fit_pairs(texts, words[0].lengths, words[1].lengths, pair_to_row, settings)
+
+    rows = pair_to_row[pairs].unique()
     count = min(settings.held_out, len(rows) // 10) if hold_out else 0
-    held = torch.zeros(len(rows), dtype=torch.bool)
-    held[(2 * torch.arange(count) + 1) * len(rows) // max(2 * count, 1)] = True  # evenly spread
-    parts = {"held_out": rows[held], "rows": rows[~held]}
-    rows = rows[~held]
-    whole = Bundle(parts)
-    for side, (words, trees), vocabulary in zip(SIDES, encoded, vocabularies, strict=True):
-        shards = [rows[own] for own in scratch.shards(words.lengths[rows])]
-        more = {
-            side: scratch.join_texts(map(words.select, shards)),
-            f"{side}_vocabulary": vocabulary.to_tensor(),
-        }
-        if trees:
-            more[f"{side}_trees"] = join_trees(
-                scratch, (select_trees(trees, own) for own in shards)
-            )
-        whole.tensors |= Bundle.of(**more).tensors
-    return whole
+    held_out = rows[(2 * torch.arange(count) + 1) * len(rows) // max(2 * count, 1)]  # evenly spread
+    pairs = pairs[~torch.isin(pair_to_row[pairs], held_out)]
+
+    parts: dict[str, Any] = {"held_out": held_out, "rows": pair_to_row[pairs]}
+    for side, text, encoded, vocabulary in zip(
+        SIDES, words, (source, target), vocabularies, strict=True
+    ):
+        shards = [pairs[shard] for shard in scratch.shards(text.lengths[pairs])]
+        parts[side] = scratch.join_texts(map(text.select, shards))
+        parts[f"{side}_vocabulary"] = vocabulary.to_tensor()
+        if trees := encoded.trees:
+            parts[f"{side}_trees"] = join_trees(scratch, (select_trees(trees, s) for s in shards))
+    return Bundle.of(**parts)
 
 
-def _fit_rows(
-    texts: tuple[Text, Text], left: Tensor, right: Tensor, settings: CorpusSettings
+def _sentence_pairs(source: Encoded, target: Encoded) -> tuple[tuple[Ragged, Ragged], Tensor]:
+    """The two texts, cut at the sentence ends that they agree on, and the line of each pair.
+
+    They agree if both have as many sentences, and each takes a like share of its line.
+    """
+    counts = source.sentence_lengths.lengths
+    rows = where((counts == target.sentence_lengths.lengths) & (counts > 1))
+    lengths = [side.sentence_lengths.select(rows) for side in (source, target)]
+    sentence_to_row = rows[lengths[0].value_to_row]
+    source_share, target_share = (
+        side_lengths.values / side.words.lengths[sentence_to_row]
+        for side_lengths, side in zip(lengths, (source, target), strict=True)
+    )
+    is_unlike = (source_share / target_share).log().abs() > math.log(_LIKE_SHARES)
+    rows = rows[~torch.isin(rows, sentence_to_row[is_unlike])]
+
+    pairs_in_row = torch.ones_like(counts).index_copy(0, rows, counts[rows])
+    pair_to_row = torch.repeat_interleave(pairs_in_row)
+    cut = where(torch.isin(pair_to_row, rows))
+    source_pairs, target_pairs = (
+        Ragged.from_lengths(
+            side.words.values,
+            side.words.lengths[pair_to_row].index_copy(
+                0, cut, side.sentence_lengths.select(rows).values
+            ),
+        )
+        for side in (source, target)
+    )
+    return (source_pairs, target_pairs), pair_to_row
+
+
+def _fit_pairs(
+    texts: tuple[Text, Text],
+    left: Tensor,
+    right: Tensor,
+    pair_to_row: Tensor,
+    settings: CorpusSettings,
 ) -> Tensor:
+    """The pairs that are fit to train on, given the lengths of their sides."""
     shorter = torch.minimum(left, right)
     longer = torch.maximum(left, right)
     faults = {
@@ -123,7 +201,7 @@ def _fit_rows(
     for fault, holds in faults.items():
         if count := len(rows := where(fit & holds)):
             pairs = f"{count:,} pair{'s' * (count > 1)}"
-            first = texts[0].line_of(int(rows[0]))
+            first = texts[0].line_of(int(pair_to_row[rows[0]]))
             log.warning("Left out %s %s (the first at line %d).", pairs, fault, first)
         fit &= ~holds
     if not fit.any():

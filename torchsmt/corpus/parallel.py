@@ -11,7 +11,7 @@ from torchsmt.corpus.tmx import TmxReader
 from torchsmt.corpus.tsv import is_quoted, read_rows
 from torchsmt.errors import InputError
 from torchsmt.progress import log
-from torchsmt.text.languages import language_code, language_key
+from torchsmt.text.languages import base_language, language_code, language_key
 from torchsmt.text.reading import (
     PathLike,
     display_name,
@@ -20,7 +20,6 @@ from torchsmt.text.reading import (
     read_lines,
     require_same_length,
 )
-from torchsmt.text.tokenizer import base_language
 
 Lines = Callable[[], Iterable[str]]  # each call starts a pass over a file
 Pairs = Callable[[], Iterator[tuple[int, str, str]]]  # likewise, with the line of each pair

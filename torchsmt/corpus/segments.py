@@ -2,20 +2,16 @@
 
 import hashlib
 import os
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
-from typing import Any
 
 from torchsmt.errors import InputError
 from torchsmt.jobs.scratch import Scratch
-from torchsmt.storage.files import Bundle
 from torchsmt.syntax.conllu import Tree, is_first_word, is_metadata, parse_conllu
-from torchsmt.text.casing import Truecaser
-from torchsmt.text.contractions import Contractions
-from torchsmt.text.detokenizer import Detokenizer
+from torchsmt.text.passage import Line
 from torchsmt.text.pipeline import TextPipeline
+from torchsmt.text.reader import read_line, read_words
 from torchsmt.text.reading import (
     STDIN,
     PathLike,
@@ -24,7 +20,8 @@ from torchsmt.text.reading import (
     read_lines,
     require_same_length,
 )
-from torchsmt.text.tokenizer import Tokenizer
+from torchsmt.text.tokens import given_tokens
+from torchsmt.text.writer import write_words
 
 Segment = str | Tree  # a sentence as the user gave it
 
@@ -60,8 +57,8 @@ class Text:
     def select(self, rows: Iterable[int]) -> "Document":
         """In the order of the text."""
         wanted = set(rows)
-        found = [entry for row, entry in enumerate(self.numbered()) if row in wanted]
-        return Document(self.name, [s for _, s in found], [n for n, _ in found])
+        entries = [entry for row, entry in enumerate(self.numbered()) if row in wanted]
+        return Document(self.name, [s for _, s in entries], [n for n, _ in entries])
 
 
 def _survey(segments: Iterable[Segment]) -> tuple[int, str]:
@@ -174,48 +171,32 @@ def read_parallel(paths: Sequence[PathLike], encoding: str | None = None) -> lis
     return documents
 
 
+def read_segment(segment: Segment, pipeline: TextPipeline, whole: bool = False) -> Line:
+    """A tree's words are its tokens, and it is one sentence."""
+    if isinstance(segment, Tree):
+        return read_words(segment.forms, pipeline)
+    return read_line(segment, pipeline, whole)
+
+
 def tokens_of(segment: Segment, pipeline: TextPipeline) -> list[str]:
-    """The tokens in their original case. A tree's words are its tokens."""
+    """The tokens that training has of a line, as they were typed."""
+    return [
+        token for passage in read_segment(segment, pipeline).passages for token in passage.typed
+    ]
+
+
+def bare_tokens_of(segment: Segment, pipeline: TextPipeline) -> list[str]:
+    """All tokens of a line, with nothing protected or left out."""
     return list(segment.forms) if isinstance(segment, Tree) else pipeline.split(segment)
 
 
 def text_of(segment: Segment, pipeline: TextPipeline) -> str:
     """The segment as a reference for output that went through `pipeline`."""
-    text = pipeline.join(segment.forms) if isinstance(segment, Tree) else segment
-    return " ".join((text.lower() if pipeline.lowercase else text).split())
+    if isinstance(segment, Tree):
+        segment = write_words(given_tokens(list(segment.forms), pipeline).forms, pipeline)
+    return " ".join((segment.lower() if pipeline.lowercase else segment).split())
 
 
 def read_plain(paths: Sequence[PathLike], encoding: str | None = None) -> list[list[str]]:
     """Parallel files as lines, with a tree's words for its line."""
     return [[text_of(s, TextPipeline()) for s in d] for d in read_parallel(paths, encoding)]
-
-
-def learn_pipeline(
-    text: Text,
-    language: str,
-    pretokenized: bool,
-    lowercase: bool = False,
-    scratch: Scratch | None = None,
-) -> TextPipeline:
-    if pretokenized:
-        return TextPipeline(lowercase=lowercase)
-    scratch = scratch or Scratch()
-    tokenizer = Tokenizer.for_language(language)
-    stored = TextPipeline(tokenizer).to_bundle()
-    totals = [Counter[Any]() for _ in range(3)]
-    for counts in scratch.map(_count, ((shard, stored) for shard in shards_of(text, scratch))):
-        for total, more in zip(totals, counts, strict=True):
-            total.update(more)
-    casing = Truecaser() if lowercase else Truecaser.learn(*totals[1:])
-    trees = text if text.has_trees else ()
-    contractions = Contractions.learn(
-        lambda: ((s.forms, s.contractions) for s in trees if isinstance(s, Tree))
-    )
-    return TextPipeline(tokenizer, casing, Detokenizer.learn(totals[0]), lowercase, contractions)
-
-
-def _count(segments: Sequence[Segment], stored: Bundle) -> list[Counter[Any]]:
-    plain = TextPipeline.from_bundle(stored)
-    assert plain.tokenizer is not None
-    gaps = Detokenizer.count(plain.tokenizer.chunks(s) for s in segments if isinstance(s, str))
-    return [gaps, *Truecaser.count(tokens_of(segment, plain) for segment in segments)]

@@ -24,8 +24,9 @@ from torch import Tensor
 from torchsmt.corpus.segments import Segment
 from torchsmt.engine.engine import Engine
 from torchsmt.engine.hypothesis import Hypothesis
+from torchsmt.engine.preparation import TooLongError, prepare
 from torchsmt.engine.request import Request
-from torchsmt.engine.translation import TooLongError, prepare, translate
+from torchsmt.engine.translation import translate
 from torchsmt.errors import InputError
 from torchsmt.imports import Code, import_path
 from torchsmt.jobs.scratch import Scratch
@@ -129,8 +130,8 @@ class Dispatcher:
     def _translate_elsewhere(
         self, segments: Sequence[Segment], request: Request
     ) -> list[list[Hypothesis]]:
-        source, _ = self._engine.pipelines_for(request.pretokenized)
-        prepare(segments, source)  # so that a fault names its place among all the sentences
+        pipelines = self._engine.pipelines_for(request.pretokenized)
+        prepare(segments, pipelines)  # so that a fault names its place among all the sentences
         groups = list(self._groups(segments))
         tasks = ((self._blueprint, [segments[p] for p in group], request) for group in groups)
         by_place: dict[int, list[Hypothesis]] = {}

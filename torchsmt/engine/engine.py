@@ -1,6 +1,8 @@
 """The state of a model: its systems, its settings, and the handling of text on both sides."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +26,14 @@ from torchsmt.storage.directory import locate, open_parts, save_directory
 from torchsmt.storage.manifest import MANIFEST, Manifest, SystemEntry, read_manifest
 from torchsmt.storage.parts import Parts
 from torchsmt.systems.abilities import Delegates
-from torchsmt.systems.contract import System
+from torchsmt.systems.contract import WORDS, System, vocabularies_in
 from torchsmt.systems.registry import SYSTEMS, bases_of
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import PathLike
+from torchsmt.text.vocabulary import Vocabulary
 
 TEXT_PARTS = [f"{side}-text" for side in SIDES]
+WHOLE_WORDS = "whole-words"  # the source vocabulary of a model whose systems know only pieces
 
 
 class Engine:
@@ -56,8 +60,15 @@ class Engine:
             self.settings = Settings.from_stored(manifest.settings)
         except InputError as error:
             raise self._damage(str(error)) from None
-        source, target = (TextPipeline.from_bundle(parts[name]) for name in TEXT_PARTS)
-        self.pipelines = source, target
+
+    @cached_property
+    def pipelines(self) -> tuple[TextPipeline, TextPipeline]:
+        source, target = (TextPipeline.from_bundle(self.parts[n], self.code) for n in TEXT_PARTS)
+        known = self.parts.shared(WORDS, vocabularies_in)[0]
+        if WHOLE_WORDS in self.parts:
+            known = Vocabulary.from_tensor(self.parts[WHOLE_WORDS]["source"])
+        settings = self.settings.text
+        return replace(source, settings=settings, known=known), replace(target, settings=settings)
 
     @property
     def dev_scores(self) -> dict[str, float]:
@@ -213,8 +224,8 @@ def _open_moses(path: Path, changes: Mapping[str, Any]) -> Engine:
     from torchsmt.systems.phrase.moses_ini import read_moses  # slow to import
 
     system = read_moses(path)
-    own = {"pretokenized": True, system.name: msgspec.to_builtins(system.settings)}
-    manifest = Manifest(systems={system.name: SystemEntry(weights={})}, settings=own)
+    settings = {"pretokenized": True, system.name: msgspec.to_builtins(system.settings)}
+    manifest = Manifest(systems={system.name: SystemEntry(weights={})}, settings=settings)
     system.parts.update(dict.fromkeys(TEXT_PARTS, TextPipeline().to_bundle()))
     engine = Engine(manifest, system.parts)
     engine.is_from_moses = True

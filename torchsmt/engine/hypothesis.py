@@ -1,11 +1,10 @@
-"""Translations as plain Python values."""
+"""Translations as plain Python values: those of sentences, and those of whole lines."""
 
+import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from torchsmt.search.nbest import NBest, Origin
-from torchsmt.text.glossary import Term
-from torchsmt.text.pipeline import TextPipeline
+from torchsmt.text.draft import Draft, Origin
 
 
 @dataclass(frozen=True)
@@ -33,80 +32,77 @@ class Hypothesis:
     notes: tuple[str, ...] = ()  # repairs and other things that the system has to report
 
 
-def spell_hypotheses(
-    nbest: NBest,
-    sources: Sequence[Sequence[str]],
-    terms: Sequence[Sequence[Term]],
-    pipeline: TextPipeline,
-    system: str,
-    feature_names: Sequence[str],
-) -> Iterator[tuple[int, Hypothesis]]:
-    """(sentence, hypothesis). `sources` are the tokens as typed, which copied words go back to."""
-    columns = {name: column.tolist() for name, column in vars(nbest.hypotheses).items()}
-    for row, sentence in enumerate(columns["sentence"]):
-        origins = columns["origins"][row]
-        links = sorted(map(tuple, columns["links"][row]))
-        tokens = [nbest.vocabulary.words[word] for word in columns["words"][row]]
-        for source, target in links:
-            if origins[target] == Origin.COPIED:
-                tokens[target] = sources[sentence][source]
-        hypothesis = Hypothesis(
-            text=_text(tokens, origins, links, terms[sentence], pipeline),
-            system=system,
-            score=columns["score"][row],
-            features=dict(zip(feature_names, columns["features"][row], strict=True)),
-            source_tokens=tuple(sources[sentence]),
-            tokens=tuple(tokens),
-            links=tuple(links),
-            derivation=_steps(
-                columns["source_rules"][row],
-                columns["target_rules"][row],
-                origins,
-                columns["rule_parents"][row],
-            ),
-            notes=tuple(nbest.vocabulary.words[note] for note in columns["notes"][row]),
-        )
-        yield sentence, hypothesis
+def links_of(draft: Draft) -> tuple[tuple[int, int], ...]:
+    links = ((source, place) for place, word in enumerate(draft.words) for source in word.sources)
+    return tuple(sorted(links))
 
 
-def _text(
-    tokens: list[str],
-    origins: list[int],
-    links: Sequence[tuple[int, int]],
-    terms: Sequence[Term],
-    pipeline: TextPipeline,
-) -> str:
-    """A glossary's translation goes out as one word, in the user's own spelling."""
-    words = dict(enumerate(tokens))
-    skip = -1
-    for place in (place for place, origin in enumerate(origins) if origin == Origin.GLOSSARY):
-        fitting = [t for t in terms if tuple(tokens[place : place + len(t.target)]) == t.target]
-        if fitting and place >= skip:
-            term = max(
-                fitting, key=lambda t: any((s, place) in links for s in range(t.start, t.end))
+def steps_of(draft: Draft) -> tuple[Step, ...]:
+    read: list[list[int]] = [[] for _ in draft.rule_parents]
+    written: list[list[int]] = [[] for _ in draft.rule_parents]
+    for place, rule in enumerate(draft.source_rules):
+        read[rule].append(place)
+    for place, word in enumerate(draft.words):
+        written[word.rule].append(place)
+    steps = []
+    for source, target, parent in zip(read, written, draft.rule_parents, strict=True):
+        origin = draft.words[target[0]].origin if target else Origin.RULE
+        above = parent if parent >= 0 else None
+        steps.append(Step(tuple(source), tuple(target), origin.name.lower(), above))
+    return tuple(steps)
+
+
+def concatenate(parts: Sequence[Hypothesis], text: str) -> Hypothesis:
+    """One hypothesis for the sentences of a line, which must all be of one system."""
+    features = dict.fromkeys(parts[0].features, 0.0)
+    source_tokens: list[str] = []
+    tokens: list[str] = []
+    links: list[tuple[int, int]] = []
+    steps: list[Step] = []
+    for part in parts:
+        source_shift = len(source_tokens)
+        target_shift = len(tokens)
+        step_shift = len(steps)
+        links += [(i + source_shift, j + target_shift) for i, j in part.links]
+        steps += [
+            Step(
+                tuple(i + source_shift for i in step.source),
+                tuple(j + target_shift for j in step.target),
+                step.origin,
+                None if step.parent is None else step.parent + step_shift,
             )
-            words[place] = term.text
-            skip = place + len(term.target)
-            for inner in range(place + 1, skip):
-                del words[inner]
-    verbatim = {at for at, place in enumerate(words) if origins[place] != Origin.RULE}
-    whole = {term.text for term in terms if any(map(str.isalnum, term.text))}
-    return pipeline.join(list(words.values()), verbatim, whole)
-
-
-def _steps(
-    source_rules: list[int], target_rules: list[int], origins: list[int], parents: list[int]
-) -> tuple[Step, ...]:
-    rules: list[tuple[list[int], list[int]]] = [([], []) for _ in parents]
-    for side, numbers in enumerate((source_rules, target_rules)):
-        for place, rule in enumerate(numbers):
-            rules[rule][side].append(place)
-    return tuple(
-        Step(
-            tuple(source),
-            tuple(target),
-            Origin(origins[target[0]] if target else 0).name.lower(),
-            parent if parent >= 0 else None,
-        )
-        for (source, target), parent in zip(rules, parents, strict=True)
+            for step in part.derivation
+        ]
+        source_tokens += part.source_tokens
+        tokens += part.tokens
+        for name, value in part.features.items():
+            features[name] += value
+    return Hypothesis(
+        text,
+        parts[0].system,
+        sum(part.score for part in parts),
+        features,
+        tuple(source_tokens),
+        tuple(tokens),
+        tuple(links),
+        tuple(steps),
+        tuple(dict.fromkeys(note for part in parts for note in part.notes)),
     )
+
+
+def best_choices(scores: Sequence[Sequence[float]], n: int) -> Iterator[list[int]]:
+    """The n best ways to choose one entry from each list, best first. Each list is sorted."""
+    # A choice is its loss against the best, and its (list, entry) pairs that are not the first.
+    beam: list[tuple[float, tuple[tuple[int, int], ...]]] = [(0.0, ())]
+    for place, entries in enumerate(scores):
+        changed = (
+            (loss + entries[0] - entries[entry], (*changes, (place, entry)))
+            for rank, (loss, changes) in enumerate(beam, 1)
+            for entry in range(1, min(len(entries), n // rank))  # later ones have n better rivals
+        )
+        beam = heapq.nsmallest(n, [*beam, *changed], key=lambda choice: choice[0])
+    for _, changes in beam:
+        choice = [0] * len(scores)
+        for place, entry in changes:
+            choice[place] = entry
+        yield choice

@@ -26,7 +26,7 @@ class JudgedLists(Records):
         nbest = decode(system, data.sentences, n, threads)
         sentence = nbest.hypotheses.sentence
         rank = positions(sentence) - torch.searchsorted(sentence, sentence)
-        return JudgedLists(sentence, rank, Bleu(data.references).statistics(nbest))
+        return JudgedLists(sentence, rank, Bleu(data.references).statistics(data.in_words(nbest)))
 
 
 def oracle_bleu(lists: Sequence[JudgedLists], n: int) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 from torchsmt.align.aligner import align
 from torchsmt.align.settings import AlignSettings
 from torchsmt.corpus.encoded import Corpus, build_corpus
-from torchsmt.corpus.segments import Document, read_document, read_parallel, tokens_of
+from torchsmt.corpus.segments import Document, bare_tokens_of, read_document, read_parallel
 from torchsmt.corpus.settings import CorpusSettings
 from torchsmt.engine.parsing import TextParser
 from torchsmt.errors import InputError
@@ -99,10 +99,12 @@ def _project(
     text: Document, parsed: Document, pipeline: TextPipeline, complete: bool
 ) -> list[Tree]:
     folding = dataclasses.replace(pipeline, lowercase=True)
-    corpus = Corpus.from_bundle(build_corpus((text, parsed), (folding, folding), CorpusSettings()))
+    corpus = Corpus.from_bundle(
+        build_corpus((text, parsed), (folding, folding), CorpusSettings(), bare=True)
+    )
     vocabularies = corpus.source_vocabulary, corpus.target_vocabulary
     links = align(corpus.source, corpus.target, *vocabularies, AlignSettings()).tolist()
     rows = corpus.rows.tolist()
     trees = parsed.trees
-    tokens = (tokens_of(text.segments[row], pipeline) for row in rows)
+    tokens = (bare_tokens_of(text.segments[row], pipeline) for row in rows)
     return project_corpus(zip(tokens, (trees[row] for row in rows), links, strict=True), complete)

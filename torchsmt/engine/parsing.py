@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 from torch import nn
 
-from torchsmt.corpus.segments import Segment
-from torchsmt.engine.translation import prepare
+from torchsmt.corpus.segments import Segment, bare_tokens_of
+from torchsmt.engine.preparation import checked_segments, require_short
 from torchsmt.ops.backend import job_of
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.conllu import Tree
@@ -20,12 +20,15 @@ class TextParser(nn.Module):
         super().__init__()
         self.stored = stored
         self.parser = parser_from_bundle(stored)
-        self.pipeline = TextPipeline.from_bundle(text)
+        self.pipeline = TextPipeline.from_bundle(text, with_steps=False)
 
     def parse(
         self, sentences: Iterable[Segment], *, pretokenized: bool = False, threads: int = 1
     ) -> list[Tree]:
         """One tree for each sentence. Given a tree, its words are parsed afresh."""
-        typed, _ = prepare(sentences, TextPipeline() if pretokenized else self.pipeline)
+        pipeline = TextPipeline() if pretokenized else self.pipeline
+        typed = [bare_tokens_of(segment, pipeline) for segment in checked_segments(sentences)]
+        for place, tokens in enumerate(typed):
+            require_short(tokens, place)
         with job_of(sum(map(len, typed))):
             return self.parser.parse(typed, threads)

@@ -17,9 +17,17 @@ from torchsmt.settings import bounded, flatten, listed, override
 from torchsmt.syntax.settings import SyntaxSettings
 from torchsmt.systems.contract import System, SystemSettings
 from torchsmt.systems.registry import SYSTEMS
+from torchsmt.text.settings import CHANGEABLE, TextSettings
+from torchsmt.text.spans import check_patterns
+from torchsmt.text.steps import STEPS
 from torchsmt.tune.settings import TuneSettings
 
-_CHANGEABLE = "seed", "default_system", "compress"  # besides the keys of search and tuning
+_CHANGEABLE = (
+    "seed",
+    "default_system",
+    "compress",
+    *CHANGEABLE,
+)  # besides the keys of search and tuning
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,7 @@ class SharedSettings:
     lowercase: bool = False
     compress: bool = False  # the model's files, which are then read whole and not mapped
     seed: int = bounded(1, 0)
+    text: TextSettings = TextSettings()
     corpus: CorpusSettings = CorpusSettings()
     align: AlignSettings = AlignSettings()
     lm: LanguageModelSettings = LanguageModelSettings()
@@ -108,8 +117,8 @@ class Settings(SharedSettings):
 
     def features_of(self, system: str) -> list[str]:
         """Those in the system's own key `features`, if it has one, and those that all are given."""
-        own = self.by_system.get(system, {}).get("features", "")
-        return listed(f"{own},{self.features}")
+        of_system = self.by_system.get(system, {}).get("features", "")
+        return listed(f"{of_system},{self.features}")
 
     def require_default_among(self, systems: Iterable[str]) -> None:
         if self.default_system not in ("", *systems):
@@ -138,4 +147,14 @@ def _with_plain_names(settings: SharedSettings, code: Code) -> SharedSettings:
     metric = metric_name(settings.tune.metric, code)
     if all(record.name != metric for record in code.records):
         METRICS.find(metric, code)
-    return replace(settings, systems=",".join(systems), tune=replace(settings.tune, metric=metric))
+    check_patterns(settings.text)
+    source_steps, target_steps = (
+        ",".join(STEPS.name_of(named, code) for named in listed(steps))
+        for steps in (settings.text.source_steps, settings.text.target_steps)
+    )
+    return replace(
+        settings,
+        systems=",".join(systems),
+        text=replace(settings.text, source_steps=source_steps, target_steps=target_steps),
+        tune=replace(settings.tune, metric=metric),
+    )

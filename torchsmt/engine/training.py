@@ -4,15 +4,17 @@ import copy
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import or_
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from torchsmt.corpus.encoded import build_corpus
-from torchsmt.corpus.segments import Document, learn_pipeline
+from torchsmt.corpus.segments import Document
 from torchsmt.engine.dev_set import DevSet
-from torchsmt.engine.engine import TEXT_PARTS, Engine
+from torchsmt.engine.encoding import apply_steps, encode_corpus, held_out_pairs
+from torchsmt.engine.engine import Engine
 from torchsmt.engine.features import PART_PREFIX, Named, named_features, prototypes
 from torchsmt.engine.inputs import Files, Inputs, read_inputs
 from torchsmt.engine.settings import Settings
@@ -20,8 +22,7 @@ from torchsmt.engine.tuning import check_tuning, tune_system
 from torchsmt.errors import InputError
 from torchsmt.features.contract import Feature
 from torchsmt.imports import Code
-from torchsmt.jobs.scratch import Scratch
-from torchsmt.jobs.stages import Artifact, Stages
+from torchsmt.jobs.stages import Stages
 from torchsmt.jobs.workers import Workers
 from torchsmt.learning.features import learn_feature
 from torchsmt.learning.language_models import learn_language_model
@@ -29,8 +30,7 @@ from torchsmt.learning.links import learn_links, learn_model1
 from torchsmt.learning.needs import Need
 from torchsmt.learning.parsers import SyntaxLearner
 from torchsmt.learning.resources import Resources
-from torchsmt.learning.text import SOURCE, TARGET, TrainingText, encode_monolingual
-from torchsmt.progress import log
+from torchsmt.learning.text import SOURCE, TARGET
 from torchsmt.settings import listed
 from torchsmt.storage.directory import CACHE, claim
 from torchsmt.storage.files import Bundle
@@ -40,7 +40,6 @@ from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.systems.abilities import AdoptsFeatures
 from torchsmt.systems.contract import NGRAMS, WORDS, System
 from torchsmt.systems.registry import SYSTEMS, training_order
-from torchsmt.text.pipeline import TextPipeline
 from torchsmt.tune.loop import Tuned
 
 _PART_NAME = re.compile(r"[a-z0-9][a-z0-9_-]*")
@@ -78,21 +77,24 @@ def train_model(training: Training, stages: Stages) -> Trained:
     settings = training.settings.completed(names, code)
     settings.require_default_among(names)
     check_tuning(settings.tune)
+    systems = [SYSTEMS.find(name, code) for name in names]
+    needs = reduce(or_, (system.needs(settings.of_system(system)) for system in systems))
     features = {name: _features_of(name, settings, training) for name in names}
     inputs = read_inputs(training.files, settings)
     settings = replace(settings, source_lang=inputs.languages[0], target_lang=inputs.languages[1])
     claim(training.out)
 
     # 2. Learn how each language is written, and turn the text into word ids.
-    text = _encode_corpus(inputs, settings, stages)
-    text_parts = {name: text.bundle.part(name) for name in TEXT_PARTS}
-    source_pipeline, target_pipeline = map(TextPipeline.from_bundle, text_parts.values())
-    monolingual = None
-    if inputs.monolingual:
-        monolingual = encode_monolingual(stages, text, inputs.monolingual, target_pipeline)
-    data = TrainingText(stages, text, monolingual, settings.corpus.sample_words)
-    dev_documents = inputs.dev or _held_out(inputs, text, settings)
-    dev = DevSet.of(dev_documents, (source_pipeline, target_pipeline)) if dev_documents else None
+    text = encode_corpus(inputs, settings, stages)
+    dev_documents = inputs.dev or held_out_pairs(inputs, text, settings)
+    data, text_parts = apply_steps(
+        inputs, text, settings, code, stages, needs_words=bool(needs & Need.TREES)
+    )
+    manifest = Manifest(
+        code=code.records, settings=settings.to_stored(), data=_checksums(inputs, dev_documents)
+    )
+    engine = Engine(manifest, Parts(text_parts), code)
+    dev = DevSet.of(dev_documents, engine.pipelines) if dev_documents else None
 
     # 3. Link the words, and estimate the language model.
     gold_links = inputs.gold_links.of_corpus(data.corpus) if inputs.gold_links else None
@@ -104,8 +106,8 @@ def train_model(training: Training, stages: Stages) -> Trained:
     # 4. Prepare what only some systems need: parsers, trees and Model 1.
     resources = Resources(
         stages,
-        text,
-        monolingual,
+        data.text,
+        data.monolingual,
         data.sample_words,
         links,
         gold_links,
@@ -113,65 +115,24 @@ def train_model(training: Training, stages: Stages) -> Trained:
         stages.workers.threads,
         training.device,
     )
-    systems = [SYSTEMS.find(name, code) for name in names]
-    _prepare_needs(resources, systems, settings)
+    _prepare_needs(resources, needs, settings)
 
     # 5. Learn each system, give it the added features, and tune it.
-    manifest = Manifest(
-        code=code.records, settings=settings.to_stored(), data=_checksums(inputs, dev_documents)
-    )
-    words = Bundle.of(
-        source=data.corpus.source_vocabulary.to_tensor(), target=data.target_vocabulary.to_tensor()
-    )
-    parts = Parts({**text_parts, WORDS: words, NGRAMS: language_model.bundle})
-    trained = Trained(Engine(manifest, parts, code), dev)
-    trained.engine.systems.to(training.device)
+    engine.parts[NGRAMS] = language_model.bundle
+    engine.systems.to(training.device)
+    trained = Trained(engine, dev)
     for system_class in systems:
-        system = _learn_system(trained.engine, system_class, resources)
+        system = _learn_system(engine, system_class, resources)
         _add_features(system, features[system.name], resources, settings)
         trained.initial_weights[system.name] = system.scorer.weights
         if dev:
-            trained.tuned[system.name] = tune_system(trained.engine, system.name, dev, stages)
+            trained.tuned[system.name] = tune_system(engine, system.name, dev, stages)
     return trained
 
 
 def _features_of(system: str, settings: Settings, training: Training) -> dict[str, Feature | None]:
     from_settings = named_features(settings.features_of(system), training.code.folder)
     return prototypes({**from_settings, **training.features})
-
-
-def _wants_held_out(inputs: Inputs, settings: Settings) -> bool:
-    return not inputs.dev and settings.tune.tuner != "none"
-
-
-def _encode_corpus(inputs: Inputs, settings: Settings, stages: Stages) -> Artifact:
-    """A `Corpus`, the rows `held_out` of it, and the text pipeline of each side."""
-    texts = inputs.source, inputs.target
-    casing = settings.pretokenized, settings.lowercase
-    hold_out = _wants_held_out(inputs, settings)
-
-    def compute(scratch: Scratch) -> Bundle:
-        source = learn_pipeline(inputs.source, settings.source_lang, *casing, scratch)
-        target = learn_pipeline(inputs.target, settings.target_lang, *casing, scratch)
-        stored = dict(zip(TEXT_PARTS, (source.to_bundle(), target.to_bundle()), strict=True))
-        pipelines = Bundle.of(**stored)
-        corpus = build_corpus(texts, (source, target), settings.corpus, scratch, hold_out)
-        return Bundle(pipelines.tensors | corpus.tensors, pipelines.values)
-
-    checksums = [text.checksum() for text in texts]
-    key = [checksums, settings.languages, casing, settings.corpus, hold_out]
-    return stages.sharded("text", key, compute)
-
-
-def _held_out(inputs: Inputs, text: Artifact, settings: Settings) -> list[Document]:
-    """The pairs that were kept out of the corpus to serve as the dev set, if any."""
-    rows = text.bundle["held_out"].tolist()
-    if rows:
-        log.warning("No dev set was given: holding out %s training pairs.", f"{len(rows):,}")
-        return [inputs.source.select(rows), inputs.target.select(rows)]
-    if _wants_held_out(inputs, settings):
-        log.warning("No dev set was given and none can be spared: the weights stay untuned.")
-    return []
 
 
 def _checksums(inputs: Inputs, dev: Sequence[Document]) -> dict[str, str]:
@@ -181,12 +142,7 @@ def _checksums(inputs: Inputs, dev: Sequence[Document]) -> dict[str, str]:
     return {name: text.checksum() for name, text in texts.items()}
 
 
-def _prepare_needs(
-    resources: Resources, systems: Sequence[type[System]], settings: Settings
-) -> None:
-    needs = Need.NOTHING
-    for system in systems:
-        needs |= system.needs(settings.of_system(system))
+def _prepare_needs(resources: Resources, needs: Need, settings: Settings) -> None:
     syntax = SyntaxLearner(resources, settings.syntax, settings.languages)
     if Need.SOURCE_PARSER in needs:
         resources.prepared[Need.SOURCE_PARSER] = syntax.parser(SOURCE)

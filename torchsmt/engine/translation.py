@@ -1,89 +1,200 @@
 """From a user's text to hypotheses, in this process."""
 
-import re
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
-from torchsmt.corpus.segments import Segment, tokens_of
+from torchsmt.corpus.segments import Segment
+from torchsmt.engine.drafts import Scored, copy_of, drafts_of
 from torchsmt.engine.engine import Engine
-from torchsmt.engine.hypothesis import Hypothesis, spell_hypotheses
+from torchsmt.engine.hypothesis import Hypothesis, best_choices, concatenate, links_of, steps_of
+from torchsmt.engine.preparation import Pipelines, Prepared, PreparedLine, prepare, prepare_sentence
 from torchsmt.engine.request import Request
 from torchsmt.errors import InputError
 from torchsmt.ops.backend import job_of
-from torchsmt.syntax.conllu import Tree
-from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.abilities import Delegated, Delegates
 from torchsmt.systems.contract import System
 from torchsmt.systems.decoding import decode
 from torchsmt.text.glossary import Glossary
 from torchsmt.text.pipeline import TextPipeline
-from torchsmt.text.reading import MAX_TOKENS, normalize
+from torchsmt.text.protection import Account, account_for, restore_protected
+from torchsmt.text.writer import join_sentences, write_sentence
 
-_SURROGATE = re.compile("[\ud800-\udfff]")
 
+@dataclass(frozen=True)
+class Translated:
+    """One sentence's hypotheses, best first, and what explaining the best one needs."""
 
-class TooLongError(InputError):
-    def __init__(self, place: int, tokens: int) -> None:
-        self.place = place
-        self.cause = f"{tokens:,} tokens, but the limit is {MAX_TOKENS:,}. Split it into sentences."
-        super().__init__(f"Sentence {place + 1} has {self.cause}")
+    prepared: Prepared
+    hypotheses: list[Hypothesis]
+    best: Scored | None  # None if there was nothing to translate
 
 
 def translate(
     engine: Engine, segments: Iterable[Segment], request: Request, threads: int = 1
 ) -> list[list[Hypothesis]]:
-    """For each segment, from 1 to `request.n` hypotheses with distinct tokens, best first."""
+    """For each line, from 1 to `request.n` hypotheses with distinct tokens, best first."""
+    system = engine.system(request.system)
+    _, target = engine.pipelines_for(request.pretokenized)
+    return [
+        _line_hypotheses(line, sentences, system, target, request.n)
+        for line, sentences in translate_sentences(engine, segments, request, threads)
+    ]
+
+
+def translate_sentences(
+    engine: Engine, segments: Iterable[Segment], request: Request, threads: int
+) -> list[tuple[PreparedLine, list[Translated]]]:
+    """Each line, with the translations of its sentences."""
     if threads < 1:
         raise InputError(f"threads must be at least 1, but is {threads}.")
     system = engine.system(request.system)
-    source, target = engine.pipelines_for(request.pretokenized)
-    glossary = Glossary((request.glossary or {}).items(), source, target)
-    typed, sentences = prepare(segments, source, glossary)
-    filled = [place for place, sentence in enumerate(sentences) if sentence.tokens]
-    lists = [list[Hypothesis]() for _ in sentences]
-    with job_of(sum(map(len, sentences))):
-        for result in _decode(system, [sentences[place] for place in filled], request.n, threads):
-            places = [filled[place] for place in result.places]
-            spelled = spell_hypotheses(
-                result.nbest,
-                [typed[place] for place in places],
-                [sentences[place].terms for place in places],
-                target,
-                result.system.name,
-                result.system.scorer.names,
-            )
-            for row, hypothesis in spelled:
-                lists[places[row]].append(hypothesis)
-    author = engine.system(system.builds_on[-1]) if isinstance(system, Delegates) else system
-    empty = Hypothesis(
-        "", author.name, 0.0, dict.fromkeys(author.scorer.names, 0.0), (), (), (), ()
-    )
-    return [hypotheses or [empty] for hypotheses in lists]
+    pipelines = engine.pipelines_for(request.pretokenized)
+    lines = prepare(segments, pipelines, Glossary((request.glossary or {}).items(), *pipelines))
+    sentences = [sentence for line in lines for sentence in line.sentences]
+    search = _Search(system, pipelines, request.n, threads)
+    with job_of(sum(len(prepared.sentence) for prepared in sentences)):
+        results = iter(search.run(sentences))
+    return [(line, [next(results) for _ in line.sentences]) for line in lines]
 
 
-def _decode(system: System, sentences: Sequence[Sentence], n: int, threads: int) -> list[Delegated]:
+@dataclass(frozen=True)
+class _Search:
+    system: System
+    pipelines: Pipelines
+    n: int
+    threads: int
+
+    def run(self, sentences: Sequence[Prepared]) -> list[Translated]:
+        """Rules may translate through numbers and placeholders. Where the best translation then
+        loses or invents one, the sentence is searched again with all of them forced."""
+        wanted = {p: s for p, s in enumerate(sentences) if not s.has_nothing_to_translate}
+        results = {}
+        again = {}
+        for place, author, drafts in self._drafts(wanted):
+            prepared = sentences[place]
+            accounts = [self._account(prepared, scored) for scored in drafts]
+            if accounts[0].is_faithful or not prepared.passage.kinds:
+                results[place] = self._finish(prepared, author, drafts, accounts)
+            else:
+                passage = prepared.passage
+                again[place] = prepare_sentence(passage, prepared.terms, self.pipelines, None, True)
+        for place, author, drafts in self._drafts(again):
+            accounts = [self._account(again[place], scored) for scored in drafts]
+            results[place] = self._finish(again[place], author, drafts, accounts)
+        return [results.get(place) or self._copy(s) for place, s in enumerate(sentences)]
+
+    def _drafts(self, sentences: dict[int, Prepared]) -> list[tuple[int, System, list[Scored]]]:
+        """For each sentence: its key, the system that translated it, and its drafts."""
+        keys = list(sentences)
+        results = []
+        for delegated in self._decode([sentences[key] for key in keys]):
+            own_keys = [keys[place] for place in delegated.places]
+            lists = [list[Scored]() for _ in own_keys]
+            own = [sentences[key] for key in own_keys]
+            for place, scored in drafts_of(delegated.nbest, own, self.pipelines):
+                lists[place].append(scored)
+            results += [(key, delegated.system, d) for key, d in zip(own_keys, lists, strict=True)]
+        return results
+
+    def _decode(self, prepared: Sequence[Prepared]) -> list[Delegated]:
+        sentences = [each.sentence for each in prepared]
+        if not sentences:
+            return []
+        if isinstance(self.system, Delegates):
+            return self.system.delegate(sentences, self.n, self.threads)
+        nbest = decode(self.system, sentences, self.n, self.threads)
+        return [Delegated(self.system, list(range(len(sentences))), nbest)]
+
+    def _account(self, prepared: Prepared, scored: Scored) -> Account:
+        passage = prepared.passage
+        if not (passage.is_raw and (passage.kinds or self.pipelines[0].settings.protect)):
+            return Account()
+        dictated = {place for term in prepared.terms for place in range(term.start, term.end)}
+        return account_for(scored.draft, passage, dictated)
+
+    def _finish(
+        self,
+        prepared: Prepared,
+        author: System,
+        drafts: Sequence[Scored],
+        accounts: Sequence[Account],
+    ) -> Translated:
+        """The best draft is repaired if need be. A runner-up that loses a span is left out."""
+        names = author.scorer.names
+        hypotheses: dict[tuple[str, ...], Hypothesis] = {}
+        for scored, account in zip(drafts, accounts, strict=True):
+            if not (hypotheses and account.lost):
+                hypothesis = self._write(prepared, author.name, names, scored, account)
+                hypotheses.setdefault(hypothesis.tokens, hypothesis)
+        return Translated(prepared, list(hypotheses.values()), drafts[0])
+
+    def _copy(self, prepared: Prepared) -> Translated:
+        author = _default_author(self.system)
+        names = author.scorer.names
+        scored = Scored(copy_of(prepared), 0.0, [0.0] * len(names), (), [])
+        hypothesis = self._write(
+            prepared, author.name, names, scored, self._account(prepared, scored)
+        )
+        return Translated(prepared, [hypothesis], None)
+
+    def _write(
+        self, prepared: Prepared, system: str, names: list[str], scored: Scored, account: Account
+    ) -> Hypothesis:
+        source, target = self.pipelines
+        passage = prepared.passage
+        draft = scored.draft
+        if account.matched or not account.is_faithful:
+            restore_protected(draft, passage, account, (source.numbers, target.numbers))
+        text = write_sentence(draft, passage, target)
+        repairs = [f"put back {passage.typed[place]}" for place in account.lost]
+        repairs += [f"left out {word.token}, which the source lacks" for word in account.invented]
+        return Hypothesis(
+            text=text,
+            system=system,
+            score=scored.score,
+            features=dict(zip(names, scored.features, strict=True)),
+            source_tokens=tuple(passage.typed),
+            tokens=tuple([word.token for word in draft.words]),
+            links=links_of(draft),
+            derivation=steps_of(draft),
+            notes=(*scored.notes, *repairs),
+        )
+
+
+def _default_author(system: System) -> System:
+    """The system whose name stands on a line that none has translated."""
+    return system.last_resort() if isinstance(system, Delegates) else system
+
+
+def _line_hypotheses(
+    line: PreparedLine,
+    sentences: Sequence[Translated],
+    system: System,
+    target: TextPipeline,
+    n: int,
+) -> list[Hypothesis]:
     if not sentences:
-        return []
-    if isinstance(system, Delegates):
-        return system.delegate(sentences, n, threads)
-    return [Delegated(system, list(range(len(sentences))), decode(system, sentences, n, threads))]
+        author = _default_author(system)
+        features = dict.fromkeys(author.scorer.names, 0.0)
+        return [Hypothesis(line.furniture[0], author.name, 0.0, features, (), (), (), ())]
+    lists = [sentence.hypotheses for sentence in sentences]
+    if len(lists) == 1 and not any(line.furniture):
+        return lists[0]
+    if len({best.system for best, *_ in lists}) > 1:  # then their features do not add up
+        lists = [[_as_delegated(h, system) for h in hypotheses] for hypotheses in lists]
+    distinct: dict[tuple[str, ...], Hypothesis] = {}
+    for choice in best_choices([[h.score for h in hypotheses] for hypotheses in lists], n):
+        parts = [hypotheses[entry] for hypotheses, entry in zip(lists, choice, strict=True)]
+        text = join_sentences([part.text for part in parts], line.furniture, target)
+        hypothesis = concatenate(parts, text)
+        distinct.setdefault(hypothesis.tokens, hypothesis)
+    return list(distinct.values())
 
 
-def prepare(
-    segments: Iterable[Segment], pipeline: TextPipeline, glossary: Glossary | None = None
-) -> tuple[list[list[str]], list[Sentence]]:
-    """The tokens as typed, and the sentences as systems take them."""
-    if isinstance(segments, str):
-        raise TypeError("Give a list of sentences, not one string.")
-    typed = []
-    sentences = []
-    for place, segment in enumerate(segments):
-        tree = segment if isinstance(segment, Tree) else None
-        if isinstance(segment, str) and _SURROGATE.search(segment):
-            raise InputError(f"Sentence {place + 1} has bytes that are not text in its encoding.")
-        tokens = tokens_of(segment if isinstance(segment, Tree) else normalize(segment), pipeline)
-        if len(tokens) > MAX_TOKENS:
-            raise TooLongError(place, len(tokens))
-        typed.append(tokens)
-        terms = glossary.find(tokens) if glossary else ()
-        sentences.append(Sentence(tuple(pipeline.fold_case(tokens)), tree, terms))
-    return typed, sentences
+def _as_delegated(hypothesis: Hypothesis, system: System) -> Hypothesis:
+    """Under the name and the one feature of the system that chose its author."""
+    (feature,) = system.scorer.names
+    notes = (f"from {hypothesis.system}", *hypothesis.notes)
+    return replace(
+        hypothesis, system=system.name, features={feature: hypothesis.score}, notes=notes
+    )

@@ -28,6 +28,7 @@ from torchsmt.systems.abilities import AdjustsTuning, bases_fixed
 from torchsmt.systems.contract import System
 from torchsmt.systems.decoding import forests, rank, rescore, with_trees
 from torchsmt.systems.registry import SYSTEMS
+from torchsmt.text.steps import STEPS
 from torchsmt.tune.contract import JudgedForest
 from torchsmt.tune.loop import CRITERIA, Task, Tuned, tune, tuner_named
 from torchsmt.tune.modules import Modules
@@ -80,9 +81,17 @@ def tune_system(engine: Engine, name: str | None, dev: DevSet, stages: Stages) -
             if stages.workers.scheduler and (modules or not dispatcher.can_send):
                 log.warning("With features of your own, or parameters to train, tuning stays here.")
             threads = stages.workers.threads
-            decoder = _DevDecoder(system, sentences, metric, settings, dispatcher, threads)
+            decoder = _DevDecoder(system, dev, sentences, metric, settings, dispatcher, threads)
             tunable = system.scorer.tunable
-            task = Task(decoder.nbest, decoder.forest, metric, initial_weights, tunable, modules)
+            task = Task(
+                decoder.nbest,
+                decoder.forest,
+                metric,
+                initial_weights,
+                tunable,
+                modules,
+                dev.in_words,
+            )
             tuned = tune(task, settings, engine.settings.seed, cached_stages, identity)
     except BaseException:
         system.scorer.weights = initial_weights
@@ -102,6 +111,7 @@ class _DevDecoder:
     def __init__(
         self,
         system: System,
+        dev: DevSet,
         sentences: Sequence[Sentence],
         metric: Metric,
         settings: TuneSettings,
@@ -109,6 +119,7 @@ class _DevDecoder:
         threads: int,
     ) -> None:
         self._system = system
+        self._dev = dev
         self._sentences = sentences
         self._metric = metric
         self._settings = settings
@@ -133,10 +144,12 @@ class _DevDecoder:
         assert isinstance(bleu, Bleu)
         system.scorer.weights = weights
         edges = self._settings.edges
-        forest = forests(system, self._sentences, edges, bleu.vocabulary, self._threads)
+        forest = None
+        if not any(pipeline.steps for pipeline in self._dev.pipelines):  # BLEU counts whole words
+            forest = forests(system, self._sentences, edges, bleu.vocabulary, self._threads)
         if forest is None:
             log.info("%s has no forest that all its features score: using its lists.", system.name)
-            nbest = self.nbest(weights, self._settings.nbest)
+            nbest = self._dev.in_words(self.nbest(weights, self._settings.nbest))
             words = nbest.words_in(bleu.vocabulary)
             forest = Forest.of_lists(nbest.hypotheses.sentence, words, nbest.hypotheses.features)
         return forest, ForestBleu(bleu, forest, forest.features @ weights)
@@ -171,6 +184,7 @@ def _identity(engine: Engine, system: System, dev: DevSet) -> list[Any]:
     added = [item for member in involved for item in member.scorer.added.items()]
     if (
         engine.settings.tune.metric not in METRICS
+        or any(step.name not in STEPS for side in dev.pipelines for step in side.steps)
         or any(member.name not in SYSTEMS for member in involved)
         or not all(is_built_in(feature) for _, feature in added)
     ):
@@ -184,7 +198,7 @@ def _identity(engine: Engine, system: System, dev: DevSet) -> list[Any]:
         [base.scorer.weights.tolist() for base in bases],
         {name: engine.parts[name].digest() for name in part_names},
         [(name, feature.to_bundle().digest()) for name, feature in added],
-        hashlib.sha256(repr(dev).encode()).hexdigest(),
+        hashlib.sha256(repr((dev.sentences, dev.references)).encode()).hexdigest(),
     ]
 
 

@@ -11,7 +11,7 @@ from torchsmt.features.loglinear import LogLinear
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ragged import Ragged
 from torchsmt.search.cube import NGramScorer
-from torchsmt.search.nbest import Origin
+from torchsmt.text.draft import Origin
 from torchsmt.text.vocabulary import EOS, UNKNOWN
 
 # The names that these features have in every system, which are Moses' own.

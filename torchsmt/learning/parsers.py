@@ -10,13 +10,13 @@ from torchsmt.learning.text import SOURCE
 from torchsmt.progress import log
 from torchsmt.storage.directory import shipped_models
 from torchsmt.storage.files import Bundle
-from torchsmt.syntax.induction import InducedParser, parser_from_bundle
+from torchsmt.syntax.induction import InducedParser, parse_forms, parser_from_bundle
 from torchsmt.syntax.parser.storage import read_parser
 from torchsmt.syntax.parser.training import train_parser
 from torchsmt.syntax.projection import project_corpus
 from torchsmt.syntax.settings import SyntaxSettings
 from torchsmt.syntax.trees import join_trees, select_trees, trees_from_bundle, trees_to_bundle
-from torchsmt.text.tokenizer import base_language
+from torchsmt.text.languages import base_language
 
 _ON_TAGS = "unsupervised"
 _ON_CLASSES = "unsupervised-classes"
@@ -143,4 +143,4 @@ class SyntaxLearner:
 
 
 def _parse(parser: Bundle, sentences: Sequence[Sequence[str]], threads: int) -> Bundle:
-    return trees_to_bundle(parser_from_bundle(parser).parse(sentences, threads))
+    return trees_to_bundle(parse_forms(parser_from_bundle(parser), sentences, threads))

@@ -59,7 +59,7 @@ def encode_monolingual(
 
     def compute(scratch: Scratch) -> Bundle:
         vocabulary = Vocabulary.from_tensor(text.bundle["target_vocabulary"])
-        encoded = [encode_text(scratch, file, pipeline, vocabulary)[0] for file in monolingual]
+        encoded = [encode_text(scratch, file, pipeline, vocabulary).words for file in monolingual]
         shards = (words.select(rows) for words in encoded for rows in scratch.shards(words.lengths))
         filled = (shard.select(where(shard.lengths > 0)) for shard in shards)
         return Bundle.of(text=scratch.join_texts(filled), vocabulary=vocabulary.to_tensor())

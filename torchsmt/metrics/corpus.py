@@ -8,7 +8,7 @@ from torchsmt.errors import InputError
 from torchsmt.metrics.contract import Metric
 from torchsmt.metrics.nist import Nist
 from torchsmt.text.reading import require_same_length
-from torchsmt.text.tokenizer import is_unspaced
+from torchsmt.text.scripts import is_unspaced
 
 
 @dataclass(frozen=True)

@@ -3,22 +3,22 @@
 import re
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from torchsmt.corpus.parallel import Reading, open_parallel
-from torchsmt.corpus.segments import text_of
+from torchsmt.corpus.segments import Segment, text_of
 from torchsmt.engine.dev_set import DevSet
 from torchsmt.engine.dispatch import Dispatcher
 from torchsmt.engine.engine import Engine
 from torchsmt.engine.inputs import Files
 from torchsmt.engine.oracles import JudgedLists
+from torchsmt.engine.preparation import TooLongError, prepare
 from torchsmt.engine.request import Request
 from torchsmt.engine.settings import Settings
 from torchsmt.engine.training import Trained, Training, train_model
-from torchsmt.engine.translation import TooLongError, prepare
 from torchsmt.errors import InputError
 from torchsmt.features.beam_search import translate_alone
 from torchsmt.features.encoder_decoder import EncoderDecoder
@@ -42,6 +42,8 @@ from torchsmt.systems.contract import System
 from torchsmt.systems.decoding import decode
 from torchsmt.systems.grammatical.system import IN_COVERAGE
 from torchsmt.text.reading import line_error
+from torchsmt.text.steps import join_pieces
+from torchsmt.text.writer import join_sentences, write_words
 
 
 def run_recipe(
@@ -171,12 +173,7 @@ class _Experiment:
         if ALONE in self.board.runs or not networks:
             return
         start = time.perf_counter()
-        typed, sentences = prepare(self.test[0].segments, engine.pipelines[0])
-        outputs = translate_alone(networks[0], [sentence.tokens for sentence in sentences])
-        lines = [
-            engine.pipelines[1].join([source[w] if isinstance(w, int) else w for w in output])
-            for source, output in zip(typed, outputs, strict=True)
-        ]
+        lines = _translate_by_network(engine, networks[0], self.test[0].segments)
         self._score(engine, ALONE, lines, start)
 
     def _score(self, engine: Engine, name: str, lines: list[str], start: float) -> Row:
@@ -215,3 +212,21 @@ class _Experiment:
             {"feature": feature, "initial": initial, "learned": learned}
             for feature, initial, learned in zip(system.scorer.names, *means, strict=True)
         ]
+
+
+def _translate_by_network(
+    engine: Engine, network: EncoderDecoder, segments: Sequence[Segment]
+) -> list[str]:
+    """By the network's own beam search. It gives a source position for a word that it copies."""
+    target = engine.pipelines[1]
+    lines = prepare(segments, engine.pipelines)
+    sentences = [prepared.sentence.tokens for line in lines for prepared in line.sentences]
+    texts = []
+    for source, output in zip(sentences, translate_alone(network, sentences), strict=True):
+        pieces = [source[piece] if isinstance(piece, int) else piece for piece in output]
+        texts.append(write_words([word for word, _ in join_pieces(target.steps, pieces)], target))
+    remaining = iter(texts)
+    return [
+        join_sentences([next(remaining) for _ in line.sentences], line.furniture, target)
+        for line in lines
+    ]

@@ -33,7 +33,12 @@ def shares(
     assert tuner is not None
     nbest = decode(system, test.sentences, tuning.nbest, threads)
     lists = nbest.hypotheses
-    pools = dev, Pool(lists.sentence, lists.features, Bleu(test.references).statistics(nbest))
+    pools = (
+        dev,
+        Pool(
+            lists.sentence, lists.features, Bleu(test.references).statistics(test.in_words(nbest))
+        ),
+    )
     if tuning.metric != Bleu.name:
         raise InputError("A table of shares needs tuning for BLEU.")
     members = [member.name for member in system.systems]

@@ -8,7 +8,7 @@ from torchsmt.corpus.segments import Segment, text_of
 from torchsmt.engine.engine import Engine
 from torchsmt.engine.hypothesis import Hypothesis
 from torchsmt.engine.request import Request
-from torchsmt.engine.translation import prepare, translate
+from torchsmt.engine.translation import Translated, translate_sentences
 from torchsmt.errors import InputError
 from torchsmt.ops.backend import job_of
 from torchsmt.report.drawing import Drawing, draw, is_right_to_left
@@ -17,9 +17,8 @@ from torchsmt.report.scores import RunnerUp, Share, runner_up, shares
 from torchsmt.report.structures import Structure, structures_of
 from torchsmt.settings import listed
 from torchsmt.syntax.conllu import Tree
-from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.decoding import with_trees
-from torchsmt.text.glossary import Glossary
+from torchsmt.text.passage import Passage
 from torchsmt.text.pipeline import TextPipeline
 
 MAX_SENTENCES = 200
@@ -77,19 +76,28 @@ def choices(
     names = listed(systems) if isinstance(systems, str) else list(systems or ())
     for name in names:
         engine.system(name)  # so that a wrong name shows before any work
-    source, target = engine.pipelines_for(request.pretokenized)
-    glossary = Glossary((request.glossary or {}).items(), source, target)
-    _, sentences = prepare(segments, source, glossary)
-    explained: Explained = [(text_of(segment, TextPipeline()), []) for segment in segments]
+    explained: dict[tuple[int, int], tuple[str, list[Choice]]] = {}  # by line and sentence
     for name in names or engine.systems:
-        lists = translate(engine, segments, replace(request, system=name), threads)
-        for sentence, hypotheses, (_, text_choices) in zip(
-            sentences, lists, explained, strict=True
-        ):
-            if sentence:
+        lines = translate_sentences(engine, segments, replace(request, system=name), threads)
+        for place, (_, sentences) in enumerate(lines):
+            text = text_of(segments[place], TextPipeline())
+            explained.setdefault((place, 0), (text, []))
+            for number, sentence in enumerate(sentences):
+                heading = text if len(sentences) == 1 else _as_typed(sentence.prepared.passage)
+                _, earlier = explained.get((place, number), ("", []))
                 with job_of(0):
-                    text_choices.append(_choice(engine, name, sentence, hypotheses, request.n))
-    return explained
+                    choice = _choice(engine, name, sentence, request.n)
+                explained[place, number] = heading, [*earlier, choice]
+        if len(explained) > MAX_SENTENCES:
+            raise InputError(f"One page explains {MAX_SENTENCES} sentences at most. Give fewer.")
+    return list(explained.values())
+
+
+def _as_typed(passage: Passage) -> str:
+    pairs = zip(passage.gaps, passage.typed, strict=True)
+    return (
+        "".join(" " * bool(gap) + token for gap, token in pairs).strip() + ":" * passage.has_colon
+    )
 
 
 def page_of(explained: Explained) -> Page:
@@ -101,13 +109,13 @@ def page_of(explained: Explained) -> Page:
     )
 
 
-def _choice(
-    engine: Engine, name: str, sentence: Sentence, hypotheses: Sequence[Hypothesis], n: int
-) -> Choice:
-    best, *others = hypotheses
+def _choice(engine: Engine, name: str, translated: Translated, n: int) -> Choice:
+    best, *others = translated.hypotheses
     system = engine.system(best.system)
-    (sentence,) = with_trees(system, [sentence])
-    structures = structures_of(system, sentence, best, n)
+    structures = Structure(), Structure()
+    if translated.best and len(translated.prepared.sentence) == len(best.source_tokens):
+        (sentence,) = with_trees(system, [translated.prepared.sentence])
+        structures = structures_of(system, sentence, best, translated.best, n)
     behind = [runner_up(other, best, system.scorer) for other in others]
     return Choice(
         name, best, structures, draw(best, *structures), shares(best, system.scorer), behind

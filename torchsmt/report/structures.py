@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from torchsmt.engine.drafts import Scored
 from torchsmt.engine.hypothesis import Hypothesis
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.fstructures import function_of, matrix
@@ -27,14 +28,17 @@ class Structure:
 
 
 def structures_of(
-    system: System, sentence: Sentence, hypothesis: Hypothesis, rank: int
+    system: System, sentence: Sentence, hypothesis: Hypothesis, scored: Scored, rank: int
 ) -> tuple[Structure, Structure]:
     """For an analysed sentence, and a hypothesis among the system's first `rank`."""
     if isinstance(system, CombinedSystem):
         member = system.proposer(hypothesis.notes)
-        return structures_of(member, sentence, hypothesis, system.settings.search.nbest)
+        return structures_of(member, sentence, hypothesis, scored, system.settings.search.nbest)
     if isinstance(system, TransferSystem):
-        source, target = system.graphs(sentence, hypothesis.tokens, rank)
+        source, (graph, places) = system.graphs(sentence, scored.output, rank)
+        # The writer may have put words in, or left some out.
+        moved = {word.place: place for place, word in enumerate(scored.draft.words)}
+        target = graph, [moved.get(place, -1 - place) for place in places]
         functions = isinstance(system, GrammaticalSystem)
         return _of_graph(*source, functions), _of_graph(*target, functions)
     tree = sentence.tree_with_terms() if system.parser else None
@@ -52,15 +56,19 @@ def _of_tree(tree: Tree) -> Structure:
 
 
 def _of_graph(graph: Graph, positions: Sequence[int], functions: bool) -> Structure:
+    """A node whose word is not there has a negative position."""
     nodes = dict(zip(positions, graph.nodes, strict=True))
     relations = {
         word: function_of(node.relation) if functions and word != positions[0] else node.relation
         for word, node in nodes.items()
     }
+    arcs = {positions[node]: positions[up] for node, up in enumerate(graph.parents) if node}
+    shared = {positions[node]: positions[subject] for node, subject in graph.shared.items()}
+    nodes = {word: node for word, node in nodes.items() if word >= 0}
     return Structure(
         "f-structure" if functions else "semantic graph",
-        heads={positions[node]: positions[up] for node, up in enumerate(graph.parents) if node},
-        shared={positions[node]: positions[subject] for node, subject in graph.shared.items()},
+        heads={word: head for word, head in arcs.items() if min(word, head) >= 0},
+        shared={word: subject for word, subject in shared.items() if min(word, subject) >= 0},
         captions={word: (node.lemma, relations[word]) for word, node in nodes.items()},
         details={word: f"{node.tag} {node.features}" for word, node in nodes.items()},
         text=matrix(graph) if functions else str(graph),

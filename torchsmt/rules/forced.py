@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchsmt.ops.ragged import Ragged, expand_ranges
 from torchsmt.ops.records import Columns
-from torchsmt.search.nbest import Origin
 from torchsmt.syntax.sentence import Sentence
+from torchsmt.text.draft import Origin
 from torchsmt.text.vocabulary import OpenVocabulary
 
 

@@ -14,8 +14,8 @@ from torchsmt.ops.ngrams import number_sequences, spell_out
 from torchsmt.ops.ragged import Ragged, expand_ranges, positions
 from torchsmt.ops.records import Columns, select_columns, take
 from torchsmt.ops.segments import segment_top_k
-from torchsmt.search.nbest import Origin
 from torchsmt.storage.files import Bundle
+from torchsmt.text.draft import Origin
 from torchsmt.text.vocabulary import OpenVocabulary
 
 _CONTEXT_FREE = StoredScores, WordPenalty, RulePenalty

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from enum import IntEnum
 from typing import Any
 
 import torch
@@ -14,14 +13,6 @@ from torchsmt.ops.ragged import Ragged, positions
 from torchsmt.ops.records import Records
 from torchsmt.ops.segments import segment_top_k
 from torchsmt.text.vocabulary import OpenVocabulary, Vocabulary
-
-
-class Origin(IntEnum):
-    """Where an output word comes from."""
-
-    RULE = 0
-    COPIED = 1  # an unknown source word
-    GLOSSARY = 2
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from torchsmt.storage.files import Bundle
 from torchsmt.syntax.clusters import brown_classes
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.parser.model import ROOT, Parser, by_sentence, join_parts, split_long
+from torchsmt.text.scripts import untied
 from torchsmt.text.vocabulary import Vocabulary
 
 _TRAINING_LENGTH = 15
@@ -276,3 +277,11 @@ def parser_from_bundle(bundle: Bundle) -> AnyParser:
     if "induced" in bundle.values:
         return InducedParser(bundle)
     return Parser.from_bundle(bundle)
+
+
+def parse_forms(
+    parser: AnyParser, sentences: Sequence[Sequence[str]], threads: int = 1
+) -> list[Tree]:
+    """Parse tokens as systems know them. The parser sees signs without their ties."""
+    trees = parser.parse([list(map(untied, forms)) for forms in sentences], threads)
+    return [replace(tree, forms=tuple(forms)) for tree, forms in zip(trees, sentences, strict=True)]

@@ -68,6 +68,9 @@ class Delegates(Protocol):
     """Its stated job is to pass on what other systems write, under their names. It learns nothing,
     so it is there in every model that has the systems that it builds on."""
 
+    def last_resort(self) -> System:
+        """The one that gets the sentences which no other takes."""
+
     def delegate(self, sentences: Sequence[Sentence], n: int, threads: int) -> list[Delegated]:
         """Each sentence is in exactly one of the results."""
 

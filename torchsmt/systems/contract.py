@@ -62,7 +62,7 @@ class System(nn.Module, ABC):
         super().__init__()
         self.parts = parts
         self.settings = settings
-        self.source_vocabulary, self.target_vocabulary = parts.shared(WORDS, _vocabularies)
+        self.source_vocabulary, self.target_vocabulary = parts.shared(WORDS, vocabularies_in)
         needs_parser = Need.SOURCE_PARSER in self.needs(settings)
         self.parser = parts.shared(PARSER, _parser) if needs_parser else None
 
@@ -91,7 +91,7 @@ def language_model_of(system: System) -> LanguageModel:
     return LanguageModel(model, torch.arange(len(system.target_vocabulary)))
 
 
-def _vocabularies(words: Bundle) -> tuple[Vocabulary, Vocabulary]:
+def vocabularies_in(words: Bundle) -> tuple[Vocabulary, Vocabulary]:
     return Vocabulary.from_tensor(words["source"]), Vocabulary.from_tensor(words["target"])
 
 

@@ -71,12 +71,13 @@ def with_trees(
     parser = system.parser
     if parser is None:
         return sentences
-    from torchsmt.syntax.induction import InducedParser  # loaded with the parser
+    from torchsmt.syntax.induction import InducedParser, parse_forms  # loaded with the parser
 
     # An unsupervised parser follows no scheme, so a user's tree cannot stand in for its own.
     takes_given_trees = not isinstance(parser, InducedParser)
     unparsed = [s.tree is None or not (takes_given_trees or s.analyzed) for s in sentences]
-    trees = iter(parser.parse([s.tokens for s in compress(sentences, unparsed)], threads))
+    tokens = [sentence.tokens for sentence in compress(sentences, unparsed)]
+    trees = iter(parse_forms(parser, tokens, threads))
     return [
         replace(sentence, tree=next(trees), analyzed=True) if is_unparsed else sentence
         for sentence, is_unparsed in zip(sentences, unparsed, strict=True)

@@ -16,10 +16,11 @@ from torchsmt.features.builtin import (
 from torchsmt.features.contract import Feature
 from torchsmt.features.loglinear import LogLinear, weighted_sum
 from torchsmt.ops.ragged import Ragged
-from torchsmt.search.nbest import Candidates, NBest, Origin, best_distinct
+from torchsmt.search.nbest import Candidates, NBest, best_distinct
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.contract import System, language_model_of
 from torchsmt.systems.decoding import rerankers, rescore
+from torchsmt.text.draft import Origin
 from torchsmt.text.vocabulary import Vocabulary
 
 

@@ -1,7 +1,7 @@
 """Contractions, such as "im" for "in dem", which treebanks split and running text does not."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 Spans = Sequence[tuple[int, int, str]]  # (start, end, the token as written)
@@ -43,15 +43,17 @@ class Contractions:
             return tokens
         return [word for token in tokens for word in _replaced(token, self.splits).split(" ")]
 
-    def join(self, words: list[str]) -> list[str]:
+    def find(self, words: Sequence[str]) -> Iterator[tuple[int, int, str]]:
+        """The start and the size of each run of words that is written as one, and that token."""
         sizes = sorted({parts.count(" ") + 1 for parts in self.joins}, reverse=True)
-        tokens = []
-        i = 0
-        while i < len(words):
-            size = next((n for n in sizes if " ".join(words[i : i + n]).lower() in self.joins), 1)
-            tokens.append(_replaced(" ".join(words[i : i + size]), self.joins))
-            i += size
-        return tokens
+        start = 0
+        while start < len(words):
+            runs = (" ".join(words[start : start + size]) for size in sizes)
+            run = next((run for run in runs if run.lower() in self.joins), None)
+            size = run.count(" ") + 1 if run else 1
+            if run:
+                yield start, size, _replaced(run, self.joins)
+            start += size
 
 
 def _replaced(text: str, table: Mapping[str, str]) -> str:

@@ -1,12 +1,16 @@
 """Terms whose translation the user dictates."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 from torchsmt.errors import InputError
-from torchsmt.text.casing import sentence_starts
+from torchsmt.text.passage import Passage
 from torchsmt.text.pipeline import TextPipeline
+from torchsmt.text.reader import read_line
 from torchsmt.text.reading import PathLike, line_error, normalize, read_lines
+from torchsmt.text.recasing import Style
+from torchsmt.text.scripts import is_word
+from torchsmt.text.tokens import fold_typography
 
 MAX_TERM_TOKENS = 30
 
@@ -18,7 +22,7 @@ class Term:
     start: int
     end: int
     target: tuple[str, ...]
-    text: str = ""  # `target` as the user spelled it
+    text: str = ""  # `target` as the user spelled it. A protected span has none
 
 
 def read_glossary(path: PathLike, encoding: str | None = None) -> dict[str, str]:
@@ -39,43 +43,85 @@ def read_glossary(path: PathLike, encoding: str | None = None) -> dict[str, str]
 class Glossary:
     """Matches whole tokens, the longest term first from the left.
 
-    Case must match, but for a capital that only opens the sentence.
+    Case must match, but for a capital that only opens the sentence, a word in capitals, and a
+    sentence that is all in capitals, in title case or in lower case.
     """
 
     def __init__(
         self, entries: Iterable[tuple[str, str]], source: TextPipeline, target: TextPipeline
     ) -> None:
-        self._targets: dict[tuple[str, ...], tuple[tuple[str, ...], str]] = {}
         self._source = source
+        # By a term's tokens in capitals: its tokens as given, and its translation.
+        self._terms: dict[tuple[str, ...], dict[tuple[str, ...], Term]] = {}
         for term, translation in entries:
             text = " ".join(normalize(translation).split())
-            words = tuple(target.split(text))
+            written = Term(0, 0, tuple(target.split(text)), text)
             # A term is tokenised in two ways: a final dot stays on "Dr." only inside a line.
-            for tokens in source.split(normalize(term)), source.split(normalize(term) + " x")[:-1]:
-                if not (words and 0 < len(tokens) <= MAX_TERM_TOKENS):
+            for tokens in self._tokens(term), self._tokens(f"x {term} x")[1:-1]:
+                if not (written.target and 0 < len(tokens or term.split()) <= MAX_TERM_TOKENS):
                     raise InputError(
                         f"The glossary term '{term}' needs a translation, and from 1 to "
                         f"{MAX_TERM_TOKENS} tokens."
                     )
-                self._targets[self._key(tokens)] = words, text
-        self._longest = max(map(len, self._targets), default=0)
+                self._terms.setdefault(self._capitals(tokens), {})[tokens] = written
+        self._longest = max(map(len, self._terms), default=0)
 
-    def find(self, tokens: Sequence[str]) -> tuple[Term, ...]:
+    def find(self, passage: Passage) -> list[Term]:
+        if not self._terms:
+            return []
+        tokens = self._comparable(passage)
+        capitals = self._capitals(tokens)
+        any_case = self._any_case(passage)
         terms = []
         start = 0
-        openers = set(sentence_starts(tokens)) if self._source.tokenizer else set()
         while start < len(tokens):
             for end in range(min(start + self._longest, len(tokens)), start, -1):
-                key = self._key(tokens[start:end])
-                target = self._targets.get(key)
-                if target is None and start in openers:
-                    target = self._targets.get((key[0][0].lower() + key[0][1:], *key[1:]))
-                if target:
-                    terms.append(Term(start, end, *target))
+                if term := self._match(tokens, capitals, any_case, start, end):
+                    terms.append(replace(term, start=start, end=end))
                     start = end - 1
                     break
             start += 1
-        return tuple(terms)
+        return terms
 
-    def _key(self, tokens: Sequence[str]) -> tuple[str, ...]:
-        return tuple(map(str.lower, tokens) if self._source.lowercase else tokens)
+    def _match(
+        self,
+        tokens: tuple[str, ...],
+        capitals: tuple[str, ...],
+        any_case: set[int],
+        start: int,
+        end: int,
+    ) -> Term | None:
+        spellings = self._terms.get(capitals[start:end], {})
+        if exact := spellings.get(tokens[start:end]):
+            return exact
+        for spelling, term in spellings.items():
+            places = enumerate(spelling, start)
+            if all(place in any_case or tokens[place] == token for place, token in places):
+                return term
+        return None
+
+    def _any_case(self, passage: Passage) -> set[int]:
+        """The positions at which the case that was typed says nothing about the word."""
+        typed = passage.typed
+        if self._source.lowercase or passage.style is not Style.PLAIN:
+            return set(range(len(typed)))
+        if self._source.tokenizer is None:
+            return set()
+        starts = {
+            place for place in self._source.truecaser.starts(typed) if typed[place][0].isupper()
+        }
+        recased = {p for p, form in enumerate(passage.forms) if is_word(form) and form != typed[p]}
+        shouted = {p for p, word in enumerate(typed) if len(word) > 1 and word.isupper()}
+        return starts | (recased - passage.kinds.keys()) | shouted
+
+    def _tokens(self, text: str) -> tuple[str, ...]:
+        passages = read_line(normalize(text), self._source, whole=True).passages
+        return self._comparable(passages[0]) if passages else ()
+
+    def _comparable(self, passage: Passage) -> tuple[str, ...]:
+        if self._source.tokenizer is None:
+            return tuple(passage.typed)
+        return tuple(fold_typography(token, self._source) for token in passage.typed)
+
+    def _capitals(self, tokens: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(map(self._source.truecaser.case.upper, tokens))

@@ -1,12 +1,20 @@
-"""Everything that happens to one language's text on the way into a system and on the way out."""
+"""What a model knows about how one language is written, and its stored form."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
+from torchsmt.imports import Code
 from torchsmt.storage.files import Bundle
-from torchsmt.text.casing import Truecaser
+from torchsmt.text.casing import CaseMap, Truecaser
 from torchsmt.text.contractions import Contractions
-from torchsmt.text.detokenizer import Detokenizer
+from torchsmt.text.languages import base_language
+from torchsmt.text.numbers import NumberMarks
+from torchsmt.text.quotes import QuotationMarks
+from torchsmt.text.recasing import Recaser
+from torchsmt.text.settings import TextSettings
+from torchsmt.text.spacing import Spacing
+from torchsmt.text.steps import STEPS, TextStep
 from torchsmt.text.tokenizer import Tokenizer
 from torchsmt.text.vocabulary import Vocabulary
 
@@ -17,52 +25,87 @@ class TextPipeline:
 
     tokenizer: Tokenizer | None = None
     truecaser: Truecaser = field(default_factory=Truecaser)
-    detokenizer: Detokenizer = field(default_factory=Detokenizer)
+    spacing: Spacing = field(default_factory=Spacing)
     lowercase: bool = False
     contractions: Contractions = field(default_factory=Contractions)
+    quotes: QuotationMarks = QuotationMarks()
+    apostrophe: str = "'"
+    numbers: NumberMarks = NumberMarks()
+    steps: Sequence[TextStep] = ()
+    # These two are not stored with the rest.
+    settings: TextSettings = TextSettings()
+    known: Vocabulary | None = None  # the words that the model was trained on
+
+    @cached_property
+    def recaser(self) -> Recaser | None:
+        if self.known is None or self.lowercase:
+            return None
+        recaser = Recaser(self.known, self.truecaser)
+        return recaser if recaser.has_case else None
 
     def split(self, line: str) -> list[str]:
+        """The tokens as typed, with no span protected and no case folded."""
         return self.contractions.split(self.tokenizer(line)) if self.tokenizer else line.split()
 
-    def fold_case(self, tokens: Sequence[str]) -> list[str]:
-        """The tokens as a system knows them, one for one."""
-        if self.lowercase:
-            return [token.lower() for token in tokens]
-        return self.truecaser.truecase(tokens) if self.tokenizer else list(tokens)
+    def knows(self, form: str) -> bool:
+        return self.known is not None and form in self.known
 
-    def join(
-        self, tokens: Sequence[str], verbatim: Collection[int] = (), terms: Collection[str] = ()
-    ) -> str:
-        """The `verbatim` positions keep their case. Tokens among `terms` are spaced as words."""
-        if self.tokenizer is None:
-            return " ".join(tokens)
-        cased = self.truecaser.restore(tokens, verbatim)
-        return self.detokenizer(self.contractions.join(cased), terms)
+    def without_look_up(self) -> "TextPipeline":
+        """As it reads training text: whole words, and no case folded but a sentence's first."""
+        return replace(self, known=None, steps=())
 
     def pretokenized(self) -> "TextPipeline":
-        return TextPipeline(lowercase=self.lowercase)
+        return TextPipeline(lowercase=self.lowercase, steps=self.steps)
 
     def to_bundle(self) -> Bundle:
+        steps = {"steps": [[step.name, step.learned] for step in self.steps]} if self.steps else {}
         if self.tokenizer is None:
-            return Bundle.of(lowercase=self.lowercase)
+            return Bundle.of(lowercase=self.lowercase, **steps)
         return Bundle.of(
             lowercase=self.lowercase,
             language=self.tokenizer.language,
             abbreviations=sorted(self.tokenizer.abbreviations),
+            letters=self.tokenizer.letters,
             lowered=Vocabulary(sorted(self.truecaser.lowered)).to_tensor(),
             capitalizes=self.truecaser.capitalizes,
-            glue=self.detokenizer.glue,
+            openers=self.truecaser.openers,
+            case_language=self.truecaser.case.language,
+            gaps=self.spacing.gaps,
             contractions=vars(self.contractions),
+            quotes=[self.quotes.double, self.quotes.single, self.quotes.are_used],
+            apostrophe=self.apostrophe,
+            numbers=vars(self.numbers),
+            **steps,
         )
 
     @staticmethod
-    def from_bundle(bundle: Bundle) -> "TextPipeline":
-        if "language" not in bundle.values:
-            return TextPipeline(lowercase=bundle["lowercase"])
-        return TextPipeline(
-            Tokenizer(bundle["language"], bundle["abbreviations"]),
-            Truecaser(Vocabulary.from_tensor(bundle["lowered"]), bundle["capitalizes"]),
-            Detokenizer(bundle["glue"]),
-            bundle["lowercase"],
-            Contractions(**bundle.values.get("contractions", {})),
+    def from_bundle(
+        bundle: Bundle, code: Code | None = None, with_steps: bool = True
+    ) -> "TextPipeline":
+        values = bundle.values
+        stored_steps = values.get("steps", ()) if with_steps else ()
+        steps = [STEPS.find(name, code)(learned) for name, learned in stored_steps]
+        pipeline = TextPipeline(lowercase=values["lowercase"], steps=steps)
+        if "language" not in values:
+            return pipeline
+        lowered = Vocabulary.from_tensor(bundle["lowered"])
+        case = CaseMap(values.get("case_language") or base_language(values["language"]))
+        pipeline = replace(
+            pipeline,
+            tokenizer=Tokenizer(values["language"], values["abbreviations"], values.get("letters")),
+            truecaser=Truecaser(lowered, values["capitalizes"], values.get("openers"), case),
+            contractions=Contractions(**values.get("contractions", {})),
+        )
+        if "glue" in values:  # format version 3 or earlier
+            signs = {key.removeprefix("<")[0] for key in values["glue"] if key != "<"}
+            quotes = QuotationMarks.among(signs)
+            spacing = Spacing.from_glue(values["glue"], quotes)
+            return replace(pipeline, quotes=quotes, spacing=spacing)
+        double, single, are_used = values["quotes"]
+        return replace(
+            pipeline,
+            spacing=Spacing(values["gaps"]),
+            quotes=QuotationMarks(tuple(double), tuple(single) if single else None, are_used),
+            apostrophe=values["apostrophe"],
+            numbers=NumberMarks(**values["numbers"]),
         )

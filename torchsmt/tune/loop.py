@@ -54,6 +54,7 @@ class Task:
     weights: Tensor
     tunable: Tensor
     modules: Modules | None = None
+    in_words: Callable[[NBest], NBest] = lambda nbest: nbest  # the lists as the metric reads them
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,11 @@ class _Rounds:
 
     def judged(self, nbest: NBest) -> Pool:
         hypotheses = nbest.hypotheses
-        return Pool(hypotheses.sentence, hypotheses.features, self.task.metric.statistics(nbest))
+        return Pool(
+            hypotheses.sentence,
+            hypotheses.features,
+            self.task.metric.statistics(self.task.in_words(nbest)),
+        )
 
     def lists(self, weights: Tensor, size: int) -> Pool:
         def compute() -> Bundle:

@@ -11,9 +11,10 @@ from torchsmt.features.contract import GlobalFeature
 from torchsmt.ops.hashing import distinct_rows
 from torchsmt.ops.ragged import Ragged, expand_ranges, offsets_of
 from torchsmt.ops.segments import segment_sum
-from torchsmt.search.nbest import NBest, Origin
+from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.sentence import Sentence
+from torchsmt.text.draft import Origin
 from torchsmt.text.vocabulary import Vocabulary
 
 _FLOOR = 1e-4  # of a word's probability, so that unknown words cost all hypotheses much the same

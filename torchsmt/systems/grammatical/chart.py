@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.rules.table import RuleTable
-from torchsmt.search.nbest import Origin
 from torchsmt.syntax.fstructures import function_of, unifies
 from torchsmt.syntax.graphs import ROOT, Graph, base
 from torchsmt.systems.grammatical.extraction import governed, source_key
@@ -21,6 +20,7 @@ from torchsmt.systems.grammatical.rules import stored_slots
 from torchsmt.systems.transfer.fragments import free_fragments, look_up, stored_pieces
 from torchsmt.systems.transfer.options import Input, Option, Piece
 from torchsmt.systems.transfer.tables import Tables
+from torchsmt.text.draft import Origin
 
 _COMBINATIONS, _KEPT = 32, 3  # of rules for the functions that lead out of an option
 _LAST_RESORT = "Advmod"  # an adjunct unifies with anything

@@ -55,6 +55,9 @@ class HybridSystem(System):
     def learn(cls, resources: Resources, settings: SystemSettings) -> dict[str, Bundle]:
         return {}
 
+    def last_resort(self) -> System:
+        return self.phrase
+
     def add_feature(self, name: str, feature: Feature) -> None:
         """Training has given it to the two systems that do the scoring."""
 

@@ -6,9 +6,10 @@ from torch import Tensor
 
 from torchsmt.generate.generator import Realizations
 from torchsmt.ops.ragged import Ragged
-from torchsmt.search.nbest import Candidates, Origin
+from torchsmt.search.nbest import Candidates
 from torchsmt.syntax.graphs import Graph
 from torchsmt.systems.transfer.options import Input, Option
+from torchsmt.text.draft import Origin
 from torchsmt.text.vocabulary import OpenVocabulary
 
 Placed = tuple[Graph, Sequence[int]]  # with the position of each node's word

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from torchsmt.search.nbest import Origin
 from torchsmt.syntax.graphs import Analysis, Graph
+from torchsmt.text.draft import Origin
 
 
 class Piece(NamedTuple):

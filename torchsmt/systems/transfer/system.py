@@ -129,10 +129,7 @@ class TransferSystem(System):
         """The source and target graphs behind a translation that is among the first `rank`."""
         n = max(rank, RERANKED) if rerankers(self) else rank
         nbest, (source,), said, graphs = self._search([sentence], n)
-        found = nbest.vocabulary.decode(nbest.hypotheses.words)
-        # A copied word has got back the case that it was typed in.
-        wanted, *spelled = ([word.lower() for word in own] for own in (words, *found))
-        row = found.index(list(words)) if list(words) in found else spelled.index(wanted)
+        row = nbest.vocabulary.decode(nbest.hypotheses.words).index(list(words))
         return (source.analysis.graph, source.analysis.positions), as_said(graphs[row], said, row)
 
     def _search(

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, cast
 
 from torchsmt.generate.choices import Choices
 from torchsmt.generate.wording import COMPLETE
-from torchsmt.search.nbest import Origin
 from torchsmt.storage.files import Bundle, json_from_tensor
 from torchsmt.syntax.graphs import (
     HELPER,
@@ -27,6 +26,7 @@ from torchsmt.systems.transfer.alignment import Entry
 from torchsmt.systems.transfer.graph_model import relation_symbol
 from torchsmt.systems.transfer.options import Input, Option, Piece
 from torchsmt.systems.transfer.raising import analyze_raised
+from torchsmt.text.draft import Origin
 from torchsmt.text.vocabulary import Vocabulary
 
 _MEANING = "Neg", "Polarity", "End"  # features that backing off must not forget

@@ -1,0 +1,44 @@
+"""Text steps on a whole corpus. Each distinct word is split once."""
+
+import json
+from collections import Counter
+from collections.abc import Sequence
+
+from torchsmt.imports import users_fault
+from torchsmt.ops.ragged import Ragged
+from torchsmt.storage.files import Bundle
+from torchsmt.text.steps import TextStep, split_word
+from torchsmt.text.vocabulary import RESERVED, Vocabulary
+
+
+def word_counts(corpus: Bundle, side: str) -> Counter[str]:
+    words = Vocabulary.from_tensor(corpus[f"{side}_vocabulary"]).words
+    counts = corpus.ragged(side).values.bincount().tolist()
+    return Counter({word: count for word, count in zip(words, counts, strict=False) if count})
+
+
+def learn_steps(classes: Sequence[type[TextStep]], corpus: Bundle, side: str) -> list[TextStep]:
+    """Each step learns from the pieces that those before it make."""
+    steps: list[TextStep] = []
+    counts = word_counts(corpus, side) if classes else Counter()
+    for step_class in classes:
+        try:
+            learned = json.loads(json.dumps(step_class.learn(counts)))
+        except TypeError as error:
+            raise users_fault(f"{step_class.name} must learn JSON values", error) from None
+        steps.append(step_class(learned))
+        words = counts
+        counts = Counter()
+        for word, count in words.items():
+            for piece in split_word(steps[-1:], word):
+                counts[piece] += count
+    return steps
+
+
+def in_pieces(
+    text: Ragged, words: Vocabulary, steps: Sequence[TextStep], pieces: Vocabulary
+) -> Ragged:
+    """The text in the ids of `pieces`, which the new ones join."""
+    rows = [[number] for number in range(len(RESERVED))]
+    rows += [[pieces.add(piece) for piece in split_word(steps, word)] for word in words]
+    return Ragged.from_lists(rows).join(text.with_values(text.values.long()))

@@ -1,0 +1,137 @@
+"""From a user's lines or trees to the sentences that systems translate."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+from torchsmt.corpus.segments import Segment, read_segment
+from torchsmt.errors import InputError
+from torchsmt.syntax.conllu import Tree
+from torchsmt.syntax.sentence import Sentence
+from torchsmt.text.glossary import Glossary, Term
+from torchsmt.text.passage import Passage
+from torchsmt.text.pipeline import TextPipeline
+from torchsmt.text.reading import MAX_TOKENS, normalize
+from torchsmt.text.scripts import is_word
+from torchsmt.text.spans import Kind
+from torchsmt.text.steps import split_word
+
+Pipelines = tuple[TextPipeline, TextPipeline]
+
+_SURROGATE = re.compile("[\ud800-\udfff]")
+
+
+class TooLongError(InputError):
+    def __init__(self, place: int, tokens: int) -> None:
+        self.place = place
+        self.cause = f"{tokens:,} tokens, but the limit is {MAX_TOKENS:,}. Split it into sentences."
+        super().__init__(f"Sentence {place + 1} has {self.cause}")
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """One sentence, in words for the user and in pieces for the systems."""
+
+    passage: Passage
+    sentence: Sentence
+    terms: Sequence[Term]  # the glossary's, over words
+    piece_to_word: Sequence[int] | None = None  # if a text step has made pieces
+
+    @property
+    def has_nothing_to_translate(self) -> bool:
+        """As in a line that is only a number or a placeholder."""
+        passage = self.passage
+        if not passage.kinds or self.terms:
+            return False
+        return all(p in passage.kinds or not is_word(f) for p, f in enumerate(passage.forms))
+
+
+@dataclass(frozen=True)
+class PreparedLine:
+    sentences: Sequence[Prepared]
+    furniture: Sequence[str]
+
+
+def checked_segments(segments: Iterable[Segment]) -> list[Segment]:
+    """Normalised, as lines from a file are."""
+    if isinstance(segments, str):
+        raise TypeError("Give a list of sentences, not one string.")
+    checked = []
+    for place, segment in enumerate(segments):
+        if isinstance(segment, str) and _SURROGATE.search(segment):
+            raise InputError(f"Sentence {place + 1} has bytes that are not text in its encoding.")
+        checked.append(segment if isinstance(segment, Tree) else normalize(segment))
+    return checked
+
+
+def require_short(tokens: Sequence[str], place: int) -> None:
+    if len(tokens) > MAX_TOKENS:
+        raise TooLongError(place, len(tokens))
+
+
+def prepare(
+    segments: Iterable[Segment], pipelines: Pipelines, glossary: Glossary | None = None
+) -> list[PreparedLine]:
+    lines = []
+    for place, segment in enumerate(checked_segments(segments)):
+        line = read_segment(segment, pipelines[0])
+        tree = segment if isinstance(segment, Tree) else None
+        sentences = []
+        for passage in line.passages:
+            require_short(passage.forms, place)
+            terms = glossary.find(passage) if glossary else []
+            sentences.append(prepare_sentence(passage, terms, pipelines, tree))
+        lines.append(PreparedLine(sentences, line.furniture))
+    return lines
+
+
+def prepare_sentence(
+    passage: Passage,
+    terms: Sequence[Term],
+    pipelines: Pipelines,
+    tree: Tree | None = None,
+    force_all: bool = False,
+) -> Prepared:
+    """A protected span that no rule can have is forced, as a term is. The others and all bare
+    numbers are left to the rules, unless `force_all`."""
+    source, target = pipelines
+    forced = list(terms)
+    if passage.kinds:
+        forced += _protected_terms(passage, terms, source, force_all)
+        forced.sort(key=lambda term: term.start)
+    if not (source.steps or target.steps):
+        return Prepared(passage, Sentence(tuple(passage.forms), tree, tuple(forced)), terms)
+
+    whole = {place for term in forced for place in range(term.start, term.end)}
+    pieces: list[str] = []
+    piece_to_word: list[int] = []
+    word_to_piece = []
+    for place, form in enumerate(passage.forms):
+        word_to_piece.append(len(pieces))
+        pieces += [form] if place in whole else split_word(source.steps, form)
+        piece_to_word += [place] * (len(pieces) - len(piece_to_word))
+    word_to_piece.append(len(pieces))
+    moved = (
+        replace(term, start=word_to_piece[term.start], end=word_to_piece[term.end])
+        for term in forced
+    )
+    tree = tree if len(pieces) == len(passage.forms) else None
+    return Prepared(passage, Sentence(tuple(pieces), tree, tuple(moved)), terms, piece_to_word)
+
+
+def _protected_terms(
+    passage: Passage, glossary_terms: Sequence[Term], source: TextPipeline, force_all: bool
+) -> list[Term]:
+    taken = {place for term in glossary_terms for place in range(term.start, term.end)}
+    terms: list[Term] = []
+    for place, kind in sorted(passage.kinds.items()):
+        form = passage.forms[place]
+        is_new = kind not in (Kind.NUMBER, Kind.PERCENT) and not source.knows(form)
+        if place in taken or not (force_all or is_new):
+            continue
+        with_sign = Kind.PERCENT in (kind, passage.kinds.get(place - 1))
+        if with_sign and terms and terms[-1].end == place and len(terms[-1].target) == 1:
+            terms[-1] = replace(terms[-1], end=place + 1, target=(*terms[-1].target, form))
+        else:
+            terms.append(Term(place, place + 1, (form,)))
+    return terms
