@@ -5,11 +5,11 @@ python benchmarks/raw_text.py --model de-en --source F --reference F [--system p
 
 import argparse
 import time
+from unittest import mock
 
 import torch
 
 import torchsmt
-from torchsmt.engine.preparation import prepare
 from torchsmt.metrics.corpus import corpus_scores
 from torchsmt.report.tables import format_table
 from torchsmt.systems.decoding import decode
@@ -42,13 +42,18 @@ def main() -> None:
         return corpus_scores(lines, [reference], lowercase=lowercase)["BLEU"].value
 
     translate(source[:50])  # loads the kernels
-    start = time.process_time()
-    plain = translate(source)
-    whole_seconds = time.process_time() - start
-    lines = prepare(source, model.engine.pipelines)
-    start = time.process_time()
-    decode(model.system(options.system), [p.sentence for line in lines for p in line.sentences])
-    search_seconds = time.process_time() - start
+    search_seconds = []
+
+    def timed_decode(*arguments: object) -> object:
+        start = time.process_time()
+        nbest = decode(*arguments)
+        search_seconds.append(time.process_time() - start)
+        return nbest
+
+    with mock.patch("torchsmt.engine.translation.decode", timed_decode):
+        start = time.process_time()
+        plain = translate(source)
+        text_share = 1 - sum(search_seconds) / (time.process_time() - start)
 
     results = {"BLEU": bleu(plain, lowercase=False), "case-blind BLEU": bleu(plain)}
     for name, recase in CASES.items():
@@ -64,8 +69,7 @@ def main() -> None:
     markers = [MARKERS[i % len(MARKERS)] for i in range(len(source))]
     listed = translate(list(map(str.__add__, markers, source)))
     results["% plain: after a list marker"] = share(listed, list(map(str.__add__, markers, plain)))
-    results["CPU seconds of translating"] = whole_seconds
-    results["the same for the search alone"] = search_seconds
+    results["% of the time outside the search"] = 100 * text_share
     print(format_table([{"measure": name, "value": value} for name, value in results.items()]))
 
 

@@ -50,8 +50,8 @@ def _recase(
     is_first = not any(map(is_word, typed_forms[: places[0]]))
     passage.starts_lower = is_first and words[0].islower() and pipeline.truecaser.capitalizes
     if passage.style is not Style.PLAIN:
-        for place, word in zip(places, recaser.recase(words), strict=True):
-            forms[place] = word
+        for place, word in zip(places, words, strict=True):
+            forms[place] = recaser.usual(word)
         return
     for place in places:
         form = forms[place]

@@ -50,10 +50,6 @@ class Recaser:
             return Style.TITLE if is_title else Style.PLAIN
         return Style.TITLE if raised else Style.PLAIN
 
-    def recase(self, words: Sequence[str]) -> list[str]:
-        """A sentence's words as the corpus would have them."""
-        return [self.usual(word) for word in words]
-
     def usual(self, word: str) -> str:
         """The word as the corpus mostly has it, or as it is if the corpus lacks it."""
         return next(iter(self.spellings(word)), word)

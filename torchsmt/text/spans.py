@@ -75,7 +75,7 @@ _PROTECTED = rf"""
             | (?<![\w`])(?P<ticks>`{{1,3}})[^`]++(?P=ticks)(?![\w`])
             | (?<!\w)__[a-z]++__(?!\w) )
   | (?P<tag> </?(?P<name>[a-zA-Z][\w:.-]{{0,40}}+|\d{{1,3}}(?=/?>)){_ATTRIBUTES}/?>
-           | <!--[^<]*?--> | <[?!][a-zA-Z][^<>]*+> )
+           | <!--(?:[^<-]|-(?!->))*+--> | <[?!][a-zA-Z][^<>]*+> )
   | (?P<link_start> !?\[(?=[^\[\]]*+{_LINK_TARGET}) )
   | (?P<link_end> {_LINK_TARGET} )
   | (?P<placeholder>
@@ -154,7 +154,9 @@ def check_patterns(settings: TextSettings) -> None:
 @cache
 def _pattern(protect: bool) -> regex.Pattern[str]:
     alternatives = f"{_PROTECTED} | {_TYPOGRAPHY}" if protect else _TYPOGRAPHY
-    return regex.compile(alternatives, regex.VERBOSE | regex.VERSION1)
+    # Nothing starts at a space or inside a word, and saying so first saves trying each alternative.
+    pattern = rf"(?![ ]|(?<=[a-z])[a-z]) (?: {alternatives} )"
+    return regex.compile(pattern, regex.VERBOSE | regex.VERSION1)
 
 
 @cache

@@ -2,11 +2,16 @@
 
 from collections.abc import Sequence
 
-from torchsmt.text.draft import Draft
+import regex
+
+from torchsmt.text.draft import Draft, Word
 from torchsmt.text.passage import Markup, Passage
 from torchsmt.text.scripts import is_word
 
 Slot = list[tuple[Markup, bool]]  # the marks at one place, in order, and whether each closes
+
+_RUN = regex.compile(r"[\p{Katakana}ー]{2}|\p{Han}{2}")
+_LABEL_OPENERS, _LABEL_CLOSERS = frozenset("[「【"), frozenset("]」】")
 
 
 def place_markup(draft: Draft, passage: Passage) -> list[Slot]:
@@ -71,13 +76,56 @@ def _place_siblings(
 def _with_edges(
     span: range, item: Markup, passage: Passage, draft: Draft, free: Sequence[range]
 ) -> range:
-    """A pair around all of a sentence's words takes in all words of the translation."""
-    outside = [*passage.forms[: item.start], *passage.forms[item.end :]]
-    if not span or any(map(is_word, outside)):
+    """The span, widened within its free stretch to take in what the links have missed."""
+    if not span:
         return span
     stretch = next(stretch for stretch in free if span.start in stretch)
-    words = [place for place in stretch if is_word(draft.words[place].form)] or [span.start]
-    return range(min(words[0], span.start), max(words[-1] + 1, span.stop))
+    words = draft.words
+    forms = passage.forms
+
+    def is_others(place: int) -> bool:
+        linked = [source for source in words[place].sources if is_word(forms[source])]
+        return bool(linked) and not any(item.start <= source < item.end for source in linked)
+
+    start = span.start
+    stop = span.stop
+    # A pair that starts or ends with its sentence does so in the translation too.
+    if item.start == 0 and not any(map(is_others, range(stretch.start, start))):
+        start = stretch.start if item.end > 1 else start
+    if item.end == len(forms) and not any(map(is_others, range(stop, stretch.stop))):
+        stop = stretch.stop if not is_word(forms[-1]) else stop
+    if not any(map(is_word, [*forms[: item.start], *forms[item.end :]])):
+        inner = [place for place in stretch if is_word(words[place].form)] or [start]
+        start = min(start, inner[0])
+        stop = max(stop, inner[-1] + 1)
+    # Where a script is split into characters, a tag does not cut a run of one kind of them.
+    while start > stretch.start and _is_one_run(words, start) and not is_others(start - 1):
+        start -= 1
+    while stop < stretch.stop and _is_one_run(words, stop) and not is_others(stop):
+        stop += 1
+    if _LABEL_OPENERS.isdisjoint(passage.typed):
+        return _with_label_brackets(range(start, stop), words, stretch)
+    return range(start, stop)
+
+
+def _is_one_run(words: Sequence[Word], place: int) -> bool:
+    """Whether the words on both sides of this place are characters of one kind."""
+    return _RUN.fullmatch(words[place - 1].form + words[place].form) is not None
+
+
+def _with_label_brackets(span: range, words: Sequence[Word], stretch: range) -> range:
+    """Japanese puts a label into brackets that its source lacks, and these go inside the tag.
+    A span that is mostly within such brackets becomes that label."""
+    start = None
+    for place in stretch:
+        if words[place].token in _LABEL_OPENERS:
+            start = place
+        elif words[place].token in _LABEL_CLOSERS and start is not None:
+            shared = min(place + 1, span.stop) - max(start, span.start)
+            if 2 * shared > len(span):
+                return range(start, place + 1)
+            start = None
+    return span
 
 
 def _with_points(
