@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 import torchsmt
-from torchsmt import features, metrics, systems
+from torchsmt import features, metrics, systems, text
 from torchsmt.cli.main import build_parser
 from torchsmt.engine.hypothesis import Step
 from torchsmt.engine.parsing import TextParser
@@ -39,6 +39,7 @@ MEMBERS = {
     systems.Bundle: "of __getitem__",
     Resources: "pairs",
     metrics.Metric: "count score",
+    text.TextStep: "learn split join",
     Ragged: "lengths value_to_row padded",
 }
 
@@ -65,7 +66,7 @@ def flags(parser, command):
 
 
 def interface():
-    for module in torchsmt, features, metrics, systems:
+    for module in torchsmt, features, metrics, systems, text:
         yield from (f"{module.__name__}.{name}" for name in module.__all__)
     for owner, names in MEMBERS.items():
         yield from (line for name in names.split() for line in parameters(owner, name))

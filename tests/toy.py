@@ -4,6 +4,7 @@ import random
 import re
 from pathlib import Path
 
+from torchsmt.engine.preparation import prepare
 from torchsmt.syntax.conllu import Tree, format_conllu
 from torchsmt.systems.registry import SYSTEMS
 
@@ -72,6 +73,10 @@ def target_tree(line):
                 else f"{word}/DET/{noun}/det"
             )
     return tree_of(" ".join([*parts, f"./PUNCT/{verb + 1}/punct"]))
+
+
+def sentences_of(lines, pipeline):
+    return [s.sentence for line in prepare(lines, (pipeline, pipeline)) for s in line.sentences]
 
 
 def write_trees(path, trees):

@@ -5,8 +5,7 @@ import pytest
 import torch
 from torch.func import functional_call
 
-from tests.toy import lines_of
-from torchsmt.engine.preparation import prepare
+from tests.toy import lines_of, sentences_of
 from torchsmt.features import Edges
 from torchsmt.features.beam_search import translate_alone
 from torchsmt.features.encoder_decoder import EncoderDecoder
@@ -31,7 +30,7 @@ TRAINABLE = {
 
 @pytest.fixture
 def sentences(toy_model):
-    return prepare(["La kano na la zork vidu.", "la mira rox"], toy_model.engine.pipelines[0])[1]
+    return sentences_of(["La kano na la zork vidu.", "la mira rox"], toy_model.engine.pipelines[0])
 
 
 def randomized(make):
@@ -151,7 +150,7 @@ def test_what_was_learned_prefers_the_reference(toy_model, toy_files, name):
 def test_the_encoder_decoder_translates_alone(toy_model, toy_files):
     network = toy_model.system("combined").scorer["EncoderDecoder"]
     source, target = (
-        [s.tokens for s in prepare(lines_of(toy_files / name), pipeline)[1]]
+        [s.tokens for s in sentences_of(lines_of(toy_files / name), pipeline)]
         for name, pipeline in zip(("test.src", "test.tgt"), toy_model.engine.pipelines, strict=True)
     )
     empty, *outputs = translate_alone(network, [(), *source])

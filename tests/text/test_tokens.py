@@ -1,12 +1,35 @@
+import re
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchsmt.corpus.orthography import learn_pipeline
+from torchsmt.corpus.orthography import Side, learn_pipeline
 from torchsmt.corpus.segments import Document
+from torchsmt.engine.drafts import copy_of
+from torchsmt.engine.preparation import prepare_sentence
 from torchsmt.text.pipeline import TextPipeline
+from torchsmt.text.reader import read_line
 from torchsmt.text.tokenizer import Tokenizer
 from torchsmt.text.vocabulary import UNKNOWN, Vocabulary
+from torchsmt.text.writer import join_sentences, write_sentence, write_words
+
+PIECES = [" ", " ", "Hund", "a", "3", ". ", ":", "<b>", "</b>", "<p>", "<br/>", "**", "„", "“", "'"]
+PIECES += [
+    "%s",
+    "{x}",
+    "€",
+    "- ",
+    "[",
+    "](u)",
+    "`",
+    "狗",
+    "。",
+    "&nbsp;",
+    r"\n",
+    "\u0301",
+    "\ufffc",
+]
 
 
 @pytest.mark.parametrize(
@@ -65,20 +88,55 @@ def test_no_character_is_lost(text):
     ],
 )
 def test_a_learned_pipeline_restores_its_text(language, lines):
-    learned = learn_pipeline(Document("", lines, ()), language, pretokenized=False)
+    learned = learn_pipeline(Document("", lines, ()), Side(language))
     pipeline = TextPipeline.from_bundle(learned.to_bundle())
-    restored = [pipeline.join(pipeline.fold_case(pipeline.split(line))) for line in lines]
-    assert [line.replace(" 3 ", "3") for line in restored] == lines
+    forms = (read_line(line, pipeline, whole=True).passages[0].forms for line in lines)
+    assert [write_words(words, pipeline) for words in forms] == lines
 
 
 def test_truecasing_lowers_only_common_words():
-    pipeline = learn_pipeline(
-        Document("", ["The dog saw the Bill.", "Bill paid Bill a bill."], ()), "en", False
-    )
-    assert pipeline.fold_case(["The", "Bill", ".", "The"]) == ["the", "Bill", ".", "the"]
-    assert pipeline.fold_case(["Bill"]) == ["Bill"]
-    assert pipeline.join(["iPhone", "."]) == "iPhone."
-    assert pipeline.join(["zzz", "."], verbatim={0}) == "zzz."
+    lines = ["The dog saw the Bill.", "Bill paid Bill a bill."]
+    pipeline = learn_pipeline(Document("", lines, ()), Side("en"))
+    assert pipeline.truecaser.truecase(["The", "Bill", ".", "The"]) == ["the", "Bill", ".", "the"]
+    assert pipeline.truecaser.truecase(["Bill"]) == ["Bill"]
+    assert write_words(["iPhone", "."], pipeline) == "iPhone."
+
+
+@pytest.mark.parametrize(
+    "marked",
+    [
+        "Der Junge ist 12.| Eine Frau liest.",
+        "Am 3. Mai liest Dr. Kurz.",
+        "Er kam, z.B. mit J. Kurz... und ging.| Wer?!| „Eine Frau.“| 3 Hunde laufen.",
+        "„Wo ist er?“, fragte sie.",
+        "ein hund läuft.| eine frau liest.",
+        "EIN HUND LÄUFT.| EINE FRAU LIEST.",
+        "我有狗。|他走了！|好",
+        "यह कुत्ता है।| वह गया।",
+        "أين هو؟| هنا.",
+        "Πού είναι;| Εδώ; ",
+        "Er läuft; Eine Frau liest",
+        "<td>Hund</td>|<td>Katze</td>",
+    ],
+)
+def test_sentence_ends(marked):
+    lines = ["Eine Frau und eine Katze.", "Der Weg ist kurz im Mai."]
+    pipeline = learn_pipeline(Document("", lines, ()), Side("de"))
+    found = ["".join(p.typed) for p in read_line(marked.replace("|", ""), pipeline).passages]
+    assert found == re.sub("<.*?>| ", "", marked).split("|")
+
+
+@given(st.lists(st.sampled_from(PIECES), max_size=14).map("".join))
+def test_a_copy_of_any_line_loses_no_mark_or_span(line):
+    pipeline = TextPipeline(Tokenizer("de", letters=""))
+    read = read_line(line, pipeline)
+    texts = []
+    for passage in read.passages:
+        draft = copy_of(prepare_sentence(passage, (), (pipeline, pipeline)))
+        texts.append(write_sentence(draft, passage, pipeline))
+    written = join_sentences(texts, read.furniture, pipeline)
+    kept = r"[^\s„“\"'.]"
+    assert sorted(re.findall(kept, written)) == sorted(re.findall(kept, line))
 
 
 def test_reserved_spellings_are_ordinary_words():

@@ -4,9 +4,8 @@ from functools import partial
 import pytest
 import torch
 
-from tests.toy import lines_of
+from tests.toy import lines_of, sentences_of
 from tests.tune.test_mert import random_pool
-from torchsmt.engine.preparation import prepare
 from torchsmt.metrics.bleu import Bleu
 from torchsmt.metrics.forest_bleu import ForestBleu
 from torchsmt.ops.ragged import Ragged
@@ -164,7 +163,7 @@ def test_thousands_of_sparse_features(name):
 def test_a_systems_forest_holds_its_best_hypotheses_with_their_features(toy_model, toy_files, name):
     system = toy_model.system(name)
     system.batch_words = 30
-    sentences = prepare(lines_of(toy_files / "test.src")[:9], toy_model.engine.pipelines[0])[1]
+    sentences = sentences_of(lines_of(toy_files / "test.src")[:9], toy_model.engine.pipelines[0])
     forest, nbest = (
         forests(system, sentences, 50, system.target_vocabulary),
         decode(system, sentences),

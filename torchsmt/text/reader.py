@@ -19,7 +19,7 @@ from torchsmt.text.spans import Masked, mask
 from torchsmt.text.tokens import Tokens, given_tokens, tokens_in
 
 _LIST_MARKERS = regex.compile(
-    r"""(?: [\s\u200b]* (?: [•◦▪▫‣⁃·●○■□►▶➢→✓✔] | [-–—*+] | >{1,6} | \#{1,6} | \[[\ xX]\]
+    r"""(?: [\s\u200b\x1f]* (?: [•◦▪▫‣⁃·●○■□►▶➢→✓✔] | [-–—*+] | >{1,6} | \#{1,6} | \[[\ xX]\]
                           | \d{1,3}(?:\.\d{1,3}){0,3}[.)] | \(\d{1,3}\)
                           | \(?(?:[a-zA-Z]|[ivx]{1,4})\) )
             (?: \s+ | (?<=[•◦▪‣●■►]) ) (?=\S) ){1,4}""",

@@ -18,6 +18,7 @@ _TERMINAL = regex.compile(r"[\p{Sentence_Terminal}។៕།…\u037e]|\.\.\.")
 _GREEK = regex.compile(r"\p{Greek}")
 _CLOSING = frozenset([*")]}）】", *CLOSERS])
 _OPENING = frozenset([*"([¿¡（【-–—", HOLE, *OPENERS])
+_COMMON_WORDS = 200
 _MOST_OPENING = 4  # signs before a sentence's first word
 
 
@@ -100,7 +101,7 @@ def _starts_sentence(tokens: Tokens, terminal: int, start: int, pipeline: TextPi
     is_initial = len(previous) == 1 and previous.isupper() and pipeline.recaser is not None
     is_title = len(previous) > 1 and previous.title() in pipeline.tokenizer.abbreviations
     if sign == "." and (is_initial or is_title):
-        return _is_capitalized_as_a_start(word, pipeline) and not previous.isupper() * is_title
+        return is_initial and _is_a_common_start(word, pipeline)
     if not word.islower():
         return sign not in ("...", "…") or _is_capitalized_as_a_start(word, pipeline)
     # A small letter starts a sentence only where the writer uses no capitals.
@@ -118,10 +119,18 @@ def _ends_sentence(tokens: Tokens, place: int, pipeline: TextPipeline, stops: se
     if is_title or not word or not is_word(word) or not tokens.gaps[place + 1]:
         return False
     following = _next_word(tokens, place + 1)
+    if len(word) == 1 and word.isupper():  # as in J. Kurz
+        return _is_a_common_start(following, pipeline)
     if word.isdigit() and following.islower() and pipeline.recaser:  # in text without capitals
         nearby = "".join(tokens.masked[max(place - 30, 0) : place + 30])
         return nearby.islower() and pipeline.recaser.usual(following) == following
     return _is_capitalized_as_a_start(following, pipeline)
+
+
+def _is_a_common_start(word: str, pipeline: TextPipeline) -> bool:
+    """Words are numbered as they first occur, so the commonest have the lowest numbers."""
+    number = pipeline.known[pipeline.truecaser.case.lower(word)] if pipeline.known else 0
+    return 0 < number < _COMMON_WORDS and _is_capitalized_as_a_start(word, pipeline)
 
 
 def _is_capitalized_as_a_start(word: str, pipeline: TextPipeline) -> bool:
