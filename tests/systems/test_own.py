@@ -103,6 +103,11 @@ class Copier(System):
         ({"learn": classmethod(lambda *_: None)}, "must return a dictionary of Bundles"),
         ({"learn": classmethod(lambda *_: {"../x": Bundle()})}, "cannot name a part"),
         ({"learn": classmethod(lambda *_: {"lm": Bundle()})}, "the model has another"),
+        (
+            {"learn": classmethod(lambda *_: {"x": Bundle.of(a={(1, 2): 3})})},
+            "only tensors and JSON",
+        ),
+        ({"rules": lambda _, s: [RuleUse(range(len(s)), [], links=[(0, 0)])]}, "does not have"),
         ({"__init__": System.__init__}, "must set self.scorer"),
         ({"rules": lambda *_: [RuleUse([0], ["x"])]}, "must read each word once"),
         ({"rules": lambda _, s: [RuleUse(range(len(s)), "x")]}, "a list of words"),
@@ -114,3 +119,11 @@ def test_a_faulty_system_is_told_what_is_wrong(toy_files, tmp_path, members, mes
     files = toy_files / "dev.src", toy_files / "dev.tgt", tmp_path
     with pytest.raises(InputError, match=message):
         torchsmt.train(*files, settings={"systems": faulty.name}, code=[faulty])
+
+
+def test_a_system_that_ignores_the_glossary_is_told(toy_files, tmp_path):
+    files = toy_files / "dev.src", toy_files / "dev.tgt", tmp_path
+    model = torchsmt.train(*files, settings={"systems": "copier"}, code=[Copier])
+    assert model.translate(["kano %s"]) == ["kano %s"]
+    with pytest.raises(InputError, match="must give each of a sentence's terms"):
+        model.translate(["kano"], glossary={"kano": "dog"})

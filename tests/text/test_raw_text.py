@@ -186,3 +186,51 @@ def test_the_user_can_protect_more_or_nothing(run, tmp_path):
 
 def test_a_line_from_a_file_object_loses_its_line_end(model):
     assert model.translate([f"{SHORT}\r\n", " \n"]) == [*model.translate([SHORT]), ""]
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        "({})",
+        "- {0} - {0}",
+        "-{}",
+        "♪ {} ♪",
+        "{0}[1] {0}",
+        "{0}<br>{0}",
+        r"{0}\n{0}",
+        r"{{\an8}}{}",
+    ],
+)
+def test_signs_around_sentences_stay_around_them(model, shape):
+    plain, output = model.translate([SHORT, shape.format(SHORT)])
+    assert output == shape.format(plain)
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("Hund: %s", "Dog: %s"),
+        ("MANN: Ein Hund läuft.", "MAN: A dog is running."),
+        ("Ein Hund<sup>1</sup> läuft.", "A dog<sup>1</sup> is running."),
+        ("Ein __kleiner__ Hu&shy;nd", "A __small__ dog"),
+        ("Ein Hund\\nEine Frau", "A dog\\nA woman"),
+        ("Ein Hund \u0600%s", None),
+    ],
+)
+def test_labels_notes_and_breaks(model, line, expected):
+    (output,) = model.translate([line])
+    assert output == expected if expected else "%s" in output
+
+
+def test_more_placeholders_and_the_signs_between_them(model):
+    spans = ["%d:%02d", "%s@%s", "%s.txt", "%1", "%lf", "%name%", "%Y-%m-%d", "${user.name()}"]
+    outputs = model.translate(f"Ein Hund mit {span} läuft." for span in spans)
+    assert [f" {span} " in output for span, output in zip(spans, outputs, strict=True)] == [
+        True
+    ] * 8
+    assert re.findall(r"\d+", model.translate(["Ein Mann mit Nr. 5 läuft."])[0]) == ["5"]
+
+
+def test_a_term_keeps_all_its_tokens(model):
+    assert "Day" not in model.translate(["im Mai"], glossary={"1. Mai": "May Day"})[0]
+    assert model.translate(["Ein „Hund“."], glossary={"„Hund“": '"pup"'})[0].count('"') == 2

@@ -48,7 +48,7 @@ def test_the_letters_of_wixarika_are_learned(shared):
 @pytest.mark.parametrize(
     ("side", "text", "tokens"),
     [
-        (Side("moh"), "Kanien'kehá:ka: ken", "Kanien'kehá:ka : ken"),
+        (Side("moh"), "Kanien'kehá:ka, ken", "Kanien'kehá:ka , ken"),
         (Side("moh", letters=":"), "kí: ken", "kí: ken"),
         (Side("fra"), "l'eau d' ici", "l' eau d' ici"),
         (Side("eng"), "Mr. Lee doesn't", "Mr. Lee does n't"),
@@ -158,3 +158,20 @@ def test_a_model_of_djangos_messages_keeps_every_format_directive(tmp_path):
     catalogue.save(tmp_path / "de.po")
     assert sum("python-format" in entry.flags for entry in catalogue) >= 10
     subprocess.run(["msgfmt", "--check-format", "-o", "de.mo", "de.po"], cwd=tmp_path, check=True)
+
+
+def test_a_leading_ordinal_is_learned_and_a_habit_of_titles_is_not_carried_over(tmp_path):
+    pairs = [("the 3rd floor", "3. Stock"), ("Open File", "Datei öffnen"), ("To open", "Zu öffnen")]
+    pairs += [("The file", "Die Datei"), ("It is 2.5", "Es ist 2,5")]
+    model = train(tmp_path, pairs * 3, source_lang="en", target_lang="de")
+    lines = ["the 3rd floor", "To Open", "It is Python 3.11"]
+    assert model.translate(lines) == ["3. Stock", "Zu öffnen", "Es ist Python 3.11"]
+
+
+def test_spans_and_tags_in_a_script_without_spaces(tmp_path):
+    model = train(
+        tmp_path,
+        [("狗跑。", "Dogs run."), ("跑。", "Run."), ("狗", "Dogs"), ("猫跑。", "Cats run.")] * 3,
+    )
+    lines = ["$HOME跑。", "<b>狗跑。</b>狗跑。"]
+    assert model.translate(lines) == ["$HOME run.", "<b>Dogs run.</b> Dogs run."]

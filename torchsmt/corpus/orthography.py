@@ -23,8 +23,8 @@ from torchsmt.text.spans import mask
 from torchsmt.text.tokenizer import APOSTROPHES, Tokenizer, abbreviations_of, has_clitics
 from torchsmt.text.tokens import given_tokens, tokens_in
 
-_SAMPLE_LINES = 30_000  # that letters, abbreviations and the like are learned from
-_GAP_LINES = 100_000  # that spacing is learned from
+_SAMPLE_LINES = 10_000  # that letters, abbreviations and the like are learned from
+_GAP_LINES = 30_000  # that spacing is learned from
 
 _MAY_BE_A_LETTER = r"""[[\p{P}\p{S}]--[\p{Ps}\p{Pe}\p{Pd}.,;!?¿¡"“”„«»…/_\ufffc]]"""
 _SPACED = rf"[\p{{L}}--[{UNSPACED}]]"
@@ -56,7 +56,7 @@ def learn_pipeline(text: Text, side: Side, scratch: Scratch | None = None) -> Te
     # From a sample: which signs are letters, which dots end no sentence, and the shapes of marks.
     language = base_language(side.language)
     raw = [line for line in _sample(text, _SAMPLE_LINES) if isinstance(line, str)]
-    sample = [mask(line, side.settings).text for line in raw]
+    sample = [mask(line, side.settings, language).text for line in raw]
     letters = "".join(
         sorted({*side.letters.replace("’", "'"), *_letters(sample, language)} - {" "})
     )
@@ -67,6 +67,7 @@ def learn_pipeline(text: Text, side: Side, scratch: Scratch | None = None) -> Te
         tokenizer=tokenizer,
         apostrophe=max(APOSTROPHES, key=apostrophes.__getitem__),
         numbers=NumberMarks.learn(raw),
+        title_share=sum(map(_is_title, sample)) / max(len(sample), 1),
     )
 
     # From the tokens: case, spacing and quotation marks.
@@ -91,6 +92,11 @@ def learn_pipeline(text: Text, side: Side, scratch: Scratch | None = None) -> Te
 
 def _sample(text: Text, lines: int) -> Iterator[Segment]:
     return islice(text, 0, None, max(-(-len(text) // lines), 1))
+
+
+def _is_title(line: str) -> bool:
+    initials = [word[0] for word in line.split() if word[0].isalpha()]
+    return len(initials) > 1 and all(map(str.isupper, initials)) and not line.isupper()
 
 
 def _letters(lines: Sequence[str], language: str) -> list[str]:
@@ -152,7 +158,7 @@ def _count(segments: Sequence[Segment], pipeline: TextPipeline, every: int) -> _
         if isinstance(segment, Tree):
             tokens = given_tokens(list(segment.forms), pipeline)
         else:
-            tokens = tokens_in(mask(segment, pipeline.settings), pipeline)
+            tokens = tokens_in(mask(segment, pipeline.settings, pipeline.language), pipeline)
             if number % every == 0:
                 count_gaps(tokens.forms, tokens.gaps, counts.gaps)
         counts.case.add(tokens.forms)

@@ -96,6 +96,10 @@ def prepare_sentence(
     numbers are left to the rules, unless `force_all`."""
     source, target = pipelines
     forced = list(terms)
+    if terms and passage.quotations:  # marks that are part of a term go with it
+        dictated = {place for term in terms for place in range(term.start, term.end)}
+        free = [q for q in passage.quotations if dictated.isdisjoint((q.opener, q.closer))]
+        passage = replace(passage, quotations=free)
     if passage.kinds:
         forced += _protected_terms(passage, terms, source, force_all)
         forced.sort(key=lambda term: term.start)

@@ -1,6 +1,7 @@
 """Training, from top to bottom: read `train_model`. Each long step is a cached stage."""
 
 import copy
+import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -173,7 +174,16 @@ def _checked_parts(system: str, parts: Mapping[str, Bundle], held: Parts) -> Map
             raise InputError(f"{system} cannot name a part '{name}'. Use a word like my-table.")
         if name in held and held[name].digest() != bundle.digest():
             raise InputError(f"{system} cannot name a part '{name}': the model has another.")
-    return parts
+    if system in SYSTEMS:
+        return parts
+    try:  # so that training sees the values as a loaded model will
+        return {
+            name: Bundle(p.tensors, json.loads(json.dumps(p.values))) for name, p in parts.items()
+        }
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The parts of {system} may hold only tensors and JSON values: {error}."
+        ) from None
 
 
 def _add_features(

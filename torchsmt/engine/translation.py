@@ -17,6 +17,7 @@ from torchsmt.systems.decoding import decode
 from torchsmt.text.glossary import Glossary
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.protection import Account, account_for, restore_protected
+from torchsmt.text.recasing import Style
 from torchsmt.text.writer import join_sentences, write_sentence
 
 
@@ -143,6 +144,8 @@ class _Search:
         source, target = self.pipelines
         passage = prepared.passage
         draft = scored.draft
+        if passage.style is Style.TITLE and not target.keeps_titles_of(source):
+            passage = replace(passage, style=Style.PLAIN)
         if account.matched or not account.is_faithful:
             restore_protected(draft, passage, account, (source.numbers, target.numbers))
         text = write_sentence(draft, passage, target)

@@ -14,6 +14,7 @@ from torchsmt.engine.engine import Engine
 from torchsmt.engine.features import is_built_in
 from torchsmt.errors import InputError
 from torchsmt.features.contract import Feature, MissingColumnError
+from torchsmt.imports import users_fault
 from torchsmt.jobs.scratch import Scratch
 from torchsmt.jobs.stages import Stages
 from torchsmt.metrics.bleu import Bleu
@@ -67,6 +68,7 @@ def tune_system(engine: Engine, name: str | None, dev: DevSet, stages: Stages) -
     settings = tune_settings_of(system, engine.settings.tune)
     dev = dev.sample(settings.sentences)
     metric = METRICS.find(settings.metric, engine.code)(dev.references)
+    _check_score(metric, dev)
     sentences = with_trees(system, dev.sentences, stages.workers.threads)
     modules = _trainable_modules(system, sentences, settings)
     identity = _identity(engine, system, dev)
@@ -159,6 +161,18 @@ class _DevDecoder:
         """All that a system which only ranks will ever find."""
         self._system.scorer.weights = self._initial_weights
         return self._dispatcher.decode(self._system, self._sentences, self._settings.nbest)
+
+
+def _check_score(metric: Metric, dev: DevSet) -> None:
+    """Tuners score many sums at once, which a user's metric may not expect."""
+    statistics = metric.count_all([dev.references[0][0]], [0]).expand(2, 3, -1)
+    wanted = f"The score method of {metric.name} must turn a [2, 3, statistic] tensor into [2, 3]"
+    try:
+        scores = metric.score(statistics)
+    except Exception as error:
+        raise users_fault(wanted, error) from None
+    if not isinstance(scores, Tensor) or scores.shape != (2, 3):
+        raise InputError(f"{wanted}.")
 
 
 def _record(engine: Engine, system: System, score: float) -> None:

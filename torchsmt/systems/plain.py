@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Literal
 
 from torchsmt.errors import InputError, unknown_name
@@ -26,12 +27,14 @@ from torchsmt.text.vocabulary import Vocabulary
 
 @dataclass(frozen=True)
 class RuleUse:
-    """One step of a derivation. Each word that it reads is linked to each that it writes."""
+    """One step of a derivation."""
 
     source: Sequence[int]  # positions
     target: Sequence[str]
     scores: Mapping[str, float] = field(default_factory=dict)  # by the names in `scorer_of`
     origin: Literal["rule", "copied", "glossary"] = "rule"
+    # (source position, place in `target`). By default each word is linked to each.
+    links: Sequence[tuple[int, int]] | None = None
 
 
 Derivation = Sequence[RuleUse]  # in the order of the output
@@ -91,7 +94,17 @@ def _check(
                 if rule.origin not in origins:
                     raise unknown_name("origin of a rule", rule.origin, origins)
                 for name in rule.scores.keys() - stated.keys():
-                    raise unknown_name(f"score of {system.name}", name, stated)
+                    error = unknown_name(f"score of {system.name}", name, stated)
+                    raise InputError(f"{error} Give each score a weight in scorer_of.")
+                if any(
+                    i not in rule.source or not 0 <= j < len(rule.target)
+                    for i, j in rule.links or ()
+                ):
+                    raise InputError(f"A rule of {system.name} links words that it does not have.")
+            forced = {tuple(rule.target) for rule in rules if rule.origin == "glossary"}
+            if any(term.text and term.target not in forced for term in sentence.terms):
+                wanted = 'a rule that writes its target, with origin="glossary"'
+                raise InputError(f"{system.name} must give each of a sentence's terms {wanted}.")
 
 
 def _unscored(system: System, by_sentence: Sequence[Sequence[Derivation]]) -> NBest:
@@ -140,8 +153,10 @@ def _target_rules(rules: Derivation) -> list[int]:
 
 
 def _links(rules: Derivation) -> list[tuple[int, int]]:
-    return [
-        (source, target)
-        for target, number in enumerate(_target_rules(rules))
-        for source in rules[number].source
-    ]
+    links = []
+    written = 0
+    for rule in rules:
+        inner = product(rule.source, range(len(rule.target))) if rule.links is None else rule.links
+        links += [(source, written + place) for source, place in inner]
+        written += len(rule.target)
+    return links

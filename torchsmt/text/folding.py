@@ -46,7 +46,8 @@ def _recase(
     if not places:
         return
     words = [typed_forms[place] for place in places]
-    passage.style = recaser.style_of(words)
+    after_signs = {n for n, place in enumerate(places) if place and place - 1 != places[n - 1]}
+    passage.style = recaser.style_of(words, after_signs)
     is_first = not any(map(is_word, typed_forms[: places[0]]))
     passage.starts_lower = is_first and words[0].islower() and pipeline.truecaser.capitalizes
     if passage.style is not Style.PLAIN:
@@ -65,12 +66,20 @@ def _recase(
 def _lower_quoted_starts(passage: Passage, forms: list[str], pipeline: TextPipeline) -> None:
     """Speech starts with a capital, also where the corpus has too little of it to say so."""
     truecaser = pipeline.truecaser
-    for place, context in words_after_signs(forms) if passage.quotations or ":" in forms else ():
-        if context.endswith((":", *OPENERS)) and forms[place] in truecaser.lowered:
+    for place, context in words_after_signs(forms) if not all(map(str.isalpha, forms[:-1])) else ():
+        if context.endswith((":", "-", "–", "—", *OPENERS)) and _is_raised(
+            forms[place], context, pipeline
+        ):
             forms[place] = truecaser.case.decapitalize(forms[place])
     for quotation in passage.quotations:
         if quotation.opener is not None and (first := quotation.opener + 1) < len(forms):
             quotation.is_capitalized = passage.typed[first].istitle() and forms[first].islower()
+
+
+def _is_raised(word: str, context: str, pipeline: TextPipeline) -> bool:
+    """Whether a word after these signs has its capital only since it opens something."""
+    is_after_dash = context[-1] in "-–—"
+    return word in pipeline.truecaser.lowered and not (is_after_dash and pipeline.knows(word))
 
 
 def _fold_quotation_marks(passage: Passage, forms: list[str], pipeline: TextPipeline) -> None:

@@ -4,7 +4,6 @@ furniture around the sentences."""
 import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from itertools import pairwise
 
 from torchsmt.text.passage import Markup, Passage
 from torchsmt.text.spans import BREAK, Mark, Masked
@@ -14,26 +13,24 @@ _ODD_SPACE = re.compile(r"[^\S \t\u00a0\u3000]")
 
 
 def share_out_marks(
-    passages: Sequence[Passage], masked: Masked, tokens: Tokens, bounds: Sequence[int]
+    passages: Sequence[Passage], masked: Masked, tokens: Tokens, sentences: Sequence[range]
 ) -> list[str]:
     """Give the sentences the marks that move with their words. Returns the furniture."""
     text = masked.text
-    if not masked.marks and list(bounds) == [0, len(tokens.masked)]:
+    if not masked.marks and list(sentences) == [range(len(tokens.masked))]:
         after = text[len(text.rstrip()) :]
         return [_plain_spaces(tokens.gaps[0]), _plain_spaces(after)]
     starts, ends = tokens.offsets()
     edges = [0]  # furniture and sentences by turns: stretch s is text[edges[s] : edges[s + 1]]
-    for start, end in pairwise(bounds):
-        edges += starts[start], ends[end - 1]
+    for sentence in sentences:
+        edges += starts[sentence[0]], ends[sentence[-1]]
     edges.append(len(text))
     by_stretch: list[list[int]] = [[] for _ in edges[1:]]
     for number, stretch in enumerate(_stretches_of(masked.marks, edges)):
         by_stretch[stretch].append(number)
-    for passage, (start, _), numbers in zip(
-        passages, pairwise(bounds), by_stretch[1::2], strict=True
-    ):
-        own = slice(start, start + len(passage.typed))
-        passage.markup = _markup(masked, numbers, starts[own], ends[own]) if numbers else []
+    for passage, sentence, numbers in zip(passages, sentences, by_stretch[1::2], strict=True):
+        words = slice(sentence.start, sentence.start + len(passage.typed))
+        passage.markup = _markup(masked, numbers, starts[words], ends[words]) if numbers else []
     return [
         typed_furniture(
             masked, edges[stretch], edges[stretch + 1], [masked.marks[n] for n in numbers]
@@ -89,7 +86,10 @@ def _markup(
         parent = open_pairs[-1] if open_pairs else -1
         if partner is None:
             place = bisect_left(starts, mark.offset)
-            neighbours = text[mark.offset - 1 : mark.offset], text[mark.offset + 1 :][:1]
+            neighbours = (
+                text[mark.offset - 1 : mark.offset],
+                text[mark.offset + 1 : mark.offset + 2],
+            )
             before, after = (" " if c.isspace() and c != BREAK else "" for c in neighbours)
             markup.append(Markup(mark.text, "", place, place, parent, False, (before, after)))
         elif partner > number:

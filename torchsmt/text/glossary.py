@@ -1,16 +1,16 @@
 """Terms whose translation the user dictates."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from torchsmt.errors import InputError
 from torchsmt.text.passage import Passage
 from torchsmt.text.pipeline import TextPipeline
-from torchsmt.text.reader import read_line
 from torchsmt.text.reading import PathLike, line_error, normalize, read_lines
 from torchsmt.text.recasing import Style
 from torchsmt.text.scripts import is_word
-from torchsmt.text.tokens import fold_typography
+from torchsmt.text.spans import mask
+from torchsmt.text.tokens import fold_typography, tokens_in
 
 MAX_TERM_TOKENS = 30
 
@@ -69,7 +69,7 @@ class Glossary:
     def find(self, passage: Passage) -> list[Term]:
         if not self._terms:
             return []
-        tokens = self._comparable(passage)
+        tokens = self._comparable(passage.typed)
         capitals = self._capitals(tokens)
         any_case = self._any_case(passage)
         terms = []
@@ -115,13 +115,16 @@ class Glossary:
         return starts | (recased - passage.kinds.keys()) | shouted
 
     def _tokens(self, text: str) -> tuple[str, ...]:
-        passages = read_line(normalize(text), self._source, whole=True).passages
-        return self._comparable(passages[0]) if passages else ()
+        source = self._source
+        if source.tokenizer is None:
+            return tuple(normalize(text).split())
+        typed = tokens_in(mask(normalize(text), source.settings, source.language), source).typed
+        return self._comparable(source.contractions.split(typed))
 
-    def _comparable(self, passage: Passage) -> tuple[str, ...]:
+    def _comparable(self, typed: Sequence[str]) -> tuple[str, ...]:
         if self._source.tokenizer is None:
-            return tuple(passage.typed)
-        return tuple(fold_typography(token, self._source) for token in passage.typed)
+            return tuple(typed)
+        return tuple(fold_typography(token, self._source) for token in typed)
 
     def _capitals(self, tokens: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(map(self._source.truecaser.case.upper, tokens))

@@ -18,6 +18,8 @@ from torchsmt.text.steps import STEPS, TextStep
 from torchsmt.text.tokenizer import Tokenizer
 from torchsmt.text.vocabulary import Vocabulary
 
+_HABIT = 0.02  # the share of lines from which on title case is a language's habit
+
 
 @dataclass(frozen=True)
 class TextPipeline:
@@ -31,10 +33,19 @@ class TextPipeline:
     quotes: QuotationMarks = QuotationMarks()
     apostrophe: str = "'"
     numbers: NumberMarks = NumberMarks()
+    title_share: float = 0.0  # of lines in which every word has a capital
     steps: Sequence[TextStep] = ()
     # These two are not stored with the rest.
     settings: TextSettings = TextSettings()
     known: Vocabulary | None = None  # the words that the model was trained on
+
+    @property
+    def language(self) -> str:
+        return self.tokenizer.language if self.tokenizer else ""
+
+    def keeps_titles_of(self, source: "TextPipeline") -> bool:
+        """Unless the corpus shows that title case is the source's habit and not this side's."""
+        return source.title_share < _HABIT or 2 * self.title_share > source.title_share
 
     @cached_property
     def recaser(self) -> Recaser | None:
@@ -75,6 +86,7 @@ class TextPipeline:
             quotes=[self.quotes.double, self.quotes.single, self.quotes.are_used],
             apostrophe=self.apostrophe,
             numbers=vars(self.numbers),
+            title_share=self.title_share,
             **steps,
         )
 
@@ -108,4 +120,5 @@ class TextPipeline:
             quotes=QuotationMarks(tuple(double), tuple(single) if single else None, are_used),
             apostrophe=values["apostrophe"],
             numbers=NumberMarks(**values["numbers"]),
+            title_share=values["title_share"],
         )

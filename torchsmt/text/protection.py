@@ -64,6 +64,8 @@ def account_for(draft: Draft, passage: Passage, in_glossary: Collection[int]) ->
             # In a script without spaces, a number is one word with what follows: 5月 is May.
             is_joined = following is not None and is_unspaced(following.form[0])
             sources = word.sources + (following.sources if following and is_joined else [])
+            if not is_joined:  # the "Nr." of "Nr. 5" brings no number of its own
+                sources = [s for s in sources if passage.kinds.get(s + 1) is not Kind.NUMBER]
             if not _is_warranted(word, sources, passage, spare):
                 account.invented.append(word)
     return account
@@ -119,10 +121,18 @@ def restore_protected(
         if kind is Kind.NUMBER and word.origin == Origin.RULE:
             group = marks[1].group
             word.token = word.form.replace(" ", group if group.isspace() else " ")
-        elif kind in (Kind.NUMBER, Kind.QUANTITY):
+        elif kind is Kind.QUANTITY or (kind is Kind.NUMBER and not _is_version(passage, place)):
             word.token = marks[0].respell(passage.typed[place], marks[1])
         else:
             word.token = untied(passage.typed[place])
+
+
+def _is_version(passage: Passage, place: int) -> bool:
+    """As in "Python 3.11" and "section 3.1", where the dot is no decimal mark."""
+    if place == 0 or not re.fullmatch(r"\d{1,2}\.\d{1,2}", passage.forms[place]):
+        return False
+    before = passage.forms[place - 1]
+    return before[0].isupper() or before in ("version", "section", "chapter", "v.", "§")
 
 
 def _keep_order_of_unnumbered(draft: Draft, passage: Passage, matched: dict[int, Word]) -> None:

@@ -1,12 +1,18 @@
-"""Gives a translation the target's own quotation marks, in pairs, around the right words."""
+"""Gives a translation its quotation marks and brackets, in pairs around the right words."""
 
+import unicodedata
 from collections.abc import Sequence
 
 from torchsmt.text.draft import Draft, Origin, Word
 from torchsmt.text.passage import Passage, Quotation
 from torchsmt.text.pipeline import TextPipeline
-from torchsmt.text.quotes import CLOSERS, DOUBLE, DOUBLE_MARKS, OPENERS, QUOTES, SINGLE
+from torchsmt.text.quotes import CLOSERS, DOUBLE, DOUBLE_MARKS, OPENERS, QUOTES, SINGLE, paired
 from torchsmt.text.scripts import is_word
+
+_CLOSING_BRACKETS = frozenset(")]）")
+_BRACKETS = frozenset("([（") | _CLOSING_BRACKETS
+_OPENING = frozenset(OPENERS) | (_BRACKETS - _CLOSING_BRACKETS)
+_CLOSING = frozenset(CLOSERS) | _CLOSING_BRACKETS
 
 
 def restore_quotations(draft: Draft, passage: Passage, target: TextPipeline) -> list[Word]:
@@ -17,7 +23,7 @@ def restore_quotations(draft: Draft, passage: Passage, target: TextPipeline) -> 
     wanted = _wanted_marks(passage.quotations)
     if not passage.quotations:
         wanted = [(Quotation(None, None), n % 2 == 1) for n in range(len(marks) // 2 * 2)]
-    if _are_in_order(draft, passage, marks, wanted):
+    if _are_in_order(draft, passage, passage.quotations, marks, wanted):
         placed = [draft.words[place] for place in marks]
         for word, (_, closes) in zip(placed, wanted, strict=True):
             is_single = word.form in SINGLE and target.quotes.single is not None
@@ -26,7 +32,7 @@ def restore_quotations(draft: Draft, passage: Passage, target: TextPipeline) -> 
         unwanted = set(marks)
         draft.words = [word for place, word in enumerate(draft.words) if place not in unwanted]
         wanted = wanted if passage.quotations else []
-        placed = _insert_marks(draft, passage, wanted)
+        placed = _insert_marks(draft, passage, passage.quotations, wanted)
     for word in placed:
         word.token = target.quotes.spell(word.form)
     opens_speech = {
@@ -36,6 +42,27 @@ def restore_quotations(draft: Draft, passage: Passage, target: TextPipeline) -> 
     }
     pairs = zip(draft.words, draft.words[1:], strict=False)
     return [word for previous, word in pairs if id(previous) in opens_speech]
+
+
+def restore_brackets(draft: Draft, passage: Passage) -> None:
+    """Brackets that pair in the source do so in the translation, around the same words."""
+    if _BRACKETS.isdisjoint(passage.forms):
+        return
+    places = [place for place, form in enumerate(passage.forms) if form in _BRACKETS]
+    roles = {place: DOUBLE[passage.forms[place] in _CLOSING_BRACKETS] for place in places}
+    pairs = [Quotation(opener, closer) for opener, closer in paired(roles)]
+    dictated = {s for word in draft.words if word.text is not None for s in word.sources}
+    if any(None in (pair.opener, pair.closer) for pair in pairs) or not dictated.isdisjoint(places):
+        return
+    marks = [
+        p for p, word in enumerate(draft.words) if word.form in _BRACKETS and word.text is None
+    ]
+    wanted = _wanted_marks(pairs)
+    if not _are_in_order(draft, passage, pairs, marks, wanted):
+        unwanted = set(marks)
+        draft.words = [word for place, word in enumerate(draft.words) if place not in unwanted]
+        for word in _insert_marks(draft, passage, pairs, wanted):
+            word.form = word.token = unicodedata.normalize("NFKC", passage.forms[word.sources[0]])
 
 
 def _is_mark(word: Word, passage: Passage, target: TextPipeline) -> bool:
@@ -72,21 +99,28 @@ def _content(quotation: Quotation, passage: Passage) -> tuple[int, int]:
 
 
 def _are_in_order(
-    draft: Draft, passage: Passage, marks: Sequence[int], wanted: Sequence[tuple[Quotation, bool]]
+    draft: Draft,
+    passage: Passage,
+    pairs: Sequence[Quotation],
+    marks: Sequence[int],
+    wanted: Sequence[tuple[Quotation, bool]],
 ) -> bool:
     """Whether the marks open and close as wanted, and each linked word is on the side of them on
     which its source is."""
     if len(marks) != len(wanted):
         return False
     for place, (_, closes) in zip(marks, wanted, strict=True):
-        if draft.words[place].form in (OPENERS if closes else CLOSERS):
+        if draft.words[place].form in (_OPENING if closes else _CLOSING):
             return False
-    pairs = zip(marks, marks[1:], wanted, strict=False)
-    if any(second == first + 1 and not closes for first, second, (_, closes) in pairs):
-        return False
-    for quotation in passage.quotations:
-        own = {closes: at for at, (q, closes) in zip(marks, wanted, strict=True) if q is quotation}
-        quoted = range(own.get(False, -1) + 1, own.get(True, len(draft.words)))
+    for first, second, (pair, closes), (_, next_closes) in zip(
+        marks, marks[1:], wanted, wanted[1:], strict=False
+    ):
+        start, end = _content(pair, passage)
+        if second == first + 1 and next_closes and not closes and start < end:
+            return False  # it has lost its words
+    for quotation in pairs:
+        ends = {closes: at for at, (q, closes) in zip(marks, wanted, strict=True) if q is quotation}
+        quoted = range(ends.get(False, -1) + 1, ends.get(True, len(draft.words)))
         start, end = _content(quotation, passage)
         for place, word in enumerate(draft.words):
             sides = {start <= s < end for s in word.sources if is_word(passage.forms[s])}
@@ -96,14 +130,17 @@ def _are_in_order(
 
 
 def _insert_marks(
-    draft: Draft, passage: Passage, wanted: Sequence[tuple[Quotation, bool]]
+    draft: Draft,
+    passage: Passage,
+    pairs: Sequence[Quotation],
+    wanted: Sequence[tuple[Quotation, bool]],
 ) -> list[Word]:
     """Put the wanted marks around the translations of their quotations, and return them."""
     size = len(draft.words)
     spans: dict[int, range] = {}  # by the id of the quotation
-    for quotation in passage.quotations:
+    for quotation in pairs:
         start, end = _content(quotation, passage)
-        span = draft.projection(start, end, _room_for(quotation, passage, spans, size))
+        span = draft.projection(start, end, _room_for(quotation, passage, pairs, spans, size))
         if not span:
             span = range(at := draft.boundary(start), at)
         first = 0 if start == 0 or quotation.opener == 0 else span.start
@@ -129,12 +166,16 @@ def _insert_marks(
 
 
 def _room_for(
-    quotation: Quotation, passage: Passage, spans: dict[int, range], size: int
+    quotation: Quotation,
+    passage: Passage,
+    pairs: Sequence[Quotation],
+    spans: dict[int, range],
+    size: int,
 ) -> list[range]:
     """The words inside the quotations around this one, and outside those beside it."""
     start, end = _content(quotation, passage)
     room = [range(size)]
-    for other in passage.quotations:
+    for other in pairs:
         if (span := spans.get(id(other))) is None:
             continue
         other_start, other_end = _content(other, passage)

@@ -1,6 +1,6 @@
 """Text in unusual case: finds the spelling that the model knows, and notes the pattern."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from enum import Enum, auto
 from functools import cached_property
 from itertools import islice
@@ -33,8 +33,9 @@ class Recaser:
         sample = list(islice(self._known, _SAMPLE))
         return sum(word != word.upper() for word in sample) > sum(map(str.isupper, sample))
 
-    def style_of(self, words: Sequence[str]) -> Style:
-        """Of a sentence's words, without its numbers and protected spans."""
+    def style_of(self, words: Sequence[str], after_signs: Container[int]) -> Style:
+        """Of a sentence's words, without its numbers and protected spans. A capital on one of
+        those `after_signs` is no sign of title case."""
         joined = "".join(words)
         if joined.islower():
             return Style.LOWER if self._truecaser.capitalizes else Style.PLAIN
@@ -44,7 +45,11 @@ class Recaser:
         inner = words[1:]
         if any(word[0].islower() and len(word) > _SHORT_WORD for word in inner):
             return Style.PLAIN
-        raised = [word for word in inner if word in self._truecaser.lowered]
+        raised = [
+            word
+            for place, word in enumerate(inner, 1)
+            if word in self._truecaser.lowered and place not in after_signs
+        ]
         if any(word[0].islower() for word in inner):  # a headline, or only nouns and names?
             is_title = len(raised) > 1 and any(word not in self._known for word in raised)
             return Style.TITLE if is_title else Style.PLAIN

@@ -11,13 +11,14 @@ import regex
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.quotes import CLOSERS, OPENERS
 from torchsmt.text.scripts import is_unspaced, is_word
-from torchsmt.text.spans import HOLE
+from torchsmt.text.spans import BREAK, HOLE
 from torchsmt.text.tokens import Tokens
 
 _TERMINAL = regex.compile(r"[\p{Sentence_Terminal}។៕།…\u037e]|\.\.\.")
 _GREEK = regex.compile(r"\p{Greek}")
 _CLOSING = frozenset([*")]}）】", *CLOSERS])
 _OPENING = frozenset([*"([¿¡（【-–—", HOLE, *OPENERS])
+_LABEL_TOKENS = 3
 _COMMON_WORDS = 200
 _MOST_OPENING = 4  # signs before a sentence's first word
 
@@ -50,19 +51,39 @@ def split_dots(tokens: Tokens, pipeline: TextPipeline, stops: set[int]) -> Token
 def sentence_ends(tokens: Tokens, pipeline: TextPipeline) -> list[int]:
     """The position after each sentence but the last."""
     masked = tokens.masked
-    ends: list[int] = []
-    has_word = False
-    for place, token in enumerate(masked[:-1]):
+    ends = [0]
+    has_word = False  # whether the current sentence has
+    place = 0
+    while place < len(masked) - 1:
+        token = masked[place]
+        end = place + 1
         if token[0].isalnum() or not _is_terminal(token, masked[place - 1]):
             has_word = has_word or is_word(token) or token == HOLE
-            continue
-        end = place + 1
-        while has_word and end < len(masked) and _trails(tokens, end):
-            end += 1
-        if has_word and end < len(masked) and _starts_sentence(tokens, place, end, pipeline):
+            may_end = token in ":：" or BREAK in tokens.gaps[end]
+            is_end = may_end and _ends_without_a_stop(tokens, ends[-1], end, pipeline)
+        else:
+            while end < len(masked) and _trails(tokens, end):
+                end += 1
+            is_end = end < len(masked) and _starts_sentence(tokens, place, end, pipeline)
+        if has_word and is_end:
             ends.append(end)
-        has_word = has_word and end == place + 1 and ends[-1:] != [end]
-    return ends
+            has_word = False
+        place = end
+    return ends[1:]
+
+
+def _ends_without_a_stop(tokens: Tokens, start: int, end: int, pipeline: TextPipeline) -> bool:
+    """After a short label with its colon, and at a line break before a sentence's first word."""
+    if tokens.masked[end - 1] in ":：":
+        is_spaced = bool(tokens.gaps[end]) or tokens.masked[end - 1] == "："
+        is_short = 1 < end - start <= _LABEL_TOKENS + 1
+        is_quoted = (
+            any(place in tokens.quotes for place in range(start, end + 1)) if is_short else True
+        )
+        return is_spaced and not is_quoted
+    return BREAK in tokens.gaps[end] and _is_capitalized_as_a_start(
+        _next_word(tokens, end), pipeline
+    )
 
 
 @lru_cache(maxsize=1 << 12)
@@ -115,11 +136,10 @@ def _ends_sentence(tokens: Tokens, place: int, pipeline: TextPipeline, stops: se
     if place + 1 in stops:
         return True
     word = tokens.masked[place][:-1]
-    is_title = len(word) > 1 and word.istitle() and "." not in word  # as in Dr. Kurz
-    if is_title or not word or not is_word(word) or not tokens.gaps[place + 1]:
+    if not word or not is_word(word) or not tokens.gaps[place + 1]:
         return False
     following = _next_word(tokens, place + 1)
-    if len(word) == 1 and word.isupper():  # as in J. Kurz
+    if word.istitle() and "." not in word:  # as in J. Kurz and Dr. Kurz
         return _is_a_common_start(following, pipeline)
     if word.isdigit() and following.islower() and pipeline.recaser:  # in text without capitals
         nearby = "".join(tokens.masked[max(place - 30, 0) : place + 30])

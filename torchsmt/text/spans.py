@@ -72,33 +72,38 @@ _SPACE = r"[\ \u00a0\u202f\u2009]"
 _PROTECTED = rf"""
     (?P<code> <(?P<element>code|codeph|kbd|samp|tt|var|pre|script|style){_ATTRIBUTES}>
               [^<]*+ </(?P=element)>
-            | (?<![\w`])(?P<ticks>`{{1,3}})[^`]++(?P=ticks)(?![\w`])
-            | (?<!\w)__[a-z]++__(?!\w) )
+            | (?<![{_WORD}`])(?P<ticks>`{{1,3}})[^`]++(?P=ticks)(?![{_WORD}`])
+            | (?<!\w)__(?:init|main|name|[a-z]++(?=__(?:\(|\.\w)))__(?!\w) )
+  | (?P<note> <su[bp]>[^<]{{0,8}}</su[bp]> | (?<=\S)\[\^?\d{{1,3}}\](?!\()             # footnotes
+            | \{{\\[^{{}}]{{1,80}}\}} | \\[nrtN] )                                 # line breaks
   | (?P<tag> </?(?P<name>[a-zA-Z][\w:.-]{{0,40}}+|\d{{1,3}}(?=/?>)){_ATTRIBUTES}/?>
            | <!--(?:[^<-]|-(?!->))*+--> | <[?!][a-zA-Z][^<>]*+> )
   | (?P<link_start> !?\[(?=[^\[\]]*+{_LINK_TARGET}) )
   | (?P<link_end> {_LINK_TARGET} )
   | (?P<placeholder>
-        %% | (?<![\d%])%(?:\d{{1,2}}\$|\([\w.-]{{1,60}}\))?[-+\#0]?\d{{0,3}}(?:\.\d{{1,2}})?
-             (?:(?:ll?|hh?|z)?[diuxX]|[sfFeEgGcrp@]) (?:(?<=\)\w)|(?![a-z]{{2}}))
+        %% | (?<![\d%]) %(?: [A-Za-z_]{{3,60}}%(?![A-Za-z(])                          # %name%
+            | (?:\d{{1,2}}\$|\([\w.-]{{1,60}}\))?[-+\#0]?\d{{0,3}}(?:\.\d{{1,2}})?     # printf
+              (?:(?:ll?|hh?|[zL])?[diuoxXfeg]|[sFEGcrp@]) (?:(?<=\)\w)|(?![a-z]{{2}}))
+            | [A-Za-z](?!\p{{L}}) | L?[1-9](?![\d.,]?\d) )                            # dates, Qt
+      | \$\{{[^{{}}]{{1,200}}\}}
       | \{{\{{[^{{}}]{{1,200}}\}}\}} | \{{%[^{{}}]{{1,200}}%\}}                    # templates
       | [$%\#]?\{{[\w.\[\]$-]{{0,60}}(?:[!:,][^{{}}]{{0,40}})?\}}                  # {{0}}, ${{x}}
-      | (?<!\w)(?:\$[A-Za-z_]\w{{0,60}}+\$?|%[A-Z_]{{2,60}}%)                      # $HOME, %PATH%
+      | (?<!{_WORD})\$[A-Za-z_][A-Za-z0-9_]{{0,60}}+\$?                      # $HOME
       | \[X\d{{1,6}}X\]
       | (?<!\w)[A-Za-z]:\\(?:[\w.$-]*+\\){{0,40}}(?:[\w.$-]*[\w$])?                 # paths
-      | (?<![\w.@+-]) (?: (?:[a-zA-Z][a-zA-Z+]{{1,15}}://|www\.)
+      | (?<![{_WORD}.@+-]) (?: (?:[a-zA-Z][a-zA-Z+]{{1,15}}://|www\.)
                           (?:{_IN_URL}*+\({_IN_URL}*+\))* (?:{_IN_URL}*[{_WORD}/=])?
                         | [a-zA-Z0-9][a-zA-Z0-9._+-]{{0,63}}+@[a-zA-Z0-9-]{{1,63}}+
                           (?:\.[a-zA-Z0-9-]{{1,63}}+){{1,5}} )
     )
-  | (?P<escape> \\[nrt] )
   | (?P<emphasis> \*{{1,3}} | (?<!\w)_{{1,3}}+(?!_) | (?<!_)_{{1,3}}+(?!\w) | ~~ )
   | (?<![{_WORD}.,/-]) (?:
       (?P<coded> (?:\+\d{{1,3}}|\(0?\d{{2,4}}\)|0\d{{2,4}})
                  (?:(?:{_SPACE}?\(\d{{1,4}}\){_SPACE}?|{_SPACE}|[/-])\d{{2,8}}){{2,6}}
+               | [§№]{_SPACE}?{_RANGE}
                | \+\d{{1,3}}{_SPACE}\d{{6,12}}
                | (?:\p{{Lu}}\p{{Ll}}?\d{{0,2}}){{1,4}}(?<=\d)[+−] )
-    | (?P<quantity> (?:[-+−]?\p{{Lu}}{{0,2}}\p{{Sc}}|[±≤≥≈§№]){_SPACE}?{_RANGE} | [~<>]{_RANGE}
+    | (?P<quantity> (?:[-+−]?\p{{Lu}}{{0,2}}\p{{Sc}}|[±≤≥≈]){_SPACE}?{_RANGE} | [~<>]{_RANGE}
                   | {_RANGE}{_SPACE}?(?:\p{{Sc}}(?!\d)|°(?:{_SPACE}?[CF])?|[℃℉])
                   | [-+−]?{_AMOUNT}(?:[–‒×]{_AMOUNT}){{1,3}} )
     | (?P<grouped> {_GROUPED} )
@@ -117,15 +122,21 @@ _MAY_MATCH = re.compile(
     r"[\d<&%{$\\@*_`~\[\u00ad\u061c\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufb00-\ufb06\ufffc]"
     r"|://|www\."
 )
-_BLOCK = re.compile(
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060]")
+_JOINING_SIGNS = re.compile(r"[-:@./\\_=×]{1,3}")  # as in %d:%02d, which is one span
+_FILE_ENDING = re.compile(r"\.[a-z]{2,4}\b")
+_PERCENT_FIRST = "tr", "az", "eu"  # where %5 is five percent
+BLOCK = re.compile(
     "p|div|li|[uod]l|d[dt]|h[1-6r]|t[dhr]|table|blockquote|title|option|section", re.IGNORECASE
 )
 
 
-def mask(line: str, settings: TextSettings) -> Masked:
+def mask(line: str, settings: TextSettings, language: str = "") -> Masked:
     if not (settings.patterns or _MAY_MATCH.search(line)):
         return Masked(line)
     matches = list(_matches(line, settings))
+    if language in _PERCENT_FIRST:
+        matches = [match for match in matches if not re.fullmatch(r"%\d", match[0])]
     marks = _paired_marks(line, matches)
     masked = Masked("", marks=list(marks.values()))
     parts: list[str] = []
@@ -133,17 +144,31 @@ def mask(line: str, settings: TextSettings) -> Masked:
     done = 0
     for number, match in enumerate(matches):
         before = line[done : match.start()]
-        length += len(before)
-        if mark := marks.get(number):
-            mark.offset = length
-            replacement = BREAK * _parts_words(mark, marks.get(number - 1), before)
-        else:
-            replacement = _replacement(match, masked)
-        parts += before, replacement
-        length += len(replacement)
         done = match.end()
+        if _continues_placeholder(matches, number, before, masked):
+            masked.protected[-1] = Kind.PLACEHOLDER, masked.protected[-1][1] + before + match[0]
+        elif mark := marks.get(number):
+            mark.offset = length + len(before)
+            parts.append(before + BREAK * _parts_words(mark, marks.get(number - 1), before))
+            length += len(parts[-1])
+        else:
+            parts.append(before + _replacement(match, masked))
+            length += len(parts[-1])
+        if match.lastgroup == "placeholder" and (ending := _FILE_ENDING.match(line, done)):
+            if all(ending.end() <= later.start() for later in matches[number + 1 : number + 2]):
+                masked.protected[-1] = Kind.PLACEHOLDER, masked.protected[-1][1] + ending[0]
+                done = ending.end()
     masked.text = "".join([*parts, line[done:]])
     return masked
+
+
+def _continues_placeholder(
+    matches: list[regex.Match[str]], number: int, text_between: str, masked: Masked
+) -> bool:
+    groups = [match.lastgroup for match in matches[max(number - 1, 0) : number + 1]]
+    if groups != ["placeholder"] * 2 or not _JOINING_SIGNS.fullmatch(text_between):
+        return False
+    return len(masked.protected[-1][1]) < 200  # so that joining takes linear time
 
 
 def check_patterns(settings: TextSettings) -> None:
@@ -197,6 +222,8 @@ def _replacement(match: regex.Match[str], masked: Masked) -> str:
     character = html.unescape(typed)
     if character in ("&", '"', "'"):
         masked.escapes[character] = typed
+    elif _INVISIBLE.fullmatch(character):
+        return ""
     elif not character.isalpha():
         masked.protected.append((Kind.PLACEHOLDER, typed))
         return HOLE
@@ -204,8 +231,9 @@ def _replacement(match: regex.Match[str], masked: Masked) -> str:
 
 
 def _parts_words(mark: Mark, previous: Mark | None, text_between: str) -> bool:
-    """H<b>un</b>d is one word, but Hund<br>läuft and <b>Hund</b><i>läuft</i> are two."""
-    follows_end_tag = previous is not None and not text_between and previous.text.startswith("</")
+    """H<b>un</b>d is one word, but Hund<br>läuft and <b>Hund</b>/<i>Katze</i> are two."""
+    is_near = len(text_between) <= 1 and not text_between.isalnum()
+    follows_end_tag = previous is not None and is_near and previous.text.startswith("</")
     opens = not mark.text.startswith("</")
     return mark.partner is None or mark.ends_sentence or (follows_end_tag and opens)
 
@@ -234,14 +262,14 @@ def _paired_marks(line: str, matches: list[regex.Match[str]]) -> dict[int, Mark]
     for number in numbers:
         match = matches[number]
         partner = match_to_mark[partners[number]] if number in partners else None
-        is_block = match.lastgroup == "tag" and _BLOCK.fullmatch(match["name"] or "") is not None
+        is_block = match.lastgroup == "tag" and BLOCK.fullmatch(match["name"] or "") is not None
         marks[number] = Mark(match[0], partner=partner, ends_sentence=is_block)
     return marks
 
 
 def _is_always_a_mark(match: regex.Match[str]) -> bool:
     is_space = match.lastgroup == "entity" and html.unescape(match[0]).isspace()
-    return is_space or match.lastgroup in ("tag", "link_end", "escape")
+    return is_space or match.lastgroup in ("tag", "link_end", "note")
 
 
 def _role(line: str, match: regex.Match[str]) -> tuple[str, bool, bool]:

@@ -46,9 +46,11 @@ def join_pieces(steps: Sequence[TextStep], pieces: Sequence[str]) -> list[tuple[
     words = [(piece, 1) for piece in pieces]
     for step in reversed(steps):
         joined = step.join([word for word, _ in words])
-        counts = [count for word, count in joined if word and count > 0]
+        pairs = (entry for entry in joined if not isinstance(entry, str) and len(entry) == 2)
+        counts = [count for word, count in pairs if word and count > 0]
         if len(counts) != len(joined) or sum(counts) != len(words):
-            raise InputError(f"The join method of {step.name} must use each piece in one word.")
+            wanted = "(word, number of pieces) pairs that use each piece once"
+            raise InputError(f"The join method of {step.name} must return {wanted}.")
         sizes = iter([size for _, size in words])
         words = [(word, sum(next(sizes) for _ in range(count))) for word, count in joined]
     return words

@@ -42,7 +42,7 @@ def _token_pattern(letters: str, learned: bool) -> regex.Pattern[str]:
           (?={word_start}[\p{{L}}\p{{N}}_]){letter}+
           (?: (?:[-‐‑'’./@&·°+=*\\]|(?<=\d)[,:](?=\d){more_inner}) {letter}+ )*     # inner marks
           (?:(?<=\p{{Lu}})(?:\+\+|\#)(?!{letter}))?                                 # C++, F#
-        | \.{{2,}} | -{{2,}} | \|{{2,}} | \ufffc
+        | \.{{2,}} | -{{2,}} | \|{{2,}} | \ufffc | \p{{GCB=Prepend}}++(?=\ufffc)
         | \X                                                                        # one character
         """,
         regex.VERBOSE | regex.VERSION1,
@@ -117,10 +117,14 @@ class Tokenizer:
             return word[-1].isalpha()
         return word[-1].isalpha() and not has_clitics(self.language)
 
+    @property
+    def dots_ordinals(self) -> bool:
+        return self.language in _ORDINALS_TAKE_A_DOT
+
     def takes_dot(self, word: str) -> bool:
         """Whether a dot after the word is part of it, unless that ends the line."""
         if word.isdigit():
-            return len(word) <= 2 and self.language in _ORDINALS_TAKE_A_DOT
+            return len(word) <= 2 and self.dots_ordinals
         return word in self.abbreviations or _INITIALS.fullmatch(word) is not None
 
     @cached_property

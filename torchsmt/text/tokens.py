@@ -8,7 +8,7 @@ from torchsmt.text.numbers import is_bare_number
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.quotes import OPENERS, QUOTES, find_quotes
 from torchsmt.text.scripts import TIE, is_word
-from torchsmt.text.spans import HOLE, Kind, Masked
+from torchsmt.text.spans import BREAK, HOLE, Kind, Masked
 from torchsmt.text.tokenizer import APOSTROPHES, Tokenizer
 
 STAND_IN = "{0}"  # the form of every placeholder
@@ -126,6 +126,7 @@ def _find_numbers(tokens: Tokens) -> None:
 def _tie_signs(tokens: Tokens) -> None:
     """Mark each side on which such a sign touches a word, a quotation or another such sign."""
     forms = list(tokens.forms)
+    touches = [not gap.strip(BREAK) for gap in tokens.gaps]
 
     def holds(place: int, outside: bool) -> bool:
         form = forms[place]
@@ -135,6 +136,6 @@ def _tie_signs(tokens: Tokens) -> None:
 
     for place, form in enumerate(forms):
         if not form[0].isalnum() and _TIED_SIGNS.fullmatch(form):
-            left = place > 0 and not tokens.gaps[place] and holds(place - 1, False)
-            right = place + 1 < len(forms) and not tokens.gaps[place + 1] and holds(place + 1, True)
+            left = place > 0 and touches[place] and holds(place - 1, False)
+            right = place + 1 < len(forms) and touches[place + 1] and holds(place + 1, True)
             tokens.forms[place] = TIE * left + form + TIE * right

@@ -4,21 +4,23 @@ It undoes the steps of `reader.py`, the last first.
 """
 
 import html
+import re
 from collections.abc import Sequence
 
 from torchsmt.text.draft import Draft, Origin, Word
 from torchsmt.text.passage import Passage
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.quotes import QUOTES
-from torchsmt.text.quoting import restore_quotations
+from torchsmt.text.quoting import restore_brackets, restore_quotations
 from torchsmt.text.recasing import Style
 from torchsmt.text.scripts import TIE, is_unspaced, is_word, untied
 from torchsmt.text.spacing import WORD
-from torchsmt.text.spans import Kind
+from torchsmt.text.spans import BLOCK, Kind
 from torchsmt.text.tagging import Slot, place_markup
 from torchsmt.text.tokenizer import ENCLITIC
 
 _ANY_WORD = "x"  # stands for a token that is spaced as a word, whatever signs it has
+_BETWEEN_SENTENCES = re.compile(r"((?:</[^<>]*>)*+)\s*+((?:<(?!br)\w[^<>]*(?<!/)>)*+)")
 
 
 def write_sentence(draft: Draft, passage: Passage, target: TextPipeline) -> str:
@@ -26,6 +28,8 @@ def write_sentence(draft: Draft, passage: Passage, target: TextPipeline) -> str:
     if target.tokenizer is None:
         return " ".join(filter(None, (_text_of(word) for word in draft.words)))
     _spell(draft.words, target)
+    if passage.is_raw:
+        restore_brackets(draft, passage)
     starts_of_speech = restore_quotations(draft, passage, target) if passage.is_raw else []
     if passage.has_colon and draft.words[1:] and draft.words[-1].form in (".", "。", ":", "："):
         draft.words.pop()  # the colon takes its place
@@ -52,12 +56,14 @@ def write_words(words: Sequence[str], target: TextPipeline) -> str:
 
 
 def join_sentences(texts: Sequence[str], furniture: Sequence[str], target: TextPipeline) -> str:
-    """The line. Mere white space between two sentences becomes what the target puts there."""
+    """The line. Between two sentences and their tags goes the gap that the target has there."""
     parts = [furniture[0]]
     for text, following, between in zip(texts, texts[1:], furniture[1:], strict=False):
-        if not between.strip():
+        tags = _BETWEEN_SENTENCES.fullmatch(between)
+        if tags and not any(map(BLOCK.fullmatch, re.findall(r"</?(\w+)", between))):
             is_unspaced_text = text and following and is_unspaced(text[-1])
-            between = target.spacing.gap(text[-1], following[0]) if is_unspaced_text else " "
+            gap = target.spacing.gap(text[-1], following[0]) if is_unspaced_text else " "
+            between = tags[1] + gap + tags[2]
         parts += text, between
     return "".join([*parts, *texts[-1:], *furniture[1:][-1:]])
 
@@ -152,6 +158,8 @@ def _gap_beside_a_copy(left: Word, right: Word, passage: Passage, target: TextPi
     )
     if Kind.PLACEHOLDER in kinds and all(map(is_word, forms)):
         return gap if typed or is_unspaced_source else ""
+    if Kind.PLACEHOLDER in map(passage.kinds.get, range(before - 1, after + 2)) and "-" in forms:
+        return typed  # as in "%s-Datei"
     is_copied_sign = [
         not is_word(form) and form not in QUOTES and untied(form) == passage.typed[place]
         for form, place in zip(forms, (before, after), strict=True)
