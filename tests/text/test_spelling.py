@@ -162,7 +162,7 @@ def test_a_model_of_djangos_messages_keeps_every_format_directive(tmp_path):
 
 def test_a_leading_ordinal_is_learned_and_a_habit_of_titles_is_not_carried_over(tmp_path):
     pairs = [("the 3rd floor", "3. Stock"), ("Open File", "Datei öffnen"), ("To open", "Zu öffnen")]
-    pairs += [("The file", "Die Datei"), ("It is 2.5", "Es ist 2,5")]
+    pairs += [("It is 2.5", "Es ist 2,5")]
     model = train(tmp_path, pairs * 3, source_lang="en", target_lang="de")
     lines = ["the 3rd floor", "To Open", "It is Python 3.11"]
     assert model.translate(lines) == ["3. Stock", "Zu öffnen", "Es ist Python 3.11"]
