@@ -54,8 +54,8 @@ def compare(options: Namespace) -> None:
         {"output": name, label: score.value} for name, score in zip(names, scores, strict=True)
     ]
 
-    metric = metric_class(scoring_tokens(references, references, *style))
-    output_tokens = scoring_tokens(outputs, references, *style)
+    metric = metric_class(scoring_tokens(references, references, *style, metric_class))
+    output_tokens = scoring_tokens(outputs, references, *style, metric_class)
     baseline, *others = (metric.of_tokens(tokens)[None] for tokens in output_tokens)
     level = per_comparison_level(len(others))
     for row, other in zip(rows[1:], others, strict=True):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torchsmt.errors import InputError
+from torchsmt.metrics.chrf import Chrf
 from torchsmt.metrics.contract import Metric
 from torchsmt.metrics.nist import Nist
 from torchsmt.text.reading import require_same_length
@@ -23,7 +24,7 @@ def corpus_scores(
     tokenize: str | None = None,
     lowercase: bool = False,
 ) -> dict[str, Score]:
-    """BLEU, chrF and NIST. `references[r][s]` is reference r for sentence s.
+    """BLEU, chrF, chrF++ and NIST. `references[r][s]` is reference r for sentence s.
 
     By default BLEU is on 13a tokens, or on characters if the references are written without spaces.
     """
@@ -37,6 +38,7 @@ def corpus_scores(
     metrics = {
         "BLEU": BLEU(tokenize=tokenize, lowercase=lowercase, force=True),
         "chrF": CHRF(lowercase=lowercase),
+        "chrF++": CHRF(lowercase=lowercase, word_order=2),
     }
     scores = {
         name: Score(metric.corpus_score(hypotheses, references).score, str(metric.get_signature()))
@@ -71,9 +73,14 @@ def scoring_tokens(
     references: Sequence[Sequence[str]],
     tokenize: str | None,
     lowercase: bool,
+    metric: type[Metric] = Nist,
 ) -> list[list[list[str]]]:
     """`texts` as the tokens that `corpus_scores` would count against these references."""
     from sacrebleu.metrics import BLEU
 
+    if issubclass(metric, Chrf):
+        return [
+            [Chrf.tokens_of(line.lower() if lowercase else line) for line in text] for text in texts
+        ]
     split = BLEU(tokenize=tokenize or _default_tokenizer(references)).tokenizer
     return [[split(line.lower() if lowercase else line).split() for line in text] for text in texts]

@@ -8,6 +8,8 @@ METRICS = Registry[Metric](
     "torchsmt.metrics.contract:Metric",
     {
         "bleu": "torchsmt.metrics.bleu:Bleu",
+        "chrf": "torchsmt.metrics.chrf:Chrf",
+        "chrf++": "torchsmt.metrics.chrf:ChrfPlusPlus",
         "nist": "torchsmt.metrics.nist:Nist",
     },
 )
@@ -20,4 +22,4 @@ def metric_name(named: str, code: Code) -> str:
 
 def metric_label(name: str) -> str:
     """The name as the field writes it."""
-    return name.upper() if name in METRICS else name
+    return name.upper().replace("CHR", "chr") if name in METRICS else name

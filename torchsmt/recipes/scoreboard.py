@@ -21,7 +21,7 @@ from torchsmt.metrics.significance import (
 
 Row = dict[str, Any]
 
-_MEANS = "test BLEU", "test chrF", "test NIST", "sentences/s", "tuning CPU seconds"
+_MEANS = "test BLEU", "test chrF", "test chrF++", "test NIST", "sentences/s", "tuning CPU seconds"
 _OF_ONE_SEED = "seed", "curve", "tuned"
 
 
