@@ -1,6 +1,5 @@
 """Tunes one system of a model on a dev set."""
 
-import hashlib
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -103,6 +102,8 @@ def tune_system(engine: Engine, name: str | None, dev: DevSet, stages: Stages) -
     system.scorer.weights = tuned.weights
     if modules:
         _report_untrained(system, modules, settings)
+    if tuned.curve and tuned.score <= tuned.curve[0]:
+        log.warning("Tuning gained nothing on dev, so %s is as good as it was.", system.name)
     _record(engine, system, tuned.score)
     return tuned
 
@@ -147,7 +148,7 @@ class _DevDecoder:
         system.scorer.weights = weights
         edges = self._settings.edges
         forest = None
-        if not any(pipeline.steps for pipeline in self._dev.pipelines):  # BLEU counts whole words
+        if not self._dev.pipelines[1].steps:  # BLEU counts whole words
             forest = forests(system, self._sentences, edges, bleu.vocabulary, self._threads)
         if forest is None:
             log.info("%s has no forest that all its features score: using its lists.", system.name)
@@ -212,7 +213,7 @@ def _identity(engine: Engine, system: System, dev: DevSet) -> list[Any]:
         [base.scorer.weights.tolist() for base in bases],
         {name: engine.parts[name].digest() for name in part_names},
         [(name, feature.to_bundle().digest()) for name, feature in added],
-        hashlib.sha256(repr((dev.sentences, dev.references)).encode()).hexdigest(),
+        dev.checksum(),
     ]
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -41,6 +41,7 @@ CRITERIA: dict[str, Criterion] = {
     "forest": expected_loss,
 }
 
+_SETTLED = 0.15  # metric points
 _TOLERANCE = 1.0  # metric points that the mean of the weights may lose to the best single round
 
 
@@ -84,7 +85,7 @@ def tune(
     modules = task.modules
     start = stages.clock()
     rounds = (_Learning if modules else _Rounds)(task, settings, stages, inputs)
-    history: list[tuple[float, Tensor, Tensor]] = []  # with the weights and the parameters
+    history: list[_Point] = []
 
     def parameters() -> Tensor:
         return modules.flat() if modules else weights[:0]
@@ -92,25 +93,41 @@ def tune(
     for number in progress(range(settings.rounds if tuner else 0), "tuning"):
         new, score = rounds.evaluate(weights, settings.nbest)
         log.info("round %d: dev score %.2f", number, score)
-        history.append((score, weights, parameters()))
+        history.append(_Point(score, weights, parameters()))
         if not rounds.grow(new):
             break
-        weights = rounds.optimize([entry[1] for entry in history], seed)
+        weights = rounds.optimize([point.weights for point in history], seed)
+        if not modules and _has_settled([point.score for point in history]):
+            break
 
     # Late rounds scatter around the optimum, and their mean carries over to new text best.
-    late = [entry[1:] for entry in history[max(len(history) // 2, 1) :]]
-    late.append((weights, parameters()))
-    weights, inner = (torch.stack(values).mean(0) for values in zip(*late, strict=True))
+    best = max(history, key=lambda point: point.score, default=None)
+    late = history[max(len(history) // 2, 1) :]
+    late = [point for point in late if best and point.score > best.score - _TOLERANCE]
+    mean_weights = torch.stack([*(point.weights for point in late), weights]).mean(0)
+    mean_parameters = torch.stack([*(point.parameters for point in late), parameters()]).mean(0)
     if modules:
-        modules.assign(inner)
-    score = rounds.evaluate(weights, 1)[1]
-    curve = [entry[0] for entry in history]
-    best = max(history, key=lambda entry: entry[0], default=None)
-    if best and best[0] > score + _TOLERANCE:
-        score, weights, inner = best
+        modules.assign(mean_parameters)
+    kept = _Point(rounds.evaluate(mean_weights, 1)[1], mean_weights, mean_parameters)
+    if best and (best.score > kept.score + _TOLERANCE or history[0].score > kept.score):
+        kept = best
         if modules:
-            modules.assign(inner)
-    return Tuned(weights, score, curve, rounds.pool, stages.clock() - start)
+            modules.assign(best.parameters)
+    curve = [point.score for point in history]
+    return Tuned(kept.weights, kept.score, curve, rounds.pool, stages.clock() - start)
+
+
+class _Point(NamedTuple):
+    """Where one round stood."""
+
+    score: float
+    weights: Tensor
+    parameters: Tensor
+
+
+def _has_settled(scores: Sequence[float]) -> bool:
+    """Whether the last round has scored much the same as the best before it, from the fourth on."""
+    return len(scores) > 3 and abs(scores[-1] - max(scores[:-1])) < _SETTLED
 
 
 class _Rounds:

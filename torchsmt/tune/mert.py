@@ -13,6 +13,7 @@ from torchsmt.tune.settings import TuneSettings
 from torchsmt.tune.surface import ErrorSurface
 
 MAX_SWEEPS = 8
+_STEP_PRICE = 0.5  # metric points for moving the scores by their own spread
 LEAST_GAIN = 0.02  # a sweep that gains fewer metric points is the last
 
 
@@ -47,14 +48,28 @@ class LineSearcher(ErrorSurface):
         super().__init__(problem, settings.anchor)
         self.random = random
         self.restarts = settings.restarts
+        # Lists vouch only for weights near those that made them, so a step has a price too.
+        self.current = normalized(problem.weights, problem.tunable)
+        self.step_coefficients = self.penalty_coefficients(self.current, _STEP_PRICE)
+
+    def objective(self, weights: Tensor) -> float:
+        step_penalty = self.step_coefficients @ (weights - self.current).square()
+        return super().objective(weights) - float(step_penalty)
 
     def penalty_along(self, weights: Tensor, direction: Tensor, steps: Tensor) -> Tensor:
-        """Return the anchor's penalty at `weights + step * direction`, for each of `steps`."""
-        offset = weights - self.initial_weights
-        constant = self.anchor_coefficients @ (offset * offset)
-        linear = self.anchor_coefficients @ (2 * offset * direction)
-        quadratic = self.anchor_coefficients @ direction**2
-        return constant + steps * (linear + steps * quadratic)
+        """Return both penalties at `weights + step * direction`, for each of `steps`."""
+        total = torch.zeros_like(steps)
+        penalties = (
+            (self.initial_weights, self.anchor_coefficients),
+            (self.current, self.step_coefficients),
+        )
+        for origin, coefficients in penalties:
+            offset = weights - origin
+            constant = coefficients @ (offset * offset)
+            linear = coefficients @ (2 * offset * direction)
+            quadratic = coefficients @ direction**2
+            total = total + constant + steps * (linear + steps * quadratic)
+        return total
 
     def random_direction(self) -> Tensor:
         """Return a random direction of norm one that moves only the free weights."""

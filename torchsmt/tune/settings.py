@@ -7,7 +7,7 @@ from torchsmt.settings import bounded
 
 @dataclass(frozen=True)
 class TuneSettings:
-    tuner: str = "mert"  # or "none", which keeps the initial weights
+    tuner: str = "risk"  # or "none", which keeps the initial weights
     metric: str = "bleu"  # that tuning raises
     rounds: int = bounded(8, 1)  # of decoding and optimising, at most
     sentences: int = bounded(0, 0)  # of the dev set, evenly spread; 0 takes all

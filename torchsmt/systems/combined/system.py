@@ -76,7 +76,9 @@ class CombinedSystem(System):
         is_line_search = settings.tuner in ("mert", "powell")
         return replace(
             settings,
-            tuner=self.settings.tuner if is_line_search else settings.tuner,
+            tuner=self.settings.tuner
+            if is_line_search or settings.tuner == "risk"
+            else settings.tuner,
             nbest=self.settings.search.nbest * len(self.members),
             temperature=self.settings.temperature,
         )
