@@ -20,8 +20,9 @@ from torchsmt.text.reading import PathLike, require_same_length
 class Model(nn.Module):
     """Made by `torchsmt.load` or `torchsmt.train`. Move it with `.to(device)`."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, summary: str = "") -> None:
         super().__init__()
+        self.summary = summary  # the report of its training, if that has just ended
         self.engine = engine
         self.systems = engine.systems
 

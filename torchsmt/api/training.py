@@ -12,6 +12,7 @@ from torchsmt.corpus.parallel import parallel_paths
 from torchsmt.engine.features import Features, named_features
 from torchsmt.engine.inputs import Files
 from torchsmt.engine.settings import Settings
+from torchsmt.engine.summary import summary
 from torchsmt.engine.training import Training, train_model
 from torchsmt.imports import Code
 from torchsmt.jobs.workers import Workers
@@ -53,9 +54,9 @@ def train(
     named = named_features(features)
     training = Training(files, chosen, Path(out), users_code, named, torch.device(device))
     with Workers(threads, memory, scheduler) as workers:
-        engine = train_model(training, training.stages(workers)).engine
-    engine.save(training.out)
-    return Model(engine)
+        trained = train_model(training, training.stages(workers))
+    trained.engine.save(training.out)
+    return Model(trained.engine, summary(trained))
 
 
 def _several(paths: PathLike | Sequence[PathLike]) -> list[PathLike]:

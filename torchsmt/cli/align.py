@@ -8,7 +8,7 @@ from torchsmt.align.aligner import align
 from torchsmt.align.links import alignment_error_rate, format_links, read_links
 from torchsmt.cli.corpora import parallel_of
 from torchsmt.cli.options import temporary_scratch, training_settings_of
-from torchsmt.corpus.encoded import Corpus, build_corpus
+from torchsmt.corpus.encoded import Corpus, Findings, build_corpus
 from torchsmt.corpus.orthography import learn_pipeline
 from torchsmt.corpus.segments import tokens_of
 from torchsmt.engine.encoding import sides_of
@@ -20,7 +20,7 @@ from torchsmt.ops.records import slice_rows
 from torchsmt.progress import log
 
 # Every line gets its links unless it is very long, however unfit it would be for training.
-_LENIENT = {"corpus.max_length": 400, "corpus.max_ratio": 400}
+_LENIENT = {"corpus.max_length": 400, "corpus.max_ratio": 400, "corpus.clean": False}
 
 
 def run(options: Namespace) -> None:
@@ -42,6 +42,8 @@ def run(options: Namespace) -> None:
         target_pipeline = learn_pipeline(target, target_side, scratch)
         pipelines = source_pipeline, target_pipeline
         stored = build_corpus((source, target), pipelines, settings.corpus, scratch)
+        for notice in Findings.from_bundle(stored).notices():
+            log.warning("%s", notice)
         corpus = Corpus.from_bundle(stored)
         vocabularies = corpus.source_vocabulary, corpus.target_vocabulary
         aligned = align(corpus.source, corpus.target, *vocabularies, settings.align, scratch)

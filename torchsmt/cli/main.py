@@ -51,7 +51,9 @@ def build_parser() -> Parser:
     _translate(command(commands, "translate", "translate:run", "translate, one sentence a line"))
     _explain(command(commands, "explain", "explain:run", "a page that shows why each system chose"))
     _tune(command(commands, "tune", "models:tune", "tune a model's weights on a dev set"))
-    _score(command(commands, "score", "evaluate:score", "BLEU, chrF and NIST, with signatures"))
+    _score(
+        command(commands, "score", "evaluate:score", "BLEU, chrF, chrF++ and NIST, with signatures")
+    )
     _compare(command(commands, "compare", "evaluate:compare", "significance tests between outputs"))
     _oracle(command(commands, "oracle", "evaluate:oracle", "the best BLEU within n-best lists"))
     _align(command(commands, "align", "align:run", "print word links, as 0-based i-j"))
@@ -98,9 +100,9 @@ def _tuning(sub: Parser) -> None:
     sub.add_argument(
         "--tuner",
         metavar="NAME",
-        help="mert (the default), powell, risk, pro, mira, forest or none",
+        help="risk (the default), mert, powell, pro, mira, forest or none",
     )
-    about = "what tuning raises: bleu (the default), nist, or file.py:Class"
+    about = "what tuning raises: bleu (the default), chrf, chrf++, nist, or file.py:Class"
     sub.add_argument("--metric", metavar="NAME", help=about)
     sub.add_argument("--seed", type=int, metavar="N")
     sub.add_argument("--distortion-limit", type=int, metavar="N", help="in words (6 in training)")
@@ -158,6 +160,8 @@ def _decoding(sub: Parser) -> None:
 def _translate(sub: Parser) -> None:
     _decoding(sub)
     sub.add_argument("--system", metavar="S", help="in place of the model's default one")
+    about = "what becomes of a word that stays unknown; by default it is copied"
+    sub.add_argument("--unknown", choices=["copy", "mark", "drop"], help=about)
     sub.add_argument("--nbest", type=positive, metavar="N", help="distinct translations a sentence")
     sub.add_argument(
         "--format", choices=["text", "tsv", "moses", "jsonl"], help="text, or moses with --nbest"
@@ -197,7 +201,7 @@ def _compare(sub: Parser) -> None:
     sub.add_argument(
         "others", nargs="+", metavar="OUTPUT", help="each is tested against the baseline"
     )
-    about = "bleu (the default), nist, or your own as file.py:Class"
+    about = "bleu (the default), chrf, chrf++, nist, or your own as file.py:Class"
     sub.add_argument("--metric", default="bleu", metavar="NAME", help=about)
     sub.add_argument("--trials", type=positive, default=10_000, metavar="N")
     sub.add_argument("--seed", type=positive, default=1, metavar="N")

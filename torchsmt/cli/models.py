@@ -20,6 +20,7 @@ from torchsmt.errors import InputError
 from torchsmt.jobs.stages import Stages
 from torchsmt.jobs.workers import Workers
 from torchsmt.metrics.registry import metric_label
+from torchsmt.progress import log
 from torchsmt.storage.directory import CACHE, claim, locate
 from torchsmt.storage.shipped import shipped
 from torchsmt.systems.contract import System
@@ -49,7 +50,7 @@ def train(options: Namespace) -> None:
         scheduler=options.scheduler,
         code=code_of(options),
     )
-    _report(model.engine, options.out)
+    print(f"{model.summary}\nSaved the model in {options.out}")
 
 
 def tune(options: Namespace) -> None:
@@ -71,7 +72,13 @@ def tune(options: Namespace) -> None:
 
 
 def export(options: Namespace) -> None:
-    system = _load_own(options, {}).system("phrase")
+    engine = _load_own(options, {})
+    if any(pipeline.steps for pipeline in engine.pipelines):
+        log.warning(
+            "The tables are over pieces of words. For whole words, train with "
+            "--set text.source_pieces=0 --set text.target_pieces=0."
+        )
+    system = engine.system("phrase")
     assert isinstance(system, PhraseSystem)
     print(write_moses(system, Path(options.out)))
 

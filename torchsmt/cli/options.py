@@ -26,6 +26,7 @@ _FLAG_TO_SETTING = {
     "seed": "seed",
     "tuner": "tune.tuner",
     "metric": "tune.metric",
+    "unknown": "text.unknown",
     "symmetrization": "align.symmetrization",
     "distortion_limit": "phrase.search.distortion_limit",
 }

@@ -1,7 +1,7 @@
 """A parallel corpus as word ids, without the pairs that are unfit to train on."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.align.links import check_links
+from torchsmt.corpus.checks import Shape, faults, find_slip, word_tables
 from torchsmt.corpus.segments import (
     Segment,
     Text,
@@ -19,8 +20,9 @@ from torchsmt.corpus.segments import (
 from torchsmt.corpus.settings import SIDES, CorpusSettings
 from torchsmt.errors import InputError
 from torchsmt.jobs.scratch import Scratch, drained
+from torchsmt.ops.hashing import distinct_rows
 from torchsmt.ops.ragged import Ragged, positions, where
-from torchsmt.progress import log, progress
+from torchsmt.progress import progress
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.trees import join_trees, select_trees, trees_to_bundle
@@ -48,6 +50,36 @@ class Corpus:
             Vocabulary.from_tensor(bundle["target_vocabulary"]),
             bundle["rows"],
         )
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the checks found in a corpus."""
+
+    kept: int
+    left_out: Sequence[tuple[str, int, int]]  # the reason, the number of pairs, the first line
+    slip: tuple[int, int, int] | None  # the first line, the last, and the target's shift
+
+    @staticmethod
+    def from_bundle(bundle: Bundle) -> "Findings":
+        return Findings(**bundle["findings"])
+
+    @property
+    def left_out_count(self) -> int:
+        return sum(count for _, count, _ in self.left_out)
+
+    def notices(self) -> Iterator[str]:
+        for reason, count, line in self.left_out:
+            yield f"Left out {count:,} pair{'s' * (count > 1)} {reason} (the first at line {line})."
+        if self.slip:
+            first, last, shift = self.slip
+            lines = (
+                f"{abs(shift)} line{'s' * (abs(shift) > 1)} {'later' if shift > 0 else 'earlier'}"
+            )
+            yield (
+                f"The sides seem to slip from about line {first} to about line {last}: by their "
+                f"lengths, each translation there stands {lines} than its source."
+            )
 
 
 def numbered(name: str, text: Sequence[Sequence[str]]) -> dict[str, Any]:
@@ -131,14 +163,26 @@ def build_corpus(
     pair_to_row = positions(source.words.lengths)
     if split_pairs and not (source.trees or target.trees):
         words, pair_to_row = _sentence_pairs(source, target)
-    pairs = _fit_pairs(texts, words[0].lengths, words[1].lengths, pair_to_row, settings)
+    shared = Vocabulary()
+    shapes = [
+        _shape(text, vocabulary, shared, scratch)
+        for text, vocabulary in zip(words, vocabularies, strict=True)
+    ]
+    pairs, left_out = _fit_pairs(texts, faults(shapes[0], shapes[1], settings), pair_to_row)
+    held_out = pairs[:0]
+    if hold_out:
+        held_out, pairs = _hold_out(pairs, pair_to_row, shapes[0].digest, settings.held_out)
+    slip = find_slip(source.words.lengths, target.words.lengths)
+    lines = (
+        (texts[0].line_of(slip.start), texts[0].line_of(slip.end - 1), slip.shift) if slip else None
+    )
+    findings = Findings(len(pairs), left_out, lines)
 
-    rows = pair_to_row[pairs].unique()
-    count = min(settings.held_out, len(rows) // 10) if hold_out else 0
-    held_out = rows[(2 * torch.arange(count) + 1) * len(rows) // max(2 * count, 1)]  # evenly spread
-    pairs = pairs[~torch.isin(pair_to_row[pairs], held_out)]
-
-    parts: dict[str, Any] = {"held_out": held_out, "rows": pair_to_row[pairs]}
+    parts: dict[str, Any] = {
+        "held_out": held_out,
+        "rows": pair_to_row[pairs],
+        "findings": vars(findings),
+    }
     for side, text, encoded, vocabulary in zip(
         SIDES, words, (source, target), vocabularies, strict=True
     ):
@@ -181,33 +225,40 @@ def _sentence_pairs(source: Encoded, target: Encoded) -> tuple[tuple[Ragged, Rag
     return (source_pairs, target_pairs), pair_to_row
 
 
+def _shape(text: Ragged, vocabulary: Vocabulary, shared: Vocabulary, scratch: Scratch) -> Shape:
+    tables = word_tables(vocabulary, shared)
+    shards = (Shape.of(text.select(rows), *tables) for rows in scratch.shards(text.lengths))
+    return Shape(*map(torch.cat, zip(*shards, strict=True)))
+
+
 def _fit_pairs(
-    texts: tuple[Text, Text],
-    left: Tensor,
-    right: Tensor,
-    pair_to_row: Tensor,
-    settings: CorpusSettings,
-) -> Tensor:
-    """The pairs that are fit to train on, given the lengths of their sides."""
-    shorter = torch.minimum(left, right)
-    longer = torch.maximum(left, right)
-    faults = {
-        "with an empty side": shorter == 0,
-        f"longer than corpus.max_length={settings.max_length} tokens": longer > settings.max_length,
-        f"with a length ratio above corpus.max_ratio={settings.max_ratio:g}": longer
-        > settings.max_ratio * shorter.double(),
-    }
-    fit = torch.ones_like(shorter, dtype=torch.bool)
-    for fault, holds in faults.items():
-        if count := len(rows := where(fit & holds)):
-            pairs = f"{count:,} pair{'s' * (count > 1)}"
-            first = texts[0].line_of(int(pair_to_row[rows[0]]))
-            log.warning("Left out %s %s (the first at line %d).", pairs, fault, first)
-        fit &= ~holds
-    if not fit.any():
+    texts: tuple[Text, Text], by_reason: dict[str, Tensor], pair_to_row: Tensor
+) -> tuple[Tensor, list[tuple[str, int, int]]]:
+    """The pairs that are fit to train on, and `Findings.left_out`."""
+    is_fit = torch.ones_like(pair_to_row, dtype=torch.bool)
+    left_out = []
+    for reason, holds in by_reason.items():
+        unfit = where(is_fit & holds)
+        if len(unfit):
+            left_out.append((reason, len(unfit), texts[0].line_of(int(pair_to_row[unfit[0]]))))
+        is_fit &= ~holds
+    if not is_fit.any():
         names = " and ".join(dict.fromkeys(text.name for text in texts))
-        raise InputError(f"There is no usable sentence pair in {names}.")
-    return where(fit)
+        reasons = "".join(f" {notice}" for notice in Findings(0, left_out, None).notices())
+        raise InputError(f"There is no usable sentence pair in {names}.{reasons}")
+    return where(is_fit), left_out
+
+
+def _hold_out(
+    pairs: Tensor, pair_to_row: Tensor, source_digest: Tensor, most: int
+) -> tuple[Tensor, Tensor]:
+    """Evenly spread lines for a dev set, and the pairs that stay. No source is in both."""
+    first_of_source, _ = distinct_rows([source_digest[pairs]])
+    rows = pair_to_row[pairs[first_of_source]].unique()
+    count = min(most, len(rows) // 10)
+    held_out = rows[(2 * torch.arange(count) + 1) * len(rows) // max(2 * count, 1)]
+    held_sources = source_digest[torch.isin(pair_to_row, held_out)]
+    return held_out, pairs[~torch.isin(source_digest[pairs], held_sources)]
 
 
 def links_for(corpus: Corpus, links: Ragged, name: str) -> Ragged:

@@ -8,6 +8,7 @@ from torchsmt.imports import users_fault
 from torchsmt.ops.ragged import Ragged
 from torchsmt.storage.files import Bundle
 from torchsmt.text.steps import TextStep, split_word
+from torchsmt.text.subwords import Subwords
 from torchsmt.text.vocabulary import RESERVED, Vocabulary
 
 
@@ -17,10 +18,13 @@ def word_counts(corpus: Bundle, side: str) -> Counter[str]:
     return Counter({word: count for word, count in zip(words, counts, strict=False) if count})
 
 
-def learn_steps(classes: Sequence[type[TextStep]], corpus: Bundle, side: str) -> list[TextStep]:
-    """Each step learns from the pieces that those before it make."""
+def learn_steps(
+    classes: Sequence[type[TextStep]], subwords: int, corpus: Bundle, side: str
+) -> list[TextStep]:
+    """Each step learns from the pieces that those before it make. The last cuts what they leave
+    into so many `subwords`, unless that is 0."""
     steps: list[TextStep] = []
-    counts = word_counts(corpus, side) if classes else Counter()
+    counts = word_counts(corpus, side) if classes or subwords else Counter()
     for step_class in classes:
         try:
             learned = json.loads(json.dumps(step_class.learn(counts)))
@@ -32,13 +36,11 @@ def learn_steps(classes: Sequence[type[TextStep]], corpus: Bundle, side: str) ->
         for word, count in words.items():
             for piece in split_word(steps[-1:], word):
                 counts[piece] += count
-    return steps
+    return [*steps, Subwords(Subwords.learn(counts, subwords))] if subwords else steps
 
 
-def in_pieces(
-    text: Ragged, words: Vocabulary, steps: Sequence[TextStep], pieces: Vocabulary
-) -> Ragged:
-    """The text in the ids of `pieces`, which the new ones join."""
+def piece_table(words: Vocabulary, steps: Sequence[TextStep], pieces: Vocabulary) -> Ragged:
+    """Each word as the ids of `pieces`, which the new ones join."""
     rows = [[number] for number in range(len(RESERVED))]
     rows += [[pieces.add(piece) for piece in split_word(steps, word)] for word in words]
-    return Ragged.from_lists(rows).join(text.with_values(text.values.long()))
+    return Ragged.from_lists(rows)

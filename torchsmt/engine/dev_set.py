@@ -1,5 +1,6 @@
 """Sentences with references, as tuning and oracles take them."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -56,6 +57,9 @@ class DevSet:
     def sentences(self) -> list[Sentence]:
         return [prepared.sentence for prepared in self.prepared]
 
+    def checksum(self) -> str:
+        return hashlib.sha256(repr((self.sentences, self.references)).encode()).hexdigest()
+
     def sample(self, most: int) -> "DevSet":
         """Evenly spread sentences, or all for 0."""
         size = len(self.prepared)
@@ -65,7 +69,7 @@ class DevSet:
 
     def in_words(self, nbest: NBest) -> NBest:
         """The lists with their pieces joined, for a metric. Only their words are rewritten."""
-        if not any(pipeline.steps for pipeline in self.pipelines):
+        if not self.pipelines[1].steps:
             return nbest
         outputs = joined_outputs(nbest, self.pipelines)
         vocabulary = Vocabulary.of(outputs)

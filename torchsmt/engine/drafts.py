@@ -7,7 +7,7 @@ from itertools import groupby
 from torchsmt.engine.preparation import Pipelines, Prepared
 from torchsmt.search.nbest import NBest
 from torchsmt.text.draft import Draft, Origin, Word
-from torchsmt.text.steps import join_pieces
+from torchsmt.text.steps import TextStep, join_pieces
 
 _ORIGINS = list(Origin)
 
@@ -40,6 +40,8 @@ def drafts_of(
         draft = Draft(words, columns["source_rules"][row], columns["rule_parents"][row])
         if prepared.sentence.terms:
             _mark_terms(words, prepared)
+        if prepared.sentence.guesses:
+            _mark_copies(words, prepared)
         if prepared.piece_to_word is not None:
             draft = _in_words(draft, prepared, pipelines)
         for word in draft.words:
@@ -64,6 +66,18 @@ def _as_typed(word: Word, prepared: Prepared) -> str:
     if is_whole or prepared.piece_to_word is None:
         return passage.typed[(is_whole or word.sources)[-1]]
     return word.form
+
+
+def _mark_copies(words: Sequence[Word], prepared: Prepared) -> None:
+    """The guess that a word stays as it is makes a copy."""
+    copies = {
+        (guess.start, guess.target[0])
+        for guess in prepared.sentence.guesses
+        if guess.values.copy or guess.values.capital_copy
+    }
+    for word in words:
+        if word.origin == Origin.GUESSED and any((s, word.form) in copies for s in word.sources):
+            word.origin = Origin.COPIED
 
 
 def _mark_terms(words: Sequence[Word], prepared: Prepared) -> None:
@@ -144,8 +158,7 @@ def _joined(
         is_copy = piece.origin == Origin.COPIED and piece.sources
         return piece.origin, piece_to_word[piece.sources[0]] if is_copy else -1
 
-    source, target = pipelines
-    steps = {Origin.RULE: target.steps, Origin.COPIED: source.steps, Origin.GLOSSARY: ()}
+    steps = _steps_by_origin(pipelines)
     for (origin, _), group in groupby(pieces, run_of):
         run = list(group)
         start = 0
@@ -154,10 +167,15 @@ def _joined(
             start += size
 
 
+def _steps_by_origin(pipelines: Pipelines) -> dict[Origin, Sequence[TextStep]]:
+    source, target = pipelines
+    of_target = dict.fromkeys([Origin.RULE, Origin.GUESSED], target.steps)
+    return of_target | {Origin.COPIED: source.steps, Origin.GLOSSARY: ()}
+
+
 def joined_outputs(nbest: NBest, pipelines: Pipelines) -> list[list[str]]:
     """The words of each hypothesis. It is much quicker than making drafts."""
-    source, target = pipelines
-    steps = {Origin.RULE: target.steps, Origin.COPIED: source.steps, Origin.GLOSSARY: ()}
+    steps = _steps_by_origin(pipelines)
     outputs = []
     rows = nbest.vocabulary.decode(nbest.hypotheses.words), nbest.hypotheses.origins.tolist()
     for pieces, origins in zip(*rows, strict=True):

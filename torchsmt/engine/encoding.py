@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torchsmt.corpus.encoded import build_corpus
+from torchsmt.corpus.encoded import Findings, build_corpus
 from torchsmt.corpus.orthography import Side, learn_pipeline
-from torchsmt.corpus.pieces import in_pieces, learn_steps
+from torchsmt.corpus.pieces import learn_steps, piece_table
 from torchsmt.corpus.segments import Document
 from torchsmt.corpus.settings import SIDES
 from torchsmt.engine.engine import TEXT_PARTS, WHOLE_WORDS
@@ -21,16 +21,18 @@ from torchsmt.settings import listed
 from torchsmt.storage.files import Bundle
 from torchsmt.systems.contract import WORDS
 from torchsmt.text.pipeline import TextPipeline
+from torchsmt.text.settings import TextSettings
 from torchsmt.text.steps import STEPS, TextStep
 from torchsmt.text.vocabulary import Vocabulary
 
 
 def sides_of(settings: Settings, languages: tuple[str, str]) -> tuple[Side, Side]:
-    text = replace(settings.text, source_steps="", target_steps="")  # which come later
+    given = settings.text  # of which only these keys bear on reading the corpus
+    text = TextSettings(given.sentences, given.protect, given.patterns)
     side = Side("", settings.pretokenized, settings.lowercase, "", text)
     return (
-        replace(side, language=languages[0], letters=text.source_letters),
-        replace(side, language=languages[1], letters=text.target_letters),
+        replace(side, language=languages[0], letters=given.source_letters),
+        replace(side, language=languages[1], letters=given.target_letters),
     )
 
 
@@ -52,9 +54,11 @@ def encode_corpus(inputs: Inputs, settings: Settings, stages: Stages) -> Artifac
         return Bundle(pipelines.tensors | corpus.tensors, pipelines.values | corpus.values)
 
     checksums = [text.checksum() for text in texts]
-    return stages.sharded(
-        "text", [checksums, sides, settings.corpus, hold_out, split_pairs], compute
-    )
+    key = [checksums, sides, settings.corpus, hold_out, split_pairs]
+    text = stages.sharded("text", key, compute)
+    for notice in Findings.from_bundle(text.bundle).notices():
+        log.warning("%s", notice)
+    return text
 
 
 def held_out_pairs(inputs: Inputs, text: Artifact, settings: Settings) -> list[Document]:
@@ -73,56 +77,41 @@ def _wants_held_out(inputs: Inputs, settings: Settings) -> bool:
 
 
 def apply_steps(
-    inputs: Inputs,
-    text: Artifact,
-    settings: Settings,
-    code: Code,
-    stages: Stages,
-    needs_words: bool,
+    inputs: Inputs, text: Artifact, settings: Settings, code: Code, stages: Stages
 ) -> tuple[TrainingText, dict[str, Bundle]]:
     """The text as the systems see it, and the model's parts that say how text is read."""
     names = settings.text.source_steps, settings.text.target_steps
+    sizes = settings.text.source_pieces, settings.text.target_pieces
     steps = [
-        learn_steps([STEPS.find(name, code) for name in listed(own)], text.bundle, side)
-        for own, side in zip(names, SIDES, strict=True)
+        learn_steps([STEPS.find(name, code) for name in listed(named)], size, text.bundle, side)
+        for named, size, side in zip(names, sizes, SIDES, strict=True)
     ]
-    data, parts = text_with_steps(inputs, text, steps, settings, stages)
-    lengths = [
-        (each.bundle["source.offsets"], each.bundle["target.offsets"]) for each in (text, data.text)
-    ]
-    is_cut = any(not before.equal(after) for before, after in zip(*lengths, strict=True))
-    if is_cut and (needs_words or inputs.links or inputs.gold_links):
-        raise InputError(
-            "Trees and given links are over whole words, so no text step may cut words into pieces."
-        )
-    return data, parts
-
-
-def text_with_steps(
-    inputs: Inputs,
-    text: Artifact,
-    steps: Sequence[Sequence[TextStep]],
-    settings: Settings,
-    stages: Stages,
-) -> tuple[TrainingText, dict[str, Bundle]]:
-    """`apply_steps`, for the steps of each side once they are learned."""
     pipelines = [TextPipeline.from_bundle(text.bundle.part(name)) for name in TEXT_PARTS]
     monolingual = None
     if inputs.monolingual:
         reading = replace(pipelines[1], settings=settings.text)
         monolingual = encode_monolingual(stages, text, inputs.monolingual, reading)
     parts = {
-        name: replace(pipeline, steps=own).to_bundle()
-        for name, pipeline, own in zip(TEXT_PARTS, pipelines, steps, strict=True)
+        name: replace(pipeline, steps=side_steps).to_bundle()
+        for name, pipeline, side_steps in zip(TEXT_PARTS, pipelines, steps, strict=True)
     }
     if steps[0]:
         parts[WHOLE_WORDS] = Bundle.of(source=text.bundle["source_vocabulary"])
+    uncut = None
     if any(steps):
+        uncut = text
         text, monolingual = _in_pieces(text, monolingual, steps)
-    data = TrainingText(stages, text, monolingual, settings.corpus.sample_words)
+    data = TrainingText(stages, text, monolingual, settings.corpus.sample_words, uncut)
     source = data.corpus.source_vocabulary
     parts[WORDS] = Bundle.of(source=source.to_tensor(), target=data.target_vocabulary.to_tensor())
     return data, parts
+
+
+def require_whole_words(data: TrainingText) -> None:
+    for side in SIDES if data.uncut else ():
+        if bool((data.text.bundle[f"{side}_word_sizes"] > 1).any()):
+            cause = "Trees and given links are over whole words"
+            raise InputError(f"{cause}, so no text step may cut words into pieces.")
 
 
 def _in_pieces(
@@ -131,13 +120,21 @@ def _in_pieces(
     """These are keyed by their content, since a user's step may have changed."""
     tensors = dict(text.bundle.tensors)
     pieces = Vocabulary()
-    for side, own in zip(SIDES, steps, strict=True):
-        words = Vocabulary.from_tensor(text.bundle[f"{side}_vocabulary"])
+    for side, side_steps in zip(SIDES, steps, strict=True):
         pieces = Vocabulary()
-        cut = {side: in_pieces(text.bundle.ragged(side), words, own, pieces)}
-        tensors |= Bundle.of(**cut, **{f"{side}_vocabulary": pieces.to_tensor()}).tensors
+        table = piece_table(
+            Vocabulary.from_tensor(text.bundle[f"{side}_vocabulary"]), side_steps, pieces
+        )
+        cut = {
+            side: table.join(text.bundle.ragged(side)),
+            f"{side}_vocabulary": pieces.to_tensor(),
+            f"{side}_word_sizes": table.lengths,
+        }
+        tensors |= Bundle.of(**cut).tensors
     if monolingual:
-        words = Vocabulary.from_tensor(monolingual.bundle["vocabulary"])
-        more = in_pieces(monolingual.bundle.ragged("text"), words, steps[1], pieces)
+        table = piece_table(
+            Vocabulary.from_tensor(monolingual.bundle["vocabulary"]), steps[1], pieces
+        )
+        more = table.join(monolingual.bundle.ragged("text"))
         monolingual = Artifact.of(Bundle.of(text=more, vocabulary=pieces.to_tensor()))
     return Artifact.of(Bundle(tensors, text.bundle.values)), monolingual

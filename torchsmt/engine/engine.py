@@ -28,6 +28,7 @@ from torchsmt.storage.parts import Parts
 from torchsmt.systems.abilities import Delegates
 from torchsmt.systems.contract import WORDS, System, vocabularies_in
 from torchsmt.systems.registry import SYSTEMS, bases_of
+from torchsmt.text.guessing import GUESSER, Guesser
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import PathLike
 from torchsmt.text.vocabulary import Vocabulary
@@ -68,7 +69,10 @@ class Engine:
         if WHOLE_WORDS in self.parts:
             known = Vocabulary.from_tensor(self.parts[WHOLE_WORDS]["source"])
         settings = self.settings.text
-        return replace(source, settings=settings, known=known), replace(target, settings=settings)
+        has_guesser = settings.guess and GUESSER in self.parts
+        guesser = self.parts.shared(GUESSER, Guesser) if has_guesser else None
+        source = replace(source, settings=settings, known=known, guesser=guesser)
+        return source, replace(target, settings=settings)
 
     @property
     def dev_scores(self) -> dict[str, float]:

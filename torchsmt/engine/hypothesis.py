@@ -13,7 +13,7 @@ class Step:
 
     source: tuple[int, ...]
     target: tuple[int, ...]
-    origin: str  # "rule", "copied" or "glossary"
+    origin: str  # "rule", "copied", "glossary" or "guessed"
     parent: int | None  # the step that it depends on, in a system that builds a tree
 
 

@@ -1,14 +1,16 @@
 """From a user's lines or trees to the sentences that systems translate."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from torchsmt.corpus.segments import Segment, read_segment
 from torchsmt.errors import InputError
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.text.glossary import Glossary, Term
+from torchsmt.text.guessing import Guess
 from torchsmt.text.passage import Passage
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import MAX_TOKENS, normalize
@@ -16,6 +18,7 @@ from torchsmt.text.scripts import is_word
 from torchsmt.text.spans import Kind
 from torchsmt.text.steps import split_word
 
+Span = TypeVar("Span", Term, Guess)
 Pipelines = tuple[TextPipeline, TextPipeline]
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
@@ -103,24 +106,51 @@ def prepare_sentence(
     if passage.kinds:
         forced += _protected_terms(passage, terms, source, force_all)
         forced.sort(key=lambda term: term.start)
-    if not (source.steps or target.steps):
-        return Prepared(passage, Sentence(tuple(passage.forms), tree, tuple(forced)), terms)
-
     whole = {place for term in forced for place in range(term.start, term.end)}
+    guesses = list(_guesses(passage, whole, pipelines)) if source.guesser else []
+    if not (source.steps or target.steps):
+        sentence = Sentence(tuple(passage.forms), tree, tuple(forced), guesses=tuple(guesses))
+        return Prepared(passage, sentence, terms)
+
     pieces: list[str] = []
     piece_to_word: list[int] = []
     word_to_piece = []
+    first_word = _first_word(passage)
     for place, form in enumerate(passage.forms):
+        is_name = source.guesser and source.guesser.stays_whole(form, place == first_word)
         word_to_piece.append(len(pieces))
-        pieces += [form] if place in whole else split_word(source.steps, form)
+        pieces += [form] if is_name or place in whole else split_word(source.steps, form)
         piece_to_word += [place] * (len(pieces) - len(piece_to_word))
     word_to_piece.append(len(pieces))
-    moved = (
-        replace(term, start=word_to_piece[term.start], end=word_to_piece[term.end])
-        for term in forced
+
+    def in_pieces(span: Span) -> Span:
+        return replace(span, start=word_to_piece[span.start], end=word_to_piece[span.end])
+
+    sentence = Sentence(
+        tuple(pieces),
+        tree if len(pieces) == len(passage.forms) else None,
+        tuple(map(in_pieces, forced)),
+        guesses=tuple(map(in_pieces, guesses)),
     )
-    tree = tree if len(pieces) == len(passage.forms) else None
-    return Prepared(passage, Sentence(tuple(pieces), tree, tuple(moved)), terms, piece_to_word)
+    return Prepared(passage, sentence, terms, piece_to_word)
+
+
+def _first_word(passage: Passage) -> int:
+    return next((place for place, form in enumerate(passage.forms) if is_word(form)), 0)
+
+
+def _guesses(passage: Passage, forced: set[int], pipelines: Pipelines) -> Iterator[Guess]:
+    """A guess is in the target's pieces, but a copy is whole."""
+    source, target = pipelines
+    assert source.guesser is not None
+    for place, form in enumerate(passage.forms):
+        if source.guesser.is_doubtful(form) and place not in forced and place not in passage.kinds:
+            for words, values in source.guesser.offers(form, place == _first_word(passage)):
+                if target.steps and words != (form,):
+                    words = tuple(
+                        piece for word in words for piece in split_word(target.steps, word)
+                    )
+                yield Guess(place, place + 1, words, values)
 
 
 def _protected_terms(

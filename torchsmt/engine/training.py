@@ -3,7 +3,7 @@
 import copy
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import or_
@@ -14,24 +14,27 @@ from torch import Tensor
 
 from torchsmt.corpus.segments import Document
 from torchsmt.engine.dev_set import DevSet
-from torchsmt.engine.encoding import apply_steps, encode_corpus, held_out_pairs
-from torchsmt.engine.engine import Engine
+from torchsmt.engine.encoding import apply_steps, encode_corpus, held_out_pairs, require_whole_words
+from torchsmt.engine.engine import TEXT_PARTS, Engine
 from torchsmt.engine.features import PART_PREFIX, Named, named_features, prototypes
 from torchsmt.engine.inputs import Files, Inputs, read_inputs
 from torchsmt.engine.settings import Settings
+from torchsmt.engine.trials import choose_sizes, describe, with_sizes
 from torchsmt.engine.tuning import check_tuning, tune_system
 from torchsmt.errors import InputError
 from torchsmt.features.contract import Feature
 from torchsmt.imports import Code
-from torchsmt.jobs.stages import Stages
+from torchsmt.jobs.stages import Artifact, Stages
 from torchsmt.jobs.workers import Workers
 from torchsmt.learning.features import learn_feature
+from torchsmt.learning.guesses import learn_guesser
 from torchsmt.learning.language_models import learn_language_model
 from torchsmt.learning.links import learn_links, learn_model1
 from torchsmt.learning.needs import Need
 from torchsmt.learning.parsers import SyntaxLearner
 from torchsmt.learning.resources import Resources
 from torchsmt.learning.text import SOURCE, TARGET
+from torchsmt.progress import log
 from torchsmt.settings import listed
 from torchsmt.storage.directory import CACHE, claim
 from torchsmt.storage.files import Bundle
@@ -41,6 +44,8 @@ from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.systems.abilities import AdoptsFeatures
 from torchsmt.systems.contract import NGRAMS, WORDS, System
 from torchsmt.systems.registry import SYSTEMS, training_order
+from torchsmt.text.guessing import GUESSER
+from torchsmt.text.pipeline import TextPipeline
 from torchsmt.tune.loop import Tuned
 
 _PART_NAME = re.compile(r"[a-z0-9][a-z0-9_-]*")
@@ -64,6 +69,8 @@ class Training:
 @dataclass(frozen=True)
 class Trained:
     engine: Engine
+    text: Artifact  # the corpus in whole words
+    dev_documents: Sequence[Document]
     dev: DevSet | None
     initial_weights: dict[str, Tensor] = field(default_factory=dict)  # by system
     tuned: dict[str, Tuned] = field(default_factory=dict)
@@ -78,8 +85,6 @@ def train_model(training: Training, stages: Stages) -> Trained:
     settings = training.settings.completed(names, code)
     settings.require_default_among(names)
     check_tuning(settings.tune)
-    systems = [SYSTEMS.find(name, code) for name in names]
-    needs = reduce(or_, (system.needs(settings.of_system(system)) for system in systems))
     features = {name: _features_of(name, settings, training) for name in names}
     inputs = read_inputs(training.files, settings)
     settings = replace(settings, source_lang=inputs.languages[0], target_lang=inputs.languages[1])
@@ -87,29 +92,54 @@ def train_model(training: Training, stages: Stages) -> Trained:
 
     # 2. Learn how each language is written, and turn the text into word ids.
     text = encode_corpus(inputs, settings, stages)
-    dev_documents = inputs.dev or held_out_pairs(inputs, text, settings)
-    data, text_parts = apply_steps(
-        inputs, text, settings, code, stages, needs_words=bool(needs & Need.TREES)
-    )
-    manifest = Manifest(
-        code=code.records, settings=settings.to_stored(), data=_checksums(inputs, dev_documents)
-    )
-    engine = Engine(manifest, Parts(text_parts), code)
-    dev = DevSet.of(dev_documents, engine.pipelines) if dev_documents else None
+    inputs = replace(inputs, dev=inputs.dev or held_out_pairs(inputs, text, settings))
+    source, target = (TextPipeline.from_bundle(text.bundle.part(name)) for name in TEXT_PARTS)
+    dev = DevSet.of(inputs.dev, (source, target)) if inputs.dev else None
 
-    # 3. Link the words, and estimate the language model.
+    # 3. Choose between words and subwords. A trial is the rest of training, in small.
+    def trial(sample: Artifact, quick: Settings) -> float:
+        small = replace(inputs, monolingual=[])
+        trained = _train_on(sample, small, quick, training, {"phrase": {}}, Stages())
+        return trained.tuned["phrase"].score
+
+    may_cut = not _needs_whole_words(inputs, _needs(names, settings, code))
+    sizes = choose_sizes(text, dev if may_cut else None, settings, stages, trial)
+    log.info("Translating from %s.", describe(sizes))
+    return _train_on(text, inputs, with_sizes(settings, sizes), training, features, stages)
+
+
+def _train_on(
+    text: Artifact,
+    inputs: Inputs,
+    settings: Settings,
+    training: Training,
+    features: Mapping[str, Mapping[str, Feature | None]],  # of each system, in training order
+    stages: Stages,
+) -> Trained:
+    code = training.code
+    needs = _needs(features, settings, code)
+
+    # 4. Cut the words into pieces, if they are to be cut.
+    data, parts = apply_steps(inputs, text, settings, code, stages)
+    if _needs_whole_words(inputs, needs):
+        require_whole_words(data)
+
+    # 5. Link the words, estimate the language model, and learn to guess at unknown words.
     gold_links = inputs.gold_links.of_corpus(data.corpus) if inputs.gold_links else None
     links = (
         inputs.links.of_corpus(data.corpus) if inputs.links else learn_links(data, settings.align)
     )
-    language_model = learn_language_model(data, settings.lm)
+    parts[NGRAMS] = learn_language_model(data, settings.lm).bundle
+    if settings.text.guess:
+        parts[GUESSER] = learn_guesser(data, links).bundle
 
-    # 4. Prepare what only some systems need: parsers, trees and Model 1.
+    # 6. Prepare what only some systems need: parsers, trees and Model 1.
     resources = Resources(
         stages,
         data.text,
         data.monolingual,
         data.sample_words,
+        data.uncut,
         links,
         gold_links,
         settings.prune,
@@ -118,17 +148,28 @@ def train_model(training: Training, stages: Stages) -> Trained:
     )
     _prepare_needs(resources, needs, settings)
 
-    # 5. Learn each system, give it the added features, and tune it.
-    engine.parts[NGRAMS] = language_model.bundle
+    # 7. Learn each system, give it the added features, and tune it.
+    manifest = Manifest(code=code.records, settings=settings.to_stored(), data=_checksums(inputs))
+    engine = Engine(manifest, Parts(parts), code)
     engine.systems.to(training.device)
-    trained = Trained(engine, dev)
-    for system_class in systems:
-        system = _learn_system(engine, system_class, resources)
-        _add_features(system, features[system.name], resources, settings)
-        trained.initial_weights[system.name] = system.scorer.weights
+    dev = DevSet.of(inputs.dev, engine.pipelines) if inputs.dev else None
+    trained = Trained(engine, text, inputs.dev, dev)
+    for name, added in features.items():
+        system = _learn_system(engine, SYSTEMS.find(name, code), resources)
+        _add_features(system, added, resources, settings)
+        trained.initial_weights[name] = system.scorer.weights
         if dev:
-            trained.tuned[system.name] = tune_system(engine, system.name, dev, stages)
+            trained.tuned[name] = tune_system(engine, name, dev, stages)
     return trained
+
+
+def _needs(names: Iterable[str], settings: Settings, code: Code) -> Need:
+    systems = (SYSTEMS.find(name, code) for name in names)
+    return reduce(or_, (system.needs(settings.of_system(system)) for system in systems))
+
+
+def _needs_whole_words(inputs: Inputs, needs: Need) -> bool:
+    return bool(needs & Need.TREES or inputs.links or inputs.gold_links)
 
 
 def _features_of(system: str, settings: Settings, training: Training) -> dict[str, Feature | None]:
@@ -136,9 +177,9 @@ def _features_of(system: str, settings: Settings, training: Training) -> dict[st
     return prototypes({**from_settings, **training.features})
 
 
-def _checksums(inputs: Inputs, dev: Sequence[Document]) -> dict[str, str]:
+def _checksums(inputs: Inputs) -> dict[str, str]:
     texts = {"source": inputs.source, "target": inputs.target}
-    texts |= {f"dev{number}": text for number, text in enumerate(dev)}
+    texts |= {f"dev{number}": text for number, text in enumerate(inputs.dev)}
     texts |= {f"monolingual{number}": text for number, text in enumerate(inputs.monolingual)}
     return {name: text.checksum() for name, text in texts.items()}
 

@@ -18,7 +18,7 @@ from torchsmt.text.glossary import Glossary
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.protection import Account, account_for, restore_protected
 from torchsmt.text.recasing import Style
-from torchsmt.text.writer import join_sentences, write_sentence
+from torchsmt.text.writer import join_sentences, treat_unknown, write_sentence
 
 
 @dataclass(frozen=True)
@@ -148,6 +148,8 @@ class _Search:
             passage = replace(passage, style=Style.PLAIN)
         if account.matched or not account.is_faithful:
             restore_protected(draft, passage, account, (source.numbers, target.numbers))
+        if source.settings.unknown != "copy":
+            treat_unknown(draft, passage, source.settings.unknown == "drop")
         text = write_sentence(draft, passage, target)
         repairs = [f"put back {passage.typed[place]}" for place in account.lost]
         repairs += [f"left out {word.token}, which the source lacks" for word in account.invented]

@@ -12,6 +12,7 @@ from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ragged import Ragged
 from torchsmt.search.cube import NGramScorer
 from torchsmt.text.draft import Origin
+from torchsmt.text.guessing import INITIAL_WEIGHTS
 from torchsmt.text.vocabulary import EOS, UNKNOWN
 
 # The names that these features have in every system, which are Moses' own.
@@ -63,6 +64,13 @@ class Column(LocalFeature):
     def forward(self, edges: Edges) -> Tensor:
         values: Tensor = edges[self.column].float()
         return values
+
+
+class Guesses(Column):
+    """The kinds and the scores of the guesses at unknown words."""
+
+    def __init__(self) -> None:
+        super().__init__("guess", INITIAL_WEIGHTS._asdict(), "guesses at unknown words")
 
 
 class Stated(Feature):

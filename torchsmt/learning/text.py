@@ -4,13 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
+from torchsmt.align.links import Linked
 from torchsmt.corpus.encoded import Corpus, encode_text, sample_of
 from torchsmt.corpus.segments import Text
+from torchsmt.corpus.settings import SIDES
 from torchsmt.jobs.scratch import Scratch
 from torchsmt.jobs.stages import Artifact, Stages
-from torchsmt.ops.ragged import Ragged, where
+from torchsmt.ops.ragged import Ragged, offsets_of, where
 from torchsmt.storage.files import Bundle
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.vocabulary import Vocabulary
@@ -24,6 +27,7 @@ class TrainingText:
     text: Artifact  # a `Corpus`
     monolingual: Artifact | None  # `text`, and a `vocabulary` that extends the target's
     sample_words: int
+    uncut: Artifact | None  # the `Corpus` of whole words, if `text` is in pieces
 
     @cached_property
     def corpus(self) -> Corpus:
@@ -45,6 +49,27 @@ class TrainingText:
         """The rows that a model learns from if it has to hold its examples."""
         lengths = self.corpus.source.lengths.maximum(self.corpus.target.lengths)
         return sample_of(lengths, words or self.sample_words)
+
+    @cached_property
+    def whole_words(self) -> Corpus:
+        return Corpus.from_bundle(self.uncut.bundle) if self.uncut else self.corpus
+
+    def word_links(self, links: Artifact, rows: Tensor) -> Linked:
+        """Some pairs in whole words, with the links of their pieces."""
+        pairs = links.bundle.ragged("links").select(rows)
+        sides = self.whole_words.source.select(rows), self.whole_words.target.select(rows)
+        if self.uncut is None:
+            return Linked(*sides, pairs)
+        ends = []
+        for side, words, piece in zip(SIDES, sides, pairs.values.unbind(1), strict=True):
+            sizes = self.text.bundle[f"{side}_word_sizes"][words.values]
+            piece_to_word = words.value_to_column.repeat_interleave(sizes)
+            first_piece = offsets_of(sizes)[words.offsets]  # [pair]
+            ends.append(piece_to_word[first_piece[pairs.value_to_row] + piece])
+        links_of_words = torch.stack([pairs.value_to_row, *ends], dim=1).unique(dim=0)
+        return Linked(
+            *sides, Ragged.from_rows(links_of_words[:, 1:], links_of_words[:, 0], len(rows))
+        )
 
     def tokens(self, side: int, rows: Tensor) -> list[list[str]]:
         if side == SOURCE:

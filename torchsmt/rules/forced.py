@@ -1,4 +1,4 @@
-"""Translations that come from no table: glossary terms, and unknown words, which are copied."""
+"""Translations that come from no table: terms, and copies of unknown words or guesses at them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,12 +12,13 @@ from torchsmt.ops.ragged import Ragged, expand_ranges
 from torchsmt.ops.records import Columns
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.text.draft import Origin
+from torchsmt.text.guessing import Guess, GuessValues
 from torchsmt.text.vocabulary import OpenVocabulary
 
 
 @dataclass(frozen=True)
 class Forced:
-    """Spans of the flat source, with the columns `target`, `links` and `origin`."""
+    """Spans of the flat source, with the columns `target`, `links`, `origin` and `guess`."""
 
     first: Tensor  # [span]: its first word, as an index into the source's values
     width: Tensor  # [span]
@@ -42,18 +43,24 @@ def outside_terms(sentences: Sequence[Sentence], source: Ragged) -> Tensor:
 def force(
     sentences: Sequence[Sentence], source: Ragged, unknown: Tensor, vocabulary: OpenVocabulary
 ) -> Forced:
-    """Returns copies of the words at `unknown`, and then the glossary terms.
+    """Returns copies of the words at `unknown` or the guesses at them, and then the terms.
 
     Every word of a span is linked to every word of its translation.
     """
-    copied_spans = _word_spans(source, unknown)
+    unknown_spans = _word_spans(source, unknown)
+    guesses = _guesses(sentences, set(unknown_spans))
+    guessed_spans = [span for span, _ in guesses]
+    guessed = set(guessed_spans)
+    copied_spans = [span for span in unknown_spans if span not in guessed]
     copies = [sentences[span.sentence].tokens[span.start : span.end] for span in copied_spans]
     term_spans = _term_spans(sentences)
     term_targets = [term.target for sentence in sentences for term in sentence.terms]
 
-    spans = [*copied_spans, *term_spans]
-    targets = [*copies, *term_targets]
+    spans = [*copied_spans, *term_spans, *guessed_spans]
+    targets = [*copies, *term_targets, *(guess.target for _, guess in guesses)]
     origins = [Origin.COPIED] * len(copied_spans) + [Origin.GLOSSARY] * len(term_spans)
+    origins += [Origin.GUESSED] * len(guesses)
+    values = [GuessValues()] * (len(spans) - len(guesses)) + [guess.values for _, guess in guesses]
     target_ids = ([vocabulary.add(word) for word in target] for target in targets)
     links = (
         product(range(span.end - span.start), range(len(target)))
@@ -63,9 +70,20 @@ def force(
         "target": Ragged.from_lists(target_ids, unknown.device),
         "links": Ragged.from_pairs(links, unknown.device),
         "origin": unknown.new_tensor(origins),
+        "guess": unknown.new_tensor(values, dtype=torch.float32).view(-1, len(GuessValues._fields)),
     }
     starts, widths = _flat_spans(spans, source)
     return Forced(starts, widths, columns)
+
+
+def _guesses(sentences: Sequence[Sentence], unknown: set[_Span]) -> list[tuple[_Span, Guess]]:
+    """Returns the guesses at words that have no rule, and at all words that are in pieces."""
+    every = (
+        (_Span(number, guess.start, guess.end), guess)
+        for number, sentence in enumerate(sentences)
+        for guess in sentence.guesses
+    )
+    return [(span, guess) for span, guess in every if span in unknown or span.end - span.start > 1]
 
 
 def _word_spans(source: Ragged, words: Tensor) -> list[_Span]:

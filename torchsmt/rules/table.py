@@ -142,6 +142,8 @@ def with_forced_rules(columns: Columns, forced: Columns) -> Columns:
         else:
             zeros = column.new_zeros((forced_count, *column.shape[1:]))
             joined[name] = torch.cat([column, zeros])
+    guess = forced["guess"]  # which the table's rules have none of
+    joined["guess"] = torch.cat([guess.new_zeros((len(columns["target"]), guess.shape[1])), guess])
     return joined
 
 

@@ -8,6 +8,7 @@ import torch
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.trees import Trees
 from torchsmt.text.glossary import Term
+from torchsmt.text.guessing import Guess
 from torchsmt.text.vocabulary import Vocabulary
 
 
@@ -17,6 +18,7 @@ class Sentence:
     tree: Tree | None = None
     terms: tuple[Term, ...] = ()  # translations that a glossary forces
     analyzed: bool = False  # whether the tree is from the model's own parser
+    guesses: tuple[Guess, ...] = ()  # translations that are offered for words without a rule
 
     def __len__(self) -> int:
         return len(self.tokens)

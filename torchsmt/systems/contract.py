@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import torch
 from torch import nn
 
-from torchsmt.features.builtin import LanguageModel
+from torchsmt.features.builtin import Guesses, LanguageModel
+from torchsmt.features.contract import Feature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.learning.needs import Need
 from torchsmt.lm.model import NGramModel
@@ -21,6 +22,7 @@ from torchsmt.storage.files import Bundle
 from torchsmt.storage.parts import Parts
 from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.syntax.sentence import Sentence
+from torchsmt.text.guessing import GUESSER
 from torchsmt.text.vocabulary import Vocabulary
 
 if TYPE_CHECKING:  # translating needs none of the code of training
@@ -89,6 +91,11 @@ def language_model_of(system: System) -> LanguageModel:
     """A feature for the n-gram model, of which all systems share one copy."""
     model = system.parts.shared(NGRAMS, NGramModel.from_bundle)
     return LanguageModel(model, torch.arange(len(system.target_vocabulary)))
+
+
+def guess_features(parts: Parts) -> dict[str, Feature]:
+    """The feature that scores guesses at unknown words, if the model makes any."""
+    return {"Guesses": Guesses()} if GUESSER in parts else {}
 
 
 def vocabularies_in(words: Bundle) -> tuple[Vocabulary, Vocabulary]:

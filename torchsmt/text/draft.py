@@ -11,6 +11,7 @@ class Origin(IntEnum):
     RULE = 0
     COPIED = 1  # an unknown source word
     GLOSSARY = 2
+    GUESSED = 3  # a translation that was offered for an unknown word
 
 
 @dataclass(slots=True)

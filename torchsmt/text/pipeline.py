@@ -8,6 +8,7 @@ from torchsmt.imports import Code
 from torchsmt.storage.files import Bundle
 from torchsmt.text.casing import CaseMap, Truecaser
 from torchsmt.text.contractions import Contractions
+from torchsmt.text.guessing import Guesser
 from torchsmt.text.languages import base_language
 from torchsmt.text.numbers import NumberMarks
 from torchsmt.text.quotes import QuotationMarks
@@ -35,9 +36,10 @@ class TextPipeline:
     numbers: NumberMarks = NumberMarks()
     title_share: float = 0.0  # of lines in which every word has a capital
     steps: Sequence[TextStep] = ()
-    # These two are not stored with the rest.
+    # These three are not stored with the rest.
     settings: TextSettings = TextSettings()
     known: Vocabulary | None = None  # the words that the model was trained on
+    guesser: Guesser | None = None
 
     @property
     def language(self) -> str:
@@ -63,10 +65,12 @@ class TextPipeline:
 
     def without_look_up(self) -> "TextPipeline":
         """As it reads training text: whole words, and no case folded but a sentence's first."""
-        return replace(self, known=None, steps=())
+        return replace(self, known=None, steps=(), guesser=None)
 
     def pretokenized(self) -> "TextPipeline":
-        return TextPipeline(lowercase=self.lowercase, steps=self.steps)
+        return TextPipeline(
+            lowercase=self.lowercase, steps=self.steps, settings=self.settings, guesser=self.guesser
+        )
 
     def to_bundle(self) -> Bundle:
         steps = {"steps": [[step.name, step.learned] for step in self.steps]} if self.steps else {}

@@ -30,7 +30,9 @@ class TextStep(ABC):
         """The words of any sequence of pieces, each with the number of pieces that it took."""
 
 
-STEPS = Registry[TextStep]("text step", "torchsmt.text.steps:TextStep", {})
+STEPS = Registry[TextStep](
+    "text step", "torchsmt.text.steps:TextStep", {"subwords": "torchsmt.text.subwords:Subwords"}
+)
 
 
 def split_word(steps: Sequence[TextStep], word: str) -> list[str]:

@@ -13,12 +13,13 @@ from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.quotes import QUOTES
 from torchsmt.text.quoting import restore_brackets, restore_quotations
 from torchsmt.text.recasing import Style
-from torchsmt.text.scripts import TIE, is_unspaced, is_word, untied
+from torchsmt.text.scripts import TIE, is_open_word, is_unspaced, is_word, untied
 from torchsmt.text.spacing import WORD
 from torchsmt.text.spans import BLOCK, Kind
 from torchsmt.text.tagging import Slot, place_markup
 from torchsmt.text.tokenizer import ENCLITIC
 
+_TRANSLATED = Origin.RULE, Origin.GUESSED
 _ANY_WORD = "x"  # stands for a token that is spaced as a word, whatever signs it has
 _BETWEEN_SENTENCES = re.compile(r"((?:</[^<>]*>)*+)\s*+((?:<(?!br)\w[^<>]*(?<!/)>)*+)")
 
@@ -49,6 +50,19 @@ def write_sentence(draft: Draft, passage: Passage, target: TextPipeline) -> str:
     return text + _colon(draft.words, target) if passage.has_colon else text
 
 
+def treat_unknown(draft: Draft, passage: Passage, drop: bool) -> None:
+    """Drop each word that was copied for want of a translation, or put a * before it."""
+    kept = []
+    for word in draft.words:
+        is_unknown = word.origin == Origin.COPIED and is_open_word(word.token)
+        if is_unknown and passage.kinds.keys().isdisjoint(word.sources):
+            if drop:
+                continue
+            word.text = f"*{word.token}"
+        kept.append(word)
+    draft.words = kept
+
+
 def write_words(words: Sequence[str], target: TextPipeline) -> str:
     """For words that translate no sentence, such as those of a reference tree."""
     draft = Draft([Word(word, word) for word in words], [], [])
@@ -75,7 +89,7 @@ def _text_of(word: Word) -> str:
 def _spell(words: Sequence[Word], target: TextPipeline) -> None:
     """Undo the folding of typography in the words that rules wrote."""
     for word in words:
-        if word.origin == Origin.RULE and not word.is_fixed and not word.token.isalpha():
+        if word.origin in _TRANSLATED and not word.is_fixed and not word.token.isalpha():
             if word.form in QUOTES:
                 word.token = target.quotes.spell(word.form)
                 continue
@@ -118,7 +132,7 @@ def _cased(
         text = texts[place]
         word = words[place]
         is_plain = text.islower() and "/" not in text and "@" not in text  # unlike "iPhone"
-        if is_plain and word.origin == Origin.RULE and not word.is_fixed:
+        if is_plain and word.origin in _TRANSLATED and not word.is_fixed:
             texts[place] = case.capitalize(text)
     return texts
 

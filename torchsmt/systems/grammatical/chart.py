@@ -75,7 +75,10 @@ def find_rules(
     for sentence, source in enumerate(inputs):
         for node in range(len(source.analysis.graph)):
             for piece, origin, backward, forward in tables.defaults(source, node):
-                kinds = {"defaults": origin == Origin.COPIED, "dictionary": origin == Origin.RULE}
+                kinds = {
+                    "defaults": origin in (Origin.COPIED, Origin.GUESSED),
+                    "dictionary": origin == Origin.RULE,
+                }
                 values = Values(backward, forward, backward, forward)._replace(**kinds)
                 found.append(Option(sentence, (node,), (piece,), "", values, 0, origin))
             found += (

@@ -8,6 +8,7 @@ from pathlib import Path
 from torchsmt.errors import InputError
 from torchsmt.features.builtin import (
     LANGUAGE_MODEL,
+    Guesses,
     LanguageModel,
     RulePenalty,
     StoredScores,
@@ -223,6 +224,8 @@ def write_moses(system: PhraseSystem, folder: Path) -> Path:
             if feature.model.order < 2:
                 raise InputError("Moses cannot load a language model of order 1.")
             features.append(f"KENLM name={name} factor=0 order={feature.model.order} path={arpa}")
+        elif type(feature) is Guesses:
+            continue  # Moses copies unknown words
         elif type(feature) in kinds:
             features.append(f"{kinds[type(feature)]} name={name}")
         else:
@@ -234,7 +237,9 @@ def write_moses(system: PhraseSystem, folder: Path) -> Path:
         "distortion-limit": [str(search.distortion_limit)],
         "feature": features,
         "weight": [
-            f"{name}= {' '.join(map(str, weights[at]))}" for name, at in scorer.columns.items()
+            f"{name}= {' '.join(map(str, weights[at]))}"
+            for name, at in scorer.columns.items()
+            if type(scorer[name]) is not Guesses
         ],
     }
     make_folder(folder)

@@ -13,7 +13,7 @@ from torchsmt.storage.files import Bundle
 from torchsmt.storage.parts import Parts
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.abilities import SpelledForest
-from torchsmt.systems.contract import WORDS, System, language_model_of
+from torchsmt.systems.contract import WORDS, System, guess_features, language_model_of
 from torchsmt.systems.phrase.decoder import StackDecoder
 from torchsmt.systems.phrase.features import SCORE_NAMES, standard_features
 from torchsmt.systems.phrase.lattice import SearchGraph
@@ -36,7 +36,9 @@ class PhraseSystem(System):
         """With a scorer of its own, the system does not use the part "lm"."""
         super().__init__(parts, settings)
         self.table = RuleTable(parts["phrases"])
-        self.scorer = scorer or LogLinear(standard_features(SCORE_NAMES, language_model_of(self)))
+        self.scorer = scorer or LogLinear(
+            standard_features(SCORE_NAMES, language_model_of(self)) | guess_features(parts)
+        )
 
     @classmethod
     def assembled(

@@ -14,7 +14,7 @@ from torchsmt.storage.parts import Parts
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.syntax.trees import Trees
 from torchsmt.systems.abilities import SpelledForest
-from torchsmt.systems.contract import System, language_model_of
+from torchsmt.systems.contract import System, guess_features, language_model_of
 from torchsmt.systems.psdig import features
 from torchsmt.systems.psdig.forest_decoder import ForestDecoder
 from torchsmt.systems.psdig.matching import Uses, find_uses
@@ -34,7 +34,9 @@ class PsdigSystem(System):
     def __init__(self, parts: Parts, settings: PsdigSettings) -> None:
         super().__init__(parts, settings)
         if settings.decoder == "forest":
-            self.scorer = LogLinear(features.forest_features(language_model_of(self)))
+            self.scorer = LogLinear(
+                features.forest_features(language_model_of(self)) | guess_features(parts)
+            )
         else:
             heads = NGramModel.from_bundle(parts["treelets"].part("tree_model"))
             tree_model = features.TreeModel(heads, len(self.target_vocabulary))
@@ -62,6 +64,8 @@ class PsdigSystem(System):
         return len(self.table)
 
     def find_uses(self, sentences: Sequence[Sentence]) -> Uses:
+        if self.settings.decoder != "forest":  # the paper's models copy unknown words
+            sentences = [replace(sentence, guesses=()) for sentence in sentences]
         words = self.source_vocabulary.encode((s.tokens for s in sentences), self.device)
         trees = Trees.of(list(map(Sentence.tree_with_terms, sentences)), words, MAX_SIDE)
         limits = self.settings.search.table_limit, self.settings.decoder == "forest"

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torchsmt.syntax.graphs import Analysis, Graph
 from torchsmt.text.draft import Origin
+from torchsmt.text.guessing import Guess
 
 
 class Piece(NamedTuple):
@@ -45,5 +46,6 @@ class Option(NamedTuple):
 class Input:
     analysis: Analysis
     forced: dict[int, tuple[tuple[str, ...], Origin]]  # by node: the words that it must become
+    guesses: dict[int, list[Guess]]  # by node: what may stand in place of its copy
     complete: dict[int, str]  # by term: the feature that names the function words it brings along
     chunks: int = 1  # of a fragmentary analysis

@@ -30,6 +30,7 @@ from torchsmt.text.draft import Origin
 from torchsmt.text.vocabulary import Vocabulary
 
 _MEANING = "Neg", "Polarity", "End"  # features that backing off must not forget
+_GUESSES = 4  # at an unknown word, that transfer chooses among
 _PLAIN_SIGNS = frozenset('.!?()"“”„«»')  # which features stand for, seen in training or not
 _FUNCTION_LABELS = {MARKER: {"case", "mark", "cc"}, HELPER: {"det", "aux", "cop"}}
 
@@ -142,7 +143,7 @@ class Tables:
         analysis = analyze_raised(
             tree, self._raising, (unknown | terms.keys()) - absorbed, absorbed
         )
-        forced, complete = {}, {}
+        forced, guesses, complete = {}, {}, {}
         for node, (word, concept) in enumerate(
             zip(analysis.positions, analysis.graph.nodes, strict=True)
         ):
@@ -153,12 +154,24 @@ class Tables:
                 forced[node] = terms[word].target, Origin.GLOSSARY
             elif concept.lemma not in self._defaults:
                 forced[node] = sentence.tokens[word : word + 1], Origin.COPIED
-        return Input(analysis, forced, complete)
+                offered = (guess for guess in sentence.guesses if guess.start == word)
+                guesses[node] = sorted(offered, key=lambda guess: -guess.initial_score)[:_GUESSES]
+        return Input(analysis, forced, guesses, complete)
 
     def defaults(self, source: Input, node: int) -> list[tuple[Piece, Origin, float, float]]:
         """The node's translations on its own, with log P(source | target) and log P(target |
         source)."""
         concept = source.analysis.graph.nodes[node]
+        if source.guesses.get(node):
+            return [
+                (
+                    Piece(" ".join(guess.target), concept.tag, "", -1, node, "", guess.target),
+                    Origin.GUESSED,
+                    guess.initial_score,
+                    guess.initial_score,
+                )
+                for guess in source.guesses[node]
+            ]
         if node in source.forced:
             words, origin = source.forced[node]
             return [
