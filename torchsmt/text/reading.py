@@ -9,9 +9,13 @@ import os
 import re
 import sys
 import unicodedata
+import zipfile
 import zlib
-from collections.abc import Generator, Iterator, Sized
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Generator, Iterator, Sequence, Sized
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, field
+from itertools import chain
+from pathlib import PurePosixPath
 from typing import Any
 
 from torchsmt.errors import InputError
@@ -34,16 +38,101 @@ _MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes firs
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
-_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
+_STATED_ENCODINGS = (  # in an XML declaration, and in the header of a PO file
+    re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)"""),
+    re.compile(rb'(?s)(?=#|\s*msgid ).*?[\r\n]"Content-Type: *text/plain; *charset=([\w.-]+)'),
+)
+_NOT_TEXT = re.compile(r"[\x00-\x08\x0e-\x1a\ue000-\uf8ff\ufffd]")
+
+_ZIP_STARTS = b"PK\x03\x04", b"PK\x05\x06"
+_NOT_DATA = re.compile(r"(?i)(?:^|/)(?:\.[^./]|__MACOSX/|Thumbs\.db$|desktop\.ini$)")
+_PAPERWORK = re.compile(r"(?i)readme|licen[cs]e|copying|citation")
+_LISTED_FILES = 6
+
+WORKBOOK_PART = "xl/workbook.xml"  # the file by which a zip is known to be XLSX
+_AS_TEXT = "Export its text to a plain file."
+_AS_TABLE = "Save it as XLSX or CSV."
+_UNPACK = "Unpack it first."
+_AS_ARPA = "Give the ARPA file that it was built from."
+_BINARY_FORMATS = {  # by how a file starts: what it is, and what to do
+    rb"%PDF-\d\.\d *[\r\n%]": ("a PDF document", _AS_TEXT),
+    rb"\xd0\xcf\x11\xe0": (
+        "an old or password-protected Office file (XLS or DOC)",
+        "Save it as XLSX, CSV or plain text, without a password.",
+    ),
+    rb"\xde\x12\x04\x95|\x95\x04\x12\xde": (
+        "a compiled gettext catalogue (MO)",
+        "Give its PO file, which msgunfmt can make.",
+    ),
+    rb"SQLite format 3\0": ("an SQLite database", "Export it as TMX or CSV."),
+    rb"(?s)\0\x01\0\0Standard (?:Jet|ACE)": ("an Access database", "Export it as CSV."),
+    rb"PAR1\x15": ("a Parquet table", "Export it as CSV."),
+    rb"ARROW1\0\0": ("an Arrow table", "Export it as CSV."),
+    rb"\x80[\x02-\x05][\x95\]}(c]": ("a Python pickle", _AS_TEXT),
+    rb"7z\xbc\xaf\x27\x1c": ("a 7z archive", _UNPACK),
+    rb"Rar!\x1a\x07": ("a RAR archive", _UNPACK),
+    rb"(?s).{257}ustar(?:\0|  \0)": ("a tar archive", _UNPACK),
+    rb"\x28\xb5\x2f\xfd": ("a Zstandard file", _UNPACK),
+    rb"\x04\x22\x4d\x18": ("an LZ4 file", _UNPACK),
+    rb"\x89PNG\r\n": ("a PNG image", _AS_TEXT),
+    rb"\xff\xd8\xff[\xdb\xe0-\xef]": ("a JPEG image", _AS_TEXT),
+    rb"mmap lm http://kheafield\.com/code": ("a binary KenLM model", _AS_ARPA),
+    rb"SRILM_BINARY_NGRAM_\d+\n": ("a binary SRILM model", _AS_ARPA),
+    rb"Q?blmtI?(?: \d+)+ *\n": ("a binary IRSTLM model", _AS_ARPA),
+}
+_ZIPPED_FORMATS = {  # by a file in the zip
+    "word/document.xml": ("a Word document (DOCX)", _AS_TEXT),
+    "ppt/presentation.xml": ("a PowerPoint presentation (PPTX)", _AS_TEXT),
+    "xl/workbook.bin": ("a binary Excel workbook (XLSB)", _AS_TABLE),
+    "Index/Document.iwa": ("a Numbers or Pages document", "Export it as XLSX or plain text."),
+    "META-INF/container.xml": ("an e-book (EPUB)", _AS_TEXT),
+    "content.xml": ("an OpenDocument file (ODS or ODT)", "Save it as XLSX, CSV or plain text."),
+}
+
+
+@dataclass(frozen=True)
+class ZipMember:
+    """A file in a zip archive. It can stand wherever this module takes a path."""
+
+    archive: PathLike
+    name: str
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.archive)
+
+
+@dataclass(frozen=True)
+class HeldFile:
+    """What came through a pipe, kept so that it can be read again. It stands for a path too."""
+
+    path: PathLike
+    content: bytes = field(repr=False)
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
 
 
 def display_name(path: PathLike) -> str:
+    if isinstance(path, ZipMember):
+        return f"{path.name} in {display_name(path.archive)}"
+    if isinstance(path, HeldFile):
+        return display_name(path.path)
     return "standard input" if path == STDIN else os.fspath(path)
+
+
+def plain_name(path: PathLike) -> str:
+    """The file's name in lower case, without folders or the suffix of a compressed file."""
+    name = path.name if isinstance(path, ZipMember) else os.fspath(path)
+    return re.sub(r"\.(gz|bz2|xz)$", "", os.path.basename(name).lower())
 
 
 def has_suffix(path: PathLike, *suffixes: str) -> bool:
     """In any case, and before that of a compressed file."""
-    return re.sub(r"\.(gz|bz2|xz)$", "", os.fspath(path).lower()).endswith(suffixes)
+    return plain_name(path).endswith(suffixes)
+
+
+def format_error(path: PathLike, kind: str, advice: str) -> InputError:
+    return InputError(f"{display_name(path)} is {kind}, which torchsmt does not read. {advice}")
 
 
 def line_error(path: PathLike, number: int, cause: str) -> InputError:
@@ -55,17 +144,22 @@ def normalize(line: str) -> str:
     return line if line.isascii() else unicodedata.normalize("NFC", line.replace("\ufeff", ""))
 
 
-def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
+def read_lines(path: PathLike, encoding: str | None = None, strict: bool = True) -> Iterator[str]:
     """The normalised lines of a file, or of standard input for "-", each as soon as it arrives.
 
     Only a line feed ends a line, unless the file has none, in which case a carriage return does.
     Compression and byte-order marks are detected; a mark, or valid UTF-8, overrides `encoding`.
+    A zip gives the lines of its one file. Unless `strict`, NUL and surrogates are let through.
     """
+    checked = _checked if strict else normalize
+    start = b""
     pending: list[str] = []
     held = 0
     number = 0
     try:
-        for text in _decode(_read_chunks(path), encoding):
+        chunks = _text_chunks(path)
+        start = next(chunks, b"")
+        for text in _decode(chain([start], chunks), encoding, strict):
             *ended, rest = text.split("\n")
             if ended:
                 ended[0] = "".join([*pending, ended[0]])
@@ -74,7 +168,7 @@ def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
             pending.append(rest)
             held += len(rest)
             for line in ended:
-                yield _checked(line.rstrip("\r"))
+                yield checked(line.rstrip("\r"))
                 number += 1
             if held > MAX_LINE_CHARACTERS:
                 raise _BadTextError(f"no line feed in {MAX_LINE_CHARACTERS:,} characters.")
@@ -82,9 +176,11 @@ def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
         if last.strip("\ufeff"):
             last = last.removesuffix("\r")
             for line in last.split("\r") if number == 0 else [last]:
-                yield _checked(line)
+                yield checked(line)
                 number += 1
     except _BadTextError as error:
+        if _is_binary(start):
+            raise format_error(path, "a binary file of an unknown format", _AS_TEXT) from None
         number += "".join(pending).count("\r") if number == 0 else 0
         raise line_error(path, number + 1, str(error)) from None
 
@@ -92,13 +188,45 @@ def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
 def first_bytes(path: PathLike, count: int) -> bytes:
     """The start of a file's content, after any compression is undone."""
     start = b""
-    try:
-        with closing(_read_chunks(path)) as chunks:
-            while len(start) < count and (chunk := next(chunks, b"")):
-                start += chunk
-    except _BadTextError as error:
-        raise line_error(path, 1, str(error)) from None
+    with _naming_damage(path), closing(_read_chunks(path)) as chunks:
+        while len(start) < count and (chunk := next(chunks, b"")):
+            start += chunk
     return start[:count]
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """All of a file's content, after any compression is undone."""
+    with _naming_damage(path):
+        return b"".join(_read_chunks(path))
+
+
+def is_zip(path: PathLike) -> bool:
+    return first_bytes(path, 4) in _ZIP_STARTS
+
+
+def zip_members(path: PathLike) -> list[ZipMember]:
+    """The files of a zip, less hidden ones and those like README. A document that is stored as a
+    zip is refused by name, unless it is a workbook."""
+    with _naming_damage(path), _opened(path) as stream, _opened_zip(path, stream) as archive:
+        names = [name for name in archive.namelist() if not name.endswith("/")]
+    for part, (kind, advice) in _ZIPPED_FORMATS.items():
+        if part in names:
+            raise format_error(path, kind, advice)
+    if isinstance(path, ZipMember) and WORKBOOK_PART not in names:
+        raise format_error(path, "a zip inside a zip", _UNPACK)
+    visible = [name for name in names if not _NOT_DATA.search(name)]
+    data = [name for name in visible if not _PAPERWORK.fullmatch(PurePosixPath(name).stem)]
+    if not visible:
+        raise InputError(f"{display_name(path)} is an empty zip.")
+    return [ZipMember(path, name) for name in data or visible]
+
+
+def list_members(members: Sequence[ZipMember]) -> str:
+    """For a message: "2 files (a.de, a.en)"."""
+    names = [member.name for member in members[:_LISTED_FILES]]
+    if len(members) > _LISTED_FILES:
+        names.append("...")
+    return f"{len(members):,} files ({', '.join(names)})"
 
 
 def require_same_length(first: tuple[str, Sized], *others: tuple[str, Sized]) -> None:
@@ -121,23 +249,107 @@ def _checked(line: str) -> str:
     return normalize(line)
 
 
+@contextmanager
+def _naming_damage(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except _BadTextError as error:
+        raise line_error(path, 1, str(error)) from None
+
+
+def _text_chunks(path: PathLike) -> Iterator[bytes]:
+    """The content of a file, or of the one file in a zip. A binary format is refused by name."""
+    with closing(_read_chunks(path)) as chunks:
+        start = next(chunks, b"")
+        for signature, (kind, advice) in _BINARY_FORMATS.items():
+            if re.match(signature, start):
+                raise format_error(path, kind, advice)
+        if not start.startswith(_ZIP_STARTS):
+            yield start
+            yield from chunks
+            return
+        is_pipe = path == STDIN or not os.path.isfile(path)
+        if is_pipe and not isinstance(path, HeldFile | ZipMember):  # a zip's index is at its end
+            path = HeldFile(path, b"".join([start, *chunks]))
+    yield from _text_chunks(_only_member(path))
+
+
+def _only_member(path: PathLike) -> ZipMember:
+    members = zip_members(path)
+    name = display_name(path)
+    if ZipMember(path, WORKBOOK_PART) in members:
+        raise InputError(
+            f"{name} is an Excel workbook (XLSX), but plain text is needed here. "
+            "Only --corpus, --dev-corpus and --glossary take a workbook."
+        )
+    if len(members) > 1:
+        raise InputError(
+            f"{name} is a zip of {list_members(members)}, but one is needed here. "
+            "Unpack it, or give a zip with both sides as --corpus."
+        )
+    return members[0]
+
+
 def _read_chunks(path: PathLike) -> Generator[bytes, None, None]:
+    with _opened(path) as stream:
+        while chunk := stream.read1(_CHUNK):
+            yield chunk
+
+
+@contextmanager
+def _opened(path: PathLike) -> Iterator[Any]:
+    """A binary stream that undoes gzip, bzip2 and xz."""
     with ExitStack() as stack:
         try:
-            stream: Any = (
-                _standard_input() if path == STDIN else stack.enter_context(open(path, "rb"))
-            )
+            stream = _raw_stream(path, stack)
             start = stream.peek(8)
             for magic, opener in _COMPRESSION.items():
                 if start.startswith(magic):
                     stream = stack.enter_context(opener(stream))
-            while chunk := stream.read1(_CHUNK):
-                yield chunk
-        except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+            yield stream
+        except (
+            EOFError,
+            zlib.error,
+            lzma.LZMAError,
+            gzip.BadGzipFile,
+            zipfile.BadZipFile,
+        ) as error:
             raise _BadTextError(f"the compressed file is damaged or cut short ({error}).") from None
         except OSError as error:
             cause = error.strerror or error
             raise InputError(f"Cannot read {display_name(path)}: {cause}.") from None
+
+
+def _raw_stream(path: PathLike, stack: ExitStack) -> Any:
+    """Opens the file, and leaves closing it to `stack`."""
+    if isinstance(path, HeldFile):
+        return io.BufferedReader(io.BytesIO(path.content))
+    if isinstance(path, ZipMember):
+        stream = stack.enter_context(_opened(path.archive))
+        archive = stack.enter_context(_opened_zip(path.archive, stream))
+        return stack.enter_context(_opened_member(path, archive))
+    if path == STDIN:
+        return _standard_input()
+    return stack.enter_context(open(path, "rb"))
+
+
+def _opened_zip(path: PathLike, stream: Any) -> zipfile.ZipFile:
+    try:
+        return zipfile.ZipFile(stream)
+    except (zipfile.BadZipFile, NotImplementedError, ValueError, OverflowError):
+        cause = "it starts like a zip or an XLSX file, but its index cannot be read"
+        raise InputError(f"{display_name(path)} is damaged or cut short: {cause}.") from None
+
+
+def _opened_member(member: ZipMember, archive: zipfile.ZipFile) -> Any:
+    try:
+        return archive.open(member.name)
+    except NotImplementedError as error:
+        raise format_error(member, f"packed in an unusual way ({error})", _UNPACK) from None
+    except RuntimeError:
+        raise InputError(f"{display_name(member)} is protected by a password. {_UNPACK}") from None
+    except (KeyError, ValueError, OverflowError) as error:
+        raise zipfile.BadZipFile(error) from None
 
 
 def _standard_input() -> io.BufferedReader:
@@ -149,16 +361,31 @@ def _detect(start: bytes, declared: str | None) -> str:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
-    if declared is None and (stated := _XML_ENCODING.match(start)):
-        with suppress(LookupError):  # a tool that saves a file again may leave "UTF-16" standing
-            if not (name := codecs.lookup(stated[1].decode()).name).startswith("utf"):
-                return name
+    if declared is None and (stated := _stated_code_page(start)):
+        return stated
     if declared is None and len(start) >= 4:  # in UTF-16, spaces and line ends have a NUL half
         even = start[::2].count(0)
         odd = start[1::2].count(0)
         if abs(even - odd) > max(len(start) // 32, 1):
             return "utf-16-be" if even > odd else "utf-16-le"
     return declared or "utf-8"
+
+
+def _stated_code_page(start: bytes) -> str | None:
+    for pattern in _STATED_ENCODINGS:
+        if stated := pattern.match(start):
+            with suppress(LookupError):
+                name = codecs.lookup(stated[1].decode()).name
+                # A tool that saves a file again may leave "UTF-16" standing.
+                return None if name.startswith("utf") else name
+    return None
+
+
+def _is_binary(start: bytes) -> bool:
+    """Whether these bytes are far from text, both in a code page and in UTF-16 or UTF-32."""
+    encodings = "latin-1", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"
+    texts = (start.decode(encoding, "replace") for encoding in encodings)
+    return all(len(_NOT_TEXT.findall(text)) > max(len(text) // 50, 1) for text in texts)
 
 
 def _is_utf8(chunk: bytes) -> bool:
@@ -169,7 +396,7 @@ def _is_utf8(chunk: bytes) -> bool:
         return False
 
 
-def _decode(chunks: Iterator[bytes], declared: str | None) -> Iterator[str]:
+def _decode(chunks: Iterator[bytes], declared: str | None, strict: bool) -> Iterator[str]:
     chunk = next(chunks, b"")
     while 0 < len(chunk) < 4 and b"\n" not in chunk and (more := next(chunks, b"")):
         chunk += more
@@ -178,14 +405,15 @@ def _decode(chunks: Iterator[bytes], declared: str | None) -> Iterator[str]:
         "".encode(encoding)
     except LookupError:
         raise InputError(f"Unknown encoding '{encoding}'. Examples: cp1252, shift_jis.") from None
-    decoder = codecs.getincrementaldecoder(encoding)()
+    errors = "strict" if strict else "surrogatepass"
+    decoder = codecs.getincrementaldecoder(encoding)(errors)
     undecided = not codecs.lookup(encoding).name.startswith("utf")
     while True:
         if undecided and not chunk.isascii():
             undecided = False
             if _is_utf8(chunk):  # one --encoding serves all files of a command, and some are UTF-8
                 encoding = "utf-8"
-                decoder = codecs.getincrementaldecoder("utf-8")()
+                decoder = codecs.getincrementaldecoder("utf-8")(errors)
         try:
             yield decoder.decode(chunk, final=not chunk)
         except UnicodeDecodeError as error:
