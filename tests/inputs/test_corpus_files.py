@@ -14,8 +14,8 @@ PAIRS = [("Hallo", "Hello"), ("Ja, gut", "Yes, fine")]
 @pytest.fixture
 def read(tmp_path):
     def call(lines, name="corpus", **said):
-        found = open_parallel([write(tmp_path / name, lines)], Reading(**said))
-        return list(zip(*found.texts, strict=True))
+        parallel = open_parallel([write(tmp_path / name, lines)], Reading(**said))
+        return list(zip(*parallel.texts, strict=True))
 
     return call
 
@@ -61,7 +61,7 @@ def test_a_cell_may_hold_a_line_break(read):
 @pytest.mark.parametrize(
     ("lines", "said", "message"),
     [
-        (["a,b", "c,d"], {}, "corpus, line 1: there is no tab"),
+        (["a, b", "c, d"], {}, "corpus, line 1: there is no tab"),
         (["a\tb", "c\td\te"], {}, "corpus, line 2: expected 2 columns .* found 3"),
         (["a\tb", "c"], {}, "corpus, line 2: expected 2 columns .* found 1"),
         (["1\ta\tb"], {}, "corpus, line 1: which of the 3 columns .* --columns"),
@@ -138,6 +138,31 @@ def test_inline_codes_go_and_their_text_stays(read):
     assert read(memory(*units)) == [*PAIRS, ("allein", "")]
 
 
+def test_a_placeholder_leaves_no_space_in_an_unspaced_script(read):
+    unit = {"de": "sehr<ph/>wichtig", "ja": "これは<ph/>重要"}
+    assert read(memory(unit)) == [("sehr wichtig", "これは重要")]
+
+
+@pytest.mark.parametrize(
+    ("written", "text"),
+    [
+        ("Regen&#x1F;schirm", "Regenschirm"),
+        ("Regen\x1fschirm\x00&#1;", "Regenschirm"),
+        ("E&#30;Mail&#xB;senden", "E-Mail senden"),
+        ("Regen &#xD83C;&#xDF02;", "Regen 🌂"),
+        ("Regen &#55356;&#57090;", "Regen 🌂"),
+        ("Regen \ud83c\udf02", "Regen 🌂"),
+        ("Regen &#xD83C;", "Regen"),
+    ],
+)
+def test_characters_that_xml_forbids_are_repaired_with_one_notice(tmp_path, caplog, written, text):
+    content = "\n".join(memory({"de": written, "en": "<![CDATA[&#1;]]>&#x41;"}))
+    (tmp_path / "m.tmx").write_bytes(content.encode("utf-8", "surrogatepass"))
+    texts = open_parallel([tmp_path / "m.tmx"], Reading()).texts
+    assert list(map(list, texts)) == [[text], ["&#1;A"]]
+    assert caplog.text.count("m.tmx, line 3: repaired a control character") == 1
+
+
 def test_languages_are_chosen_by_their_codes(read):
     unit = {"de": "Farbe", "en-US": "color", "en-GB": "colour"}
     assert read(memory(unit), languages=("en-GB", "de")) == [("colour", "Farbe")]
@@ -164,7 +189,9 @@ def test_the_declared_encoding_is_used(tmp_path):
         (memory({"de": "a", "en": "b"})[:-1], "line 4: the XML is damaged or cut short"),
         (memory({"de": "&mine;", "en": "b"}), "line 3: the entity &mine; is not defined"),
         (memory(prologue='<!DOCTYPE tmx [<!ENTITY a "b">]>'), "line 1: it declares the entity a"),
-        (["<xliff/>"], "line 1: expected <tmx>, but found <xliff>"),
+        (["<memory/>"], "line 1: expected <tmx>, but found <memory>"),
+        (["<tmx>", '<tu><tuv xml:lang="de">a</tuv></tu></tmx>'], "line 2: this <tuv> has no <seg>"),
+        (["<tmx>", "<tu>a</tu></tmx>"], "line 2: this <tu> has no <tuv>"),
         (memory(), "holds no translation units"),
     ],
 )

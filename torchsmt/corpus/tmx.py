@@ -1,108 +1,103 @@
 """Translation memories in TMX 1.1 to 1.4, read as a stream."""
 
-import re
-from collections.abc import Iterable, Iterator
-from html.entities import html5
-from xml.parsers import expat
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
+from torchsmt.corpus.direction import choose_languages, variants_of
+from torchsmt.corpus.pairs import Lines, Pair, PairFile, Reading
+from torchsmt.corpus.xml_stream import InlineText, XmlReader
+from torchsmt.errors import InputError
+from torchsmt.progress import log
 from torchsmt.text.languages import language_key
-from torchsmt.text.reading import PathLike, line_error, normalize
+from torchsmt.text.reading import PathLike, display_name, line_error
 
-Unit = tuple[int, dict[str, str]]  # the line where it starts, and its text in each language
-
-_CODES = {"bpt", "ept", "it", "ph", "ut"}  # they hold the markup of the original document
-_GAP = "\0"  # where a placeholder stood, which may have been a line break
-_BREAK = re.compile(r"\\(?:line|par|tab)\b|\bbr\b")  # in the RTF or HTML of a code
-_PAGE_BREAK = re.compile(r"[\v\f]|&#(?:x0*[BCbc]|0*1[12]);")  # not XML, but tools write them
+_CODES = {"bpt", "ept", "it", "ph", "ut"}
 
 
-class TmxReader:
-    """`source_language` is the header's, and is known once a unit has been read."""
+@dataclass
+class _TmxUnit:
+    line: int
+    language_to_text: dict[str, str] = field(default_factory=dict)
+
+    def text_in(self, languages: Sequence[str]) -> str:
+        """In the first of these languages that has any."""
+        texts = (self.language_to_text.get(language, "") for language in languages)
+        return next(filter(None, texts), "")
+
+
+def open_tmx(path: PathLike, lines: Lines, reading: Reading) -> PairFile:
+    survey = _TmxReader(path)
+    units = survey.units(lines())
+    available = list(dict.fromkeys(code for unit in units for code in unit.language_to_text))
+    survey.log_repairs()
+    if len(available) < 2 and survey.missing_element:
+        raise survey.missing_element
+    if not available:
+        raise InputError(f"{display_name(path)} holds no translation units (<tu>).")
+    source, target = choose_languages(path, available, survey.source_language, reading)
+    source_codes = variants_of(source, target, available)
+    target_codes = variants_of(target, source, available)
+    name = display_name(path)
+    log.info("%s: reading %s to %s", name, ", ".join(source_codes), ", ".join(target_codes))
+
+    def pairs() -> Iterator[Pair]:
+        for unit in _TmxReader(path).units(lines()):
+            yield Pair(unit.line, unit.text_in(source_codes), unit.text_in(target_codes))
+
+    return PairFile(path, pairs, (source, target))
+
+
+class _TmxReader(XmlReader[_TmxUnit]):
+    root = "tmx"
 
     def __init__(self, path: PathLike) -> None:
-        self.path = path
-        self.source_language = ""
-        self._parser = parser = expat.ParserCreate()
-        parser.StartElementHandler = self._start
-        parser.EndElementHandler = self._end
-        parser.CharacterDataHandler = self._text
-        parser.SkippedEntityHandler = self._entity
-        parser.EntityDeclHandler = self._declaration
-        parser.UseForeignDTD()  # so that HTML's entities reach us in a file without a DOCTYPE
-        self._done: list[Unit] = []
-        self._unit: Unit | None = None
-        self._pieces: list[str] | None = None  # inside a segment
-        self._language = ""
-        self._codes = 0
-        self._begun = False
-        self._skipped = 0  # blank lines at the start, which XML does not allow
+        super().__init__(path)
+        self.source_language = ""  # the header's
+        self.missing_element: InputError | None = None  # names the first
+        self._unit: _TmxUnit | None = None
+        self._segment: InlineText | None = None
+        self._language = ""  # of the <tuv>, until its <seg> has been read
 
-    def units(self, lines: Iterable[str]) -> Iterator[Unit]:
-        try:
-            for number, line in enumerate(lines):
-                if number == self._skipped and not line.strip():
-                    self._skipped += 1
-                    continue
-                text = line.lstrip() if number == self._skipped else line
-                self._parser.Parse(_PAGE_BREAK.sub(" ", text) + "\n")
-                yield from self._done
-                self._done.clear()
-            self._parser.Parse("", True)
-        except expat.ExpatError as error:
-            cause = f"the XML is damaged or cut short ({expat.ErrorString(error.code)})."
-            raise line_error(self.path, self._skipped + error.lineno, cause) from None
-        yield from self._done
-
-    @property
-    def _line(self) -> int:
-        return self._skipped + self._parser.CurrentLineNumber
-
-    def _start(self, name: str, attributes: dict[str, str]) -> None:
-        name = name.rpartition(":")[2].lower()
-        if not self._begun and name != "tmx":
-            raise line_error(self.path, self._line, f"expected <tmx>, but found <{name}>.")
-        self._begun = True
-        if self._pieces is not None:
-            self._text(_GAP if name == "ph" else "")
-            self._codes += name in _CODES
+    def start(self, name: str, attributes: dict[str, str]) -> None:
+        if self._segment is not None:
+            if name in _CODES:
+                self._segment.open_code(is_placeholder=name == "ph")
         elif name == "header":
-            self.source_language = language_key(attributes.get("srclang", ""))
+            language = language_key(attributes.get("srclang", ""))
+            self.source_language = "" if language == "*all*" else language
         elif name == "tu":
-            self._unit = (self._line, {})
+            self._unit = _TmxUnit(self.line)
             self._language = ""
         elif name == "tuv":
             self._language = language_key(attributes.get("xml:lang") or attributes.get("lang", ""))
         elif name == "seg":
-            if not (self._unit and self._language):
-                cause = "a <seg> must be in a <tu>, and in a <tuv> with xml:lang."
-                raise line_error(self.path, self._line, cause)
-            self._pieces = []
+            if self._unit is None or not self._language:
+                raise self.error("a <seg> must be in a <tu>, and in a <tuv> with xml:lang.")
+            self._segment = InlineText()
 
-    def _end(self, name: str) -> None:
-        name = name.rpartition(":")[2].lower()
-        if self._pieces is not None and name != "seg":
-            self._codes -= name in _CODES
-        elif self._pieces is not None and self._unit:
-            text = re.sub(f"{_GAP}+(?=[\\w(\\[])", " ", "".join(self._pieces)).replace(_GAP, "")
-            self._unit[1].setdefault(self._language, " ".join(normalize(text).split()))
-            self._pieces = None
-            self._language = ""
-            self._codes = 0
-        elif name == "tu" and self._unit:
-            self._done.append(self._unit)
+    def end(self, name: str) -> None:
+        if self._unit is None:
+            return
+        if self._segment is not None:
+            if name in _CODES:
+                self._segment.close_code()
+            elif name == "seg":
+                self._unit.language_to_text.setdefault(self._language, self._segment.finish())
+                self._segment = None
+                self._language = ""
+        elif name == "tuv" and self._language:
+            self._note_missing(self.line, "this <tuv> has no <seg>, which must hold its text.")
+        elif name == "tu":
+            if not self._unit.language_to_text:
+                cause = "this <tu> has no <tuv> with xml:lang and a <seg>."
+                self._note_missing(self._unit.line, cause)
+            self.done.append(self._unit)
             self._unit = None
 
-    def _text(self, text: str) -> None:
-        if self._pieces is not None and self._codes == 0:
-            self._pieces.append(text)
-        elif self._pieces is not None and _BREAK.search(text):
-            self._pieces.append(_GAP)
+    def text(self, text: str) -> None:
+        if self._segment is not None:
+            self._segment.add(text)
 
-    def _entity(self, name: str, _: bool) -> None:
-        if f"{name};" not in html5:
-            raise line_error(self.path, self._line, f"the entity &{name}; is not defined.")
-        self._text(html5[f"{name};"])
-
-    def _declaration(self, name: str, *_: object) -> None:
-        cause = f"it declares the entity {name}, which TMX does not allow."
-        raise line_error(self.path, self._line, cause)
+    def _note_missing(self, line: int, cause: str) -> None:
+        if self.missing_element is None:
+            self.missing_element = line_error(self.path, line, cause)
