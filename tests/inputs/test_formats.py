@@ -12,9 +12,11 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import torchsmt
+from tests.inputs.corpus_files import po, workbook, xliff, zipped
 from tests.toy import target_tree, write, write_trees
 from torchsmt.align.links import format_links, read_links
 from torchsmt.cli.main import main
+from torchsmt.corpus.glossaries import read_glossary
 from torchsmt.corpus.parallel import Reading, open_parallel
 from torchsmt.corpus.segments import read_document
 from torchsmt.lm.arpa import read_arpa, write_arpa
@@ -30,7 +32,6 @@ from torchsmt.systems.grammatical.notation import Predicate, Rule, parse_rule, r
 from torchsmt.systems.phrase.moses_tables import read_tables, write_tables
 from torchsmt.systems.phrase.table import PhrasePairs
 from torchsmt.text.escapes import unescape
-from torchsmt.text.glossary import read_glossary
 from torchsmt.text.reading import read_lines
 from torchsmt.text.vocabulary import Vocabulary
 
@@ -132,6 +133,20 @@ def test_tsv_from_a_spreadsheet_round_trips(folder, rows, quoting):
     assert read_pairs(folder / "tsv") == rows
 
 
+@given(pairs, st.sampled_from(",;"), st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]))
+def test_csv_round_trips(folder, rows, separator, quoting):
+    text = io.StringIO()
+    csv.writer(text, delimiter=separator, quoting=quoting).writerows([("de", "en"), *rows])
+    (folder / "pairs.csv").write_bytes(text.getvalue().encode("utf-8-sig"))
+    assert read_pairs(folder / "pairs.csv") == rows
+
+
+@fewer
+@given(pairs, st.sampled_from([po, xliff]))
+def test_po_and_xliff_round_trip(folder, rows, lines_of):
+    assert read_pairs(write(folder / "messages", lines_of(rows))) == rows
+
+
 def tmx(rows):
     tuv = '<tuv xml:lang="{}"><seg>{}</seg></tuv>'.format
     units = (f"<tu>{tuv('en', xml_escape(t))}\n{tuv('de', xml_escape(s))}</tu>" for s, t in rows)
@@ -201,6 +216,12 @@ READERS = {
     "rules": read_rules,
     "both.tsv": read_pairs,
     "both.tmx": read_pairs,
+    "both.csv": read_pairs,
+    "both.po": read_pairs,
+    "both.xlf": read_pairs,
+    "both.xlsx": read_pairs,
+    "both.zip": read_pairs,
+    "text.zip": read_document,
     "lm.arpa": read_arpa,
     "sheet": lambda path: judging.read_sheet(path, {"1": 0}, "ab"),
     "key": judging.read_key,
@@ -225,6 +246,9 @@ def sound(tmp_path_factory):
         "rules": ["PRED(%X1,a), OBJ(%X1,%X2) ==> PRED(%X1,b), ADJ(%X1,%X3), in_set(%X2,%X3)"],
         "both.tsv": ["de\ten", *map("\t".join, ROWS), '"a, b"\tc'],
         "both.tmx": tmx(ROWS),
+        "both.csv": ["Deutsch;Englisch", '"a; b";c', "d;e"],
+        "both.po": po(ROWS),
+        "both.xlf": xliff(ROWS),
         "sheet": ["id,source,adequacy,grammaticality", '1,"a, b",A,equal'],
         "key": ['{"outputs": ["a", "b"], "under A": {"1": 0}}'],
         "recipe.toml": [RECIPE],
@@ -234,6 +258,9 @@ def sound(tmp_path_factory):
     }
     for name, text in files.items():
         write_lines(folder / name, text)
+    (folder / "both.xlsx").write_bytes(workbook(pairs=ROWS))
+    (folder / "both.zip").write_bytes(zipped({"a.de-en.de": "Hund\n", "a.de-en.en": "dog\n"}))
+    (folder / "text.zip").write_bytes(zipped({"text": "a b\ngrößer\n"}))
     write_trees(folder / "trees.conllu", [target_tree("The dog sees the cat.")] * 2)
     main(["lm", "train", f"--input={folder}/text", "--order=2", f"--out={folder}/lm.arpa"])
     for name in "part", "part.gz":

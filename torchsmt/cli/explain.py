@@ -18,8 +18,8 @@ def run(options: Namespace) -> None:
     """With `--out`, the translations go to standard output in the page's place."""
     if options.out:
         require_free(Path(options.out))
-    request = Request(None, options.nbest, glossary_of(options), options.pretokenized)
     engine = decoder_of(options)
+    request = Request(None, options.nbest, glossary_of(options, engine), options.pretokenized)
     name, lines, segments = _read(options)
     try:
         explained = choices(engine, segments, options.shown, request, options.threads)

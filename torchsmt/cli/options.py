@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchsmt.corpus.glossaries import read_glossary
 from torchsmt.engine.engine import Engine, open_engine
 from torchsmt.engine.features import named_features
 from torchsmt.errors import InputError
@@ -17,7 +18,6 @@ from torchsmt.jobs.scratch import SHARD_WORDS, Scratch
 from torchsmt.jobs.workers import Workers
 from torchsmt.progress import log
 from torchsmt.settings import listed, parse_assignments
-from torchsmt.text.glossary import read_glossary
 
 _FLAG_TO_SETTING = {
     "systems": "systems",
@@ -80,8 +80,10 @@ def decoder_of(options: Namespace) -> Engine:
     return engine
 
 
-def glossary_of(options: Namespace) -> dict[str, str] | None:
-    return read_glossary(options.glossary, options.encoding) if options.glossary else None
+def glossary_of(options: Namespace, engine: Engine) -> dict[str, str] | None:
+    if not options.glossary:
+        return None
+    return read_glossary(options.glossary, options.encoding, engine.settings.languages)
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import math
 import os
 import sys
 from argparse import Namespace
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 
 from torchsmt.align.links import format_links
@@ -21,7 +22,9 @@ from torchsmt.errors import InputError
 from torchsmt.jobs.memory import GIGABYTE
 from torchsmt.jobs.scratch import Scratch
 from torchsmt.jobs.workers import Workers
+from torchsmt.progress import log
 from torchsmt.text.escapes import escape
+from torchsmt.text.reading import display_name
 
 _THREADS_A_CHUNK = 4
 
@@ -32,13 +35,17 @@ def run(options: Namespace) -> None:
     if style in ("text", "tsv") and n > 1:
         advice = "With --nbest use moses or jsonl."
         raise InputError(f"--format {style} has one line a sentence. {advice}")
-    request = Request(options.system, n, glossary_of(options), options.pretokenized)
     engine = decoder_of(options)
+    glossary = glossary_of(options, engine)
+    request = Request(options.system, n, glossary, options.pretokenized)
     engine.system(request.system)  # so that a fault shows before any input is read
+    glossary_matches = 0
 
     def answer(segments: list[Segment], done: int) -> None:
+        nonlocal glossary_matches
         for number, hypotheses in enumerate(dispatcher.translate(segments, request), done):
             sys.stdout.writelines(f"{_line(style, number, h, engine)}\n" for h in hypotheses)
+            glossary_matches += sum(map(_count_glossary_steps, hypotheses))
 
     with ExitStack() as stack:
         scratch = Scratch(Workers(options.threads, _half_the_memory()))
@@ -47,6 +54,25 @@ def run(options: Namespace) -> None:
         dispatcher = Dispatcher(engine, scratch, is_stream=True)
         most = max(CHUNK // n, 64) * math.ceil(options.threads / _THREADS_A_CHUNK)
         answer_stream(options.input, options.encoding, answer, most)
+    if glossary is not None and glossary_matches == 0:
+        _warn_of_unused_glossary(options.glossary, glossary)
+
+
+def _count_glossary_steps(hypothesis: Hypothesis) -> int:
+    return sum(step.origin == "glossary" for step in hypothesis.derivation)
+
+
+def _warn_of_unused_glossary(path: str, glossary: Mapping[str, str]) -> None:
+    name = display_name(path)
+    if not glossary:
+        log.warning("The glossary %s has no terms.", name)
+        return
+    log.warning(
+        "No term of the glossary %s matched the input. Its first term is %.60r. If that is in the "
+        "target language, name the languages in a header row.",
+        name,
+        next(iter(glossary)),
+    )
 
 
 def _half_the_memory() -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from torchsmt.errors import InputError
 from torchsmt.text.passage import Passage
 from torchsmt.text.pipeline import TextPipeline
-from torchsmt.text.reading import PathLike, line_error, normalize, read_lines
+from torchsmt.text.reading import normalize
 from torchsmt.text.recasing import Style
 from torchsmt.text.scripts import is_word
 from torchsmt.text.spans import mask
@@ -23,21 +23,6 @@ class Term:
     end: int
     target: tuple[str, ...]
     text: str = ""  # `target` as the user spelled it. A protected span has none
-
-
-def read_glossary(path: PathLike, encoding: str | None = None) -> dict[str, str]:
-    """One term a line: source, a tab, target."""
-    entries: dict[str, str] = {}
-    for number, line in enumerate(read_lines(path, encoding), 1):
-        fields = [" ".join(field.split()) for field in line.rstrip().split("\t")]
-        if fields == [""]:
-            continue
-        if len(fields) != 2 or not all(fields):
-            raise line_error(path, number, "expected a term, one tab and its translation.")
-        if entries.setdefault(*fields) != fields[1]:
-            cause = f"'{fields[0]}' is already translated as '{entries[fields[0]]}'."
-            raise line_error(path, number, cause)
-    return entries
 
 
 class Glossary:
