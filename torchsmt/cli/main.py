@@ -75,7 +75,8 @@ def _pretokenized(sub: Parser) -> None:
 
 
 def _one_file(sub: Parser) -> None:
-    sub.add_argument("--corpus", metavar="F", help="TSV or TMX, in place of --source and --target")
+    about = "TSV, CSV, XLSX, TMX, XLIFF, PO, ||| or a zip, in place of --source and --target"
+    sub.add_argument("--corpus", metavar="F", help=about)
     about = "of --corpus, if it has more than two: numbers, headings or languages"
     sub.add_argument("--columns", default="", metavar="A,B", help=about)
 
@@ -124,7 +125,7 @@ def _train(sub: Parser) -> None:
     sub.add_argument("--out", required=True, metavar="DIR", help="the model directory")
     sub.add_argument("--dev-source", metavar="F", help="held out from training if not given")
     _files(sub, "--dev-target", "one or more references")
-    sub.add_argument("--dev-corpus", metavar="F", help="TSV or TMX, in place of those two")
+    sub.add_argument("--dev-corpus", metavar="F", help="like --corpus, in place of those two")
     _files(sub, "--monolingual", "more target text for the language model")
     sub.add_argument("--links", metavar="F", help="your own word links, as 0-based i-j")
     sub.add_argument(
@@ -149,7 +150,8 @@ def _decoding(sub: Parser) -> None:
     sub.add_argument("--protect", action="append", default=[], metavar="REGEX", help=about)
     about = "translate placeholders, tags and numbers like any words"
     sub.add_argument("--no-protect", action="store_true", help=about)
-    sub.add_argument("--glossary", metavar="F", help="lines of a term, a tab and its translation")
+    about = "terms and their translations, as TSV, CSV, XLSX or any other format of a corpus"
+    sub.add_argument("--glossary", metavar="F", help=about)
     sub.add_argument("--distortion-limit", type=int, metavar="N", help="by default the model's")
     sub.add_argument("--device", default="cpu", metavar="D", help="cpu, cuda, cuda:1, mps, ...")
     _pretokenized(sub)
