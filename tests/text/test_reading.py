@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchsmt import InputError
+from torchsmt.corpus.glossaries import read_glossary
 from torchsmt.text import reading
 from torchsmt.text.escapes import escape, unescape
-from torchsmt.text.glossary import read_glossary
 from torchsmt.text.reading import read_lines
 
 LINES = ["Größe zählt", "", "café à 5 €"]
