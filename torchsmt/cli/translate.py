@@ -1,12 +1,14 @@
 """`translate`."""
 
+from torchsmt.text.scripts import is_open_word
 import dataclasses
 import json
 import math
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 
 from torchsmt.align.links import format_links
@@ -39,13 +41,12 @@ def run(options: Namespace) -> None:
     glossary = glossary_of(options, engine)
     request = Request(options.system, n, glossary, options.pretokenized)
     engine.system(request.system)  # so that a fault shows before any input is read
-    glossary_matches = 0
+    origins = Counter[str]()
 
     def answer(segments: list[Segment], done: int) -> None:
-        nonlocal glossary_matches
         for number, hypotheses in enumerate(dispatcher.translate(segments, request), done):
             sys.stdout.writelines(f"{_line(style, number, h, engine)}\n" for h in hypotheses)
-            glossary_matches += sum(map(_count_glossary_steps, hypotheses))
+            origins.update(_word_origins(hypotheses[0]))
 
     with ExitStack() as stack:
         scratch = Scratch(Workers(options.threads, _half_the_memory()))
@@ -54,12 +55,28 @@ def run(options: Namespace) -> None:
         dispatcher = Dispatcher(engine, scratch, is_stream=True)
         most = max(CHUNK // n, 64) * math.ceil(options.threads / _THREADS_A_CHUNK)
         answer_stream(options.input, options.encoding, answer, most)
-    if glossary is not None and glossary_matches == 0:
+    _report_unknown_words(origins)
+    if glossary is not None and not origins["glossary"]:
         _warn_of_unused_glossary(options.glossary, glossary)
 
 
-def _count_glossary_steps(hypothesis: Hypothesis) -> int:
-    return sum(step.origin == "glossary" for step in hypothesis.derivation)
+def _word_origins(hypothesis: Hypothesis) -> Iterator[str]:
+    """How each source word was translated. Numbers and signs count only in a term."""
+    for step in hypothesis.derivation:
+        for place in step.source:
+            if step.origin == "glossary" or is_open_word(hypothesis.source_tokens[place]):
+                yield step.origin
+
+
+def _report_unknown_words(origins: Counter[str]) -> None:
+    if unknown := origins["guessed"] + origins["copied"]:
+        log.info(
+            "Unknown words: %s of %s (%.1f%%), of which %s got a guess.",
+            f"{unknown:,}",
+            f"{origins.total():,}",
+            100 * unknown / origins.total(),
+            f"{origins['guessed']:,}",
+        )
 
 
 def _warn_of_unused_glossary(path: str, glossary: Mapping[str, str]) -> None:
