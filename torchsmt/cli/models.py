@@ -21,6 +21,7 @@ from torchsmt.jobs.stages import Stages
 from torchsmt.jobs.workers import Workers
 from torchsmt.metrics.registry import metric_label
 from torchsmt.progress import log
+from torchsmt.settings import listed
 from torchsmt.storage.directory import CACHE, claim, locate
 from torchsmt.storage.shipped import shipped
 from torchsmt.systems.contract import System
@@ -80,7 +81,14 @@ def export(options: Namespace) -> None:
         )
     system = engine.system("phrase")
     assert isinstance(system, PhraseSystem)
-    print(write_moses(system, Path(options.out)))
+    settings = engine.settings
+    unasked = listed(settings.features) if settings.features == settings.small_features else []
+    if unasked:
+        log.warning(
+            "Moses has no %s, so tune the export again, or train with --set small_features=.",
+            " or ".join(unasked),
+        )
+    print(write_moses(system, Path(options.out), without=unasked))
 
 
 def _join(system: System, features: list[str]) -> None:

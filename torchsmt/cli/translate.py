@@ -1,6 +1,5 @@
 """`translate`."""
 
-from torchsmt.text.scripts import is_open_word
 import dataclasses
 import json
 import math
@@ -27,6 +26,7 @@ from torchsmt.jobs.workers import Workers
 from torchsmt.progress import log
 from torchsmt.text.escapes import escape
 from torchsmt.text.reading import display_name
+from torchsmt.text.scripts import is_open_word
 
 _THREADS_A_CHUNK = 4
 

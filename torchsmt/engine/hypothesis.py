@@ -45,8 +45,10 @@ def steps_of(draft: Draft) -> tuple[Step, ...]:
     for place, word in enumerate(draft.words):
         written[word.rule].append(place)
     steps = []
-    for source, target, parent in zip(read, written, draft.rule_parents, strict=True):
-        origin = draft.words[target[0]].origin if target else Origin.RULE
+    for rule, (source, target) in enumerate(zip(read, written, strict=True)):
+        silent = Origin.COPIED if rule in draft.dropped else Origin.RULE
+        origin = draft.words[target[0]].origin if target else silent
+        parent = draft.rule_parents[rule]
         above = parent if parent >= 0 else None
         steps.append(Step(tuple(source), tuple(target), origin.name.lower(), above))
     return tuple(steps)

@@ -10,6 +10,7 @@ from torchsmt.engine.training import Trained
 from torchsmt.engine.translation import translate
 from torchsmt.engine.trials import describe
 from torchsmt.metrics.registry import metric_label
+from torchsmt.settings import listed
 from torchsmt.text.pipeline import TextPipeline
 
 _SAMPLES = 3
@@ -79,6 +80,7 @@ def _advice(trained: Trained, findings: Findings, unknown: float | None) -> Iter
         yield "Name the languages with --source-lang and --target-lang."
     if "monolingual0" not in trained.engine.checksums:
         yield "Give more text in the target language with --monolingual."
-    if not settings.features:
-        yield "Add --features ClassLM,JointModel, which takes some minutes more."
+    if "JointModel" not in settings.features:
+        features = ",".join([*listed(settings.features), "JointModel"])
+        yield f"Train with --features {features}, which takes some minutes more."
     yield "See why a sentence came out as it did with torchsmt explain."

@@ -46,9 +46,11 @@ from torchsmt.systems.contract import NGRAMS, WORDS, System
 from torchsmt.systems.registry import SYSTEMS, training_order
 from torchsmt.text.guessing import GUESSER
 from torchsmt.text.pipeline import TextPipeline
-from torchsmt.tune.loop import Tuned
+from torchsmt.tune.loop import CRITERIA, Tuned
 
 _PART_NAME = re.compile(r"[a-z0-9][a-z0-9_-]*")
+_SMALL_CORPUS_WORDS = 1_000_000
+_LEAST_PAIRS, _LEAST_DEV = 1000, 200  # for `small_features`
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,12 @@ def train_model(training: Training, stages: Stages) -> Trained:
     may_cut = not _needs_whole_words(inputs, _needs(names, settings, code))
     sizes = choose_sizes(text, dev if may_cut else None, settings, stages, trial)
     log.info("Translating from %s.", describe(sizes))
-    return _train_on(text, inputs, with_sizes(settings, sizes), training, features, stages)
+    settings = with_sizes(settings, sizes)
+    if features == {"phrase": {}} and _takes_small_features(text, dev, settings):
+        log.info("Adding %s, as small_features says.", settings.small_features)
+        settings = replace(settings, features=settings.small_features)
+        features = {"phrase": _features_of("phrase", settings, training)}
+    return _train_on(text, inputs, settings, training, features, stages)
 
 
 def _train_on(
@@ -161,6 +168,16 @@ def _train_on(
         if dev:
             trained.tuned[name] = tune_system(engine, name, dev, stages)
     return trained
+
+
+def _takes_small_features(text: Artifact, dev: DevSet | None, settings: Settings) -> bool:
+    """They need a gradient tuner and enough to tune on, and would slow a large corpus down."""
+    target = text.bundle.ragged("target")
+    is_small = len(target) >= _LEAST_PAIRS and len(target.values) <= _SMALL_CORPUS_WORDS
+    can_tune = dev is not None and len(dev.sample(settings.tune.sentences).prepared) >= _LEAST_DEV
+    return (
+        bool(settings.small_features) and is_small and can_tune and settings.tune.tuner in CRITERIA
+    )
 
 
 def _needs(names: Iterable[str], settings: Settings, code: Code) -> Need:

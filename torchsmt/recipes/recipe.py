@@ -97,7 +97,7 @@ def read_recipe(name: str) -> Recipe | ParserRecipe:
         or "test" not in splits
         or not all(splits.values())
     ):
-        forms = "as [source, target] or as [one TSV or TMX file]"
+        forms = "as [source, target] or as [one file with both]"
         raise InputError(f"{path}: [data] needs train and test, each {forms}.")
     runs = table.get("runs", {})
     tables = table.get("tables", [])

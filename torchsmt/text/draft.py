@@ -31,6 +31,7 @@ class Draft:
     words: list[Word]
     source_rules: list[int]  # for each source word, its step in the derivation
     rule_parents: list[int]  # for each step, the one that it depends on, or -1
+    dropped: set[int] = field(default_factory=set)  # the steps whose copies are not written
 
     def projection(self, start: int, end: int, allowed: Sequence[range]) -> range:
         """The words that best translate the source words `start:end`, within one allowed range.

@@ -57,6 +57,7 @@ def treat_unknown(draft: Draft, passage: Passage, drop: bool) -> None:
         is_unknown = word.origin == Origin.COPIED and is_open_word(word.token)
         if is_unknown and passage.kinds.keys().isdisjoint(word.sources):
             if drop:
+                draft.dropped.add(word.rule)
                 continue
             word.text = f"*{word.token}"
         kept.append(word)

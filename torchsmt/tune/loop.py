@@ -97,6 +97,8 @@ def tune(
         if not rounds.grow(new):
             break
         weights = rounds.optimize([point.weights for point in history], seed)
+        if number == 0:
+            weights = _halfway(task, weights)
         if not modules and _has_settled([point.score for point in history]):
             break
 
@@ -123,6 +125,13 @@ class _Point(NamedTuple):
     score: float
     weights: Tensor
     parameters: Tensor
+
+
+def _halfway(task: Task, weights: Tensor) -> Tensor:
+    """The first lists are all alike, so a tuner goes too far on them, most of all in length."""
+    start = task.weights[task.tunable]
+    scale = weights[task.tunable].abs().sum() / start.abs().sum().clamp(min=1e-9)
+    return torch.where(task.tunable, (weights + scale * task.weights) / 2, weights)
 
 
 def _has_settled(scores: Sequence[float]) -> bool:
@@ -198,12 +207,11 @@ class _Learning(_Rounds):
         return self.judged(self.latest)
 
     def grow(self, new: Pool) -> bool:
-        assert self.task.modules
         if self.pool is None:
             self.pool = new
             self.kept = self.latest
             return True
-        both = Pool.cat([replace(self.pool, features=self.task.modules.refreshed(self.kept)), new])
+        both = Pool.cat([self.pool, new])
         rows = both.distinct()
         joined = NBest.cat([self.kept, self.latest])
         self.pool = both.select(rows)
@@ -211,11 +219,14 @@ class _Learning(_Rounds):
         return True
 
     def optimize(self, history: list[Tensor], seed: int) -> Tensor:
-        assert self.task.modules
+        """The weights come last, since new parameters change the length of the output."""
+        modules = self.task.modules
+        assert modules and self.pool
         problem, solution = self.solve(history, random := _random(seed, history))
         criterion = CRITERIA[self.settings.tuner]
-        self.task.modules.train(problem, self.kept, solution, criterion, self.settings, random)
-        return solution.weights
+        modules.train(problem, self.kept, solution, criterion, self.settings, random)
+        self.pool = replace(self.pool, features=modules.refreshed(self.kept))
+        return self.solve([*history, solution.weights], random)[1].weights
 
 
 def _random(seed: int, history: list[Tensor]) -> torch.Generator:

@@ -9,7 +9,7 @@ from torchsmt.settings import bounded
 class TuneSettings:
     tuner: str = "risk"  # or "none", which keeps the initial weights
     metric: str = "bleu"  # that tuning raises
-    rounds: int = bounded(8, 1)  # of decoding and optimising, at most
+    rounds: int = bounded(5, 1)  # of decoding and optimising, at most
     sentences: int = bounded(0, 0)  # of the dev set, evenly spread; 0 takes all
     nbest: int = bounded(100, 2)
     restarts: int = bounded(4, 0)  # random starting points, besides the current weights

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -197,7 +198,7 @@ def read_moses(path: Path) -> PhraseSystem:
     return PhraseSystem.assembled(table, (source, target), scorer, settings)
 
 
-def write_moses(system: PhraseSystem, folder: Path) -> Path:
+def write_moses(system: PhraseSystem, folder: Path, without: Collection[str] = ()) -> Path:
     """Write moses.ini and its tables, with absolute paths. Only an earlier export is replaced."""
     folder = folder.resolve()
     path, phrases, reordering, arpa = (
@@ -214,7 +215,12 @@ def write_moses(system: PhraseSystem, folder: Path) -> Path:
     factors = "input-factor=0 output-factor=0"
     kinds = {kind: name for name, kind in _PLAIN.items()}
     features = []
-    for name, feature in scorer.of_kind(Feature).items():
+    exported = {
+        name: feature
+        for name, feature in scorer.of_kind(Feature).items()
+        if name not in without and type(feature) is not Guesses  # Moses copies unknown words
+    }
+    for name, feature in exported.items():
         sized = f"name={name} num-features={len(feature.outputs)} {factors}"
         if type(feature) is StoredScores:
             features.append(f"{_TABLE} {sized} table-limit={search.table_limit} path={phrases}")
@@ -224,8 +230,6 @@ def write_moses(system: PhraseSystem, folder: Path) -> Path:
             if feature.model.order < 2:
                 raise InputError("Moses cannot load a language model of order 1.")
             features.append(f"KENLM name={name} factor=0 order={feature.model.order} path={arpa}")
-        elif type(feature) is Guesses:
-            continue  # Moses copies unknown words
         elif type(feature) in kinds:
             features.append(f"{kinds[type(feature)]} name={name}")
         else:
@@ -239,7 +243,7 @@ def write_moses(system: PhraseSystem, folder: Path) -> Path:
         "weight": [
             f"{name}= {' '.join(map(str, weights[at]))}"
             for name, at in scorer.columns.items()
-            if type(scorer[name]) is not Guesses
+            if name in exported
         ],
     }
     make_folder(folder)
