@@ -41,6 +41,7 @@ def test_no_held_out_source_stays_in_training(tmp_path):
     pairs = [(f"w{n}a w{n}b w{n}c w{n}d", f"x{n}a x{n}b x{n}c x{n}d") for n in range(100)]
     model = train(tmp_path, pairs * 2, pretokenized=True)
     assert "Pairs: 180 kept" in model.summary
+    assert "Left out 10 pairs with the source of a held-out pair" in model.summary
     assert "Unknown words on dev: 100.0%" in model.summary
 
 

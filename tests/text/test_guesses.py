@@ -7,6 +7,7 @@ import pytest
 
 import torchsmt
 from tests.toy import SCORING_SYSTEMS, write
+from torchsmt.text.scripts import is_letters
 from torchsmt.text.transliteration import Transliterator, learn_units
 
 SYLLABLES = {"ka": "カ", "ri": "リ", "mo": "モ", "na": "ナ", "to": "ト", "su": "ス", "ke": "ケ"}
@@ -73,3 +74,8 @@ def test_a_name_in_another_script_is_spelled_out(tmp_path):
     settings = {"tune.tuner": "none", "pretokenized": True}
     model = torchsmt.train(*sides, tmp_path / "model", settings=settings)
     assert model.translate(["ケケケケケケ クル"]) == ["Kekekekekeke comes"]
+
+
+def test_vowel_signs_are_letters():
+    assert is_letters("राम")
+    assert not is_letters("राम2")

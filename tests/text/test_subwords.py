@@ -44,7 +44,9 @@ def train(folder, **text):
     return torchsmt.train(source, target, folder / "model", settings=settings, **dev)
 
 
-@pytest.mark.parametrize("word", ["hunden", "Hundehütte", "x", "12,5", "a‿b", "‿", "ᎠᎴ", "a@b.c"])
+@pytest.mark.parametrize(
+    "word", ["hunden", "Hundehütte", "+hund", "'a", "12,5", "a‿b", "‿", "ᎠᎴ", "a@b.c"]
+)
 def test_joining_undoes_splitting(word):
     step = Subwords(Subwords.learn({"hund": 9, "hunden": 3, "hütte": 5, "katzen": 2}, 30))
     pieces = step.split(word)
@@ -65,6 +67,8 @@ def test_a_trial_finds_that_pieces_win_and_users_still_see_words(tmp_path, monke
     for hypothesis, source in zip(best, sources, strict=True):
         assert hypothesis.source_tokens == tuple(source.split())
         assert {i for i, _ in hypothesis.links} == {0, 1, 2}
+    (named,) = model.translate([f"{sources[0]} Zorro"])
+    assert "Zorro" in named.split()
     term = sources[0].split()[1]
     assert "GLOSS" in model.translate(sources[:1], glossary={term: "GLOSS"})[0].split()
 

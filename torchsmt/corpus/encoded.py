@@ -171,7 +171,12 @@ def build_corpus(
     pairs, left_out = _fit_pairs(texts, faults(shapes[0], shapes[1], settings), pair_to_row)
     held_out = pairs[:0]
     if hold_out:
-        held_out, pairs = _hold_out(pairs, pair_to_row, shapes[0].digest, settings.held_out)
+        held_out, stays = _hold_out(pairs, pair_to_row, shapes[0].digest, settings.held_out)
+        twins = pair_to_row[pairs[~stays & ~torch.isin(pair_to_row[pairs], held_out)]]
+        if len(twins):
+            reason = "with the source of a held-out pair"
+            left_out.append((reason, len(twins), texts[0].line_of(int(twins[0]))))
+        pairs = pairs[stays]
     slip = find_slip(source.words.lengths, target.words.lengths)
     lines = (
         (texts[0].line_of(slip.start), texts[0].line_of(slip.end - 1), slip.shift) if slip else None
@@ -252,13 +257,13 @@ def _fit_pairs(
 def _hold_out(
     pairs: Tensor, pair_to_row: Tensor, source_digest: Tensor, most: int
 ) -> tuple[Tensor, Tensor]:
-    """Evenly spread lines for a dev set, and the pairs that stay. No source is in both."""
+    """Evenly spread lines for a dev set, and whether each pair stays. No source is in both."""
     first_of_source, _ = distinct_rows([source_digest[pairs]])
     rows = pair_to_row[pairs[first_of_source]].unique()
     count = min(most, len(rows) // 10)
     held_out = rows[(2 * torch.arange(count) + 1) * len(rows) // max(2 * count, 1)]
     held_sources = source_digest[torch.isin(pair_to_row, held_out)]
-    return held_out, pairs[~torch.isin(source_digest[pairs], held_sources)]
+    return held_out, ~torch.isin(source_digest[pairs], held_sources)
 
 
 def links_for(corpus: Corpus, links: Ragged, name: str) -> Ragged:

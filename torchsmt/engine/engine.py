@@ -69,7 +69,7 @@ class Engine:
         if WHOLE_WORDS in self.parts:
             known = Vocabulary.from_tensor(self.parts[WHOLE_WORDS]["source"])
         settings = self.settings.text
-        has_guesser = settings.guess and GUESSER in self.parts
+        has_guesser = GUESSER in self.parts
         guesser = self.parts.shared(GUESSER, Guesser) if has_guesser else None
         source = replace(source, settings=settings, known=known, guesser=guesser)
         return source, replace(target, settings=settings)

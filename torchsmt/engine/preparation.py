@@ -14,7 +14,7 @@ from torchsmt.text.guessing import Guess
 from torchsmt.text.passage import Passage
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import MAX_TOKENS, normalize
-from torchsmt.text.scripts import is_word
+from torchsmt.text.scripts import is_open_word, is_word
 from torchsmt.text.spans import Kind
 from torchsmt.text.steps import split_word
 
@@ -107,7 +107,8 @@ def prepare_sentence(
         forced += _protected_terms(passage, terms, source, force_all)
         forced.sort(key=lambda term: term.start)
     whole = {place for term in forced for place in range(term.start, term.end)}
-    guesses = list(_guesses(passage, whole, pipelines)) if source.guesser else []
+    may_guess = source.guesser and source.settings.guess
+    guesses = list(_guesses(passage, whole, pipelines)) if may_guess else []
     if not (source.steps or target.steps):
         sentence = Sentence(tuple(passage.forms), tree, tuple(forced), guesses=tuple(guesses))
         return Prepared(passage, sentence, terms)
@@ -115,11 +116,18 @@ def prepare_sentence(
     pieces: list[str] = []
     piece_to_word: list[int] = []
     word_to_piece = []
-    first_word = _first_word(passage)
+    names = _unknown_names(passage, source) - whole
+    guessed = {guess.start for guess in guesses}
+    # A name such as "Dan" is forced, or the rules of the piece "Dan" would translate it.
+    forced += [
+        Term(place, place + 1, (passage.forms[place],))
+        for place in names - guessed
+        if is_open_word(passage.forms[place])
+    ]
+    forced.sort(key=lambda term: term.start)
     for place, form in enumerate(passage.forms):
-        is_name = source.guesser and source.guesser.stays_whole(form, place == first_word)
         word_to_piece.append(len(pieces))
-        pieces += [form] if is_name or place in whole else split_word(source.steps, form)
+        pieces += [form] if place in names or place in whole else split_word(source.steps, form)
         piece_to_word += [place] * (len(pieces) - len(piece_to_word))
     word_to_piece.append(len(pieces))
 
@@ -135,6 +143,15 @@ def prepare_sentence(
     return Prepared(passage, sentence, terms, piece_to_word)
 
 
+def _unknown_names(passage: Passage, source: TextPipeline) -> set[int]:
+    """The places that a text step would cut, but may not."""
+    if not (source.guesser and source.steps):
+        return set()
+    first = _first_word(passage)
+    places = enumerate(passage.forms)
+    return {place for place, form in places if source.guesser.stays_whole(form, place == first)}
+
+
 def _first_word(passage: Passage) -> int:
     return next((place for place, form in enumerate(passage.forms) if is_word(form)), 0)
 
@@ -143,9 +160,13 @@ def _guesses(passage: Passage, forced: set[int], pipelines: Pipelines) -> Iterat
     """A guess is in the target's pieces, but a copy is whole."""
     source, target = pipelines
     assert source.guesser is not None
+    first_word = _first_word(passage)
     for place, form in enumerate(passage.forms):
         if source.guesser.is_doubtful(form) and place not in forced and place not in passage.kinds:
-            for words, values in source.guesser.offers(form, place == _first_word(passage)):
+            is_first = place == first_word
+            may_be_cut = source.steps and not source.guesser.stays_whole(form, is_first)
+            is_cut = bool(may_be_cut) and len(split_word(source.steps, form)) > 1
+            for words, values in source.guesser.offers(form, is_first, is_cut):
                 if target.steps and words != (form,):
                     words = tuple(
                         piece for word in words for piece in split_word(target.steps, word)

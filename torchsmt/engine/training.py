@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import or_
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from torchsmt.engine.engine import TEXT_PARTS, Engine
 from torchsmt.engine.features import PART_PREFIX, Named, named_features, prototypes
 from torchsmt.engine.inputs import Files, Inputs, read_inputs
 from torchsmt.engine.settings import Settings
+from torchsmt.engine.small import takes_small_features, with_small_features
 from torchsmt.engine.trials import choose_sizes, describe, with_sizes
 from torchsmt.engine.tuning import check_tuning, tune_system
 from torchsmt.errors import InputError
@@ -46,11 +48,9 @@ from torchsmt.systems.contract import NGRAMS, WORDS, System
 from torchsmt.systems.registry import SYSTEMS, training_order
 from torchsmt.text.guessing import GUESSER
 from torchsmt.text.pipeline import TextPipeline
-from torchsmt.tune.loop import CRITERIA, Tuned
+from torchsmt.tune.loop import Tuned
 
 _PART_NAME = re.compile(r"[a-z0-9][a-z0-9_-]*")
-_SMALL_CORPUS_WORDS = 1_000_000
-_LEAST_PAIRS, _LEAST_DEV = 1000, 200  # for `small_features`
 
 
 @dataclass(frozen=True)
@@ -104,13 +104,16 @@ def train_model(training: Training, stages: Stages) -> Trained:
         trained = _train_on(sample, small, quick, training, {"phrase": {}}, Stages())
         return trained.tuned["phrase"].score
 
-    may_cut = not _needs_whole_words(inputs, _needs(names, settings, code))
+    may_cut = not (
+        _needs_whole_words(inputs, _needs(names, settings, code))
+        or _has_users_code(settings, features)
+    )
     sizes = choose_sizes(text, dev if may_cut else None, settings, stages, trial)
     log.info("Translating from %s.", describe(sizes))
     settings = with_sizes(settings, sizes)
-    if features == {"phrase": {}} and _takes_small_features(text, dev, settings):
+    if dev and features == {"phrase": {}} and takes_small_features(text, dev, settings):
         log.info("Adding %s, as small_features says.", settings.small_features)
-        settings = replace(settings, features=settings.small_features)
+        settings = with_small_features(settings)
         features = {"phrase": _features_of("phrase", settings, training)}
     return _train_on(text, inputs, settings, training, features, stages)
 
@@ -137,7 +140,7 @@ def _train_on(
         inputs.links.of_corpus(data.corpus) if inputs.links else learn_links(data, settings.align)
     )
     parts[NGRAMS] = learn_language_model(data, settings.lm).bundle
-    if settings.text.guess:
+    if settings.text.guess or data.uncut:  # it also knows which words are names, not to be cut
         parts[GUESSER] = learn_guesser(data, links).bundle
 
     # 6. Prepare what only some systems need: parsers, trees and Model 1.
@@ -170,16 +173,6 @@ def _train_on(
     return trained
 
 
-def _takes_small_features(text: Artifact, dev: DevSet | None, settings: Settings) -> bool:
-    """They need a gradient tuner and enough to tune on, and would slow a large corpus down."""
-    target = text.bundle.ragged("target")
-    is_small = len(target) >= _LEAST_PAIRS and len(target.values) <= _SMALL_CORPUS_WORDS
-    can_tune = dev is not None and len(dev.sample(settings.tune.sentences).prepared) >= _LEAST_DEV
-    return (
-        bool(settings.small_features) and is_small and can_tune and settings.tune.tuner in CRITERIA
-    )
-
-
 def _needs(names: Iterable[str], settings: Settings, code: Code) -> Need:
     systems = (SYSTEMS.find(name, code) for name in names)
     return reduce(or_, (system.needs(settings.of_system(system)) for system in systems))
@@ -187,6 +180,16 @@ def _needs(names: Iterable[str], settings: Settings, code: Code) -> Need:
 
 def _needs_whole_words(inputs: Inputs, needs: Need) -> bool:
     return bool(needs & Need.TREES or inputs.links or inputs.gold_links)
+
+
+def _has_users_code(settings: Settings, features: Mapping[str, Mapping[str, Any]]) -> bool:
+    """A system, a feature or a text step, which may count on whole words."""
+    added = (feature for of_system in features.values() for feature in of_system.values())
+    return (
+        any(system not in SYSTEMS for system in features)
+        or any(feature is not None for feature in added)
+        or bool(settings.text.source_steps or settings.text.target_steps)
+    )
 
 
 def _features_of(system: str, settings: Settings, training: Training) -> dict[str, Feature | None]:

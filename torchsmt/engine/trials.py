@@ -56,15 +56,13 @@ def choose_sizes(
                 fixed,
                 is_open,
                 lambda sizes: dev_score(sample, with_sizes(quick, sizes)),
-                stages.workers.threads,
+                stages.workers.processes,  # as many as the memory allows
             )
         return Bundle.of(scores=[[*sizes, score] for sizes, score in scores.items()])
 
     key = [text, dev.checksum(), asked, _quick(settings).to_stored()]
-    is_ours = settings.tune.metric in METRICS and not (
-        settings.text.source_steps or settings.text.target_steps
-    )
-    tried = (stages if is_ours else Stages()).run("trials", key, compute).bundle["scores"]
+    cached_stages = stages if settings.tune.metric in METRICS else Stages()
+    tried = cached_stages.run("trials", key, compute).bundle["scores"]
     scores = {(source, target): score for source, target, score in tried}
     for sizes, score in scores.items():
         log.info("Trial of %s: %s %.2f", describe(sizes), metric_label(settings.tune.metric), score)
@@ -131,9 +129,7 @@ def _sample(text: Artifact) -> Artifact:
 def _quick(settings: Settings) -> Settings:
     """The phrase system alone, with short phrases, a narrow beam and two rounds of tuning."""
     tune = replace(settings.tune, metric="bleu")  # the user's metric would need its code here
-    quick = replace(
-        settings, tune=tune, text=replace(settings.text, source_steps="", target_steps="")
-    ).changed(
+    quick = replace(settings, tune=tune).changed(
         {
             "systems": "phrase",
             "default_system": "",
@@ -145,7 +141,7 @@ def _quick(settings: Settings) -> Settings:
             "tune": {"tuner": "risk", "rounds": 2, "nbest": 20, "sentences": _TRIAL_DEV},
         }
     )
-    return replace(quick, text=settings.text, tune=replace(quick.tune, metric=settings.tune.metric))
+    return replace(quick, tune=replace(quick.tune, metric=settings.tune.metric))
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Tunes one system of a model on a dev set."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +35,9 @@ from torchsmt.tune.loop import CRITERIA, Task, Tuned, tune, tuner_named
 from torchsmt.tune.modules import Modules
 from torchsmt.tune.settings import TuneSettings
 
+_MOST_LISTED_WORDS = 1_600_000  # in a round; five such rounds take about 2 GB
+_SHORTEST_LIST = 20
+
 
 def check_tuning(settings: TuneSettings) -> None:
     tuner_named(settings.tuner)
@@ -66,6 +70,8 @@ def tune_system(engine: Engine, name: str | None, dev: DevSet, stages: Stages) -
     system = engine.system(name)
     settings = tune_settings_of(system, engine.settings.tune)
     dev = dev.sample(settings.sentences)
+    if settings.tuner in CRITERIA and _learning_features(system, settings):
+        dev, settings = _within_memory(dev, settings)
     metric = METRICS.find(settings.metric, engine.code)(dev.references)
     _check_score(metric, dev)
     sentences = with_trees(system, dev.sentences, stages.workers.threads)
@@ -106,6 +112,19 @@ def tune_system(engine: Engine, name: str | None, dev: DevSet, stages: Stages) -
         log.warning("Tuning gained nothing on dev, so %s is as good as it was.", system.name)
     _record(engine, system, tuned.score)
     return tuned
+
+
+def _within_memory(dev: DevSet, settings: TuneSettings) -> tuple[DevSet, TuneSettings]:
+    """Training parameters holds every round's hypotheses whole: shorten the lists, then the set."""
+    words = sum(map(len, dev.sentences))
+    if words * settings.nbest <= _MOST_LISTED_WORDS:
+        return dev, settings
+    nbest = min(max(_MOST_LISTED_WORDS // words, _SHORTEST_LIST), settings.nbest)
+    dev = dev.sample(len(dev.prepared) * _MOST_LISTED_WORDS // (words * nbest))
+    log.info(
+        "To save memory, tuning takes %d-best lists of %d sentences.", nbest, len(dev.prepared)
+    )
+    return dev, replace(settings, nbest=nbest)
 
 
 class _DevDecoder:

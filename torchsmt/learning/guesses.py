@@ -17,7 +17,7 @@ from torchsmt.ops.hashing import summed_counts
 from torchsmt.ops.ragged import Ragged, where
 from torchsmt.ops.segments import segment_sum, segment_top_k
 from torchsmt.storage.files import Bundle
-from torchsmt.text.scripts import script_of
+from torchsmt.text.scripts import is_letters, script_of
 from torchsmt.text.transliteration import learn_units
 from torchsmt.text.vocabulary import Vocabulary
 
@@ -106,7 +106,7 @@ def _entries(words: Corpus, counts: Tensor, offsets: Tensor, targets: Tensor) ->
         _Entry(words.source_vocabulary.words[word], words.target_vocabulary.words[other], count)
         for word, other, count in rows
     )
-    return [entry for entry in entries if entry.source.isalpha() and entry.target.isalpha()]
+    return [entry for entry in entries if is_letters(entry.source) and is_letters(entry.target)]
 
 
 def _habits(words: Corpus, entries: Sequence[_Entry]) -> dict[str, Any]:
@@ -133,7 +133,7 @@ def _scripts(text: Ragged, vocabulary: Vocabulary) -> list[str]:
     """The scripts that a twentieth of the words or more are in, commonest first."""
     counts = Counter[str]()
     for word, count in zip(vocabulary.words, text.values.bincount().tolist(), strict=False):
-        counts[script_of(word)] += count * word.isalpha()
+        counts[script_of(word)] += count * is_letters(word)
     return [script for script, count in counts.most_common() if 20 * count > counts.total()]
 
 

@@ -87,8 +87,8 @@ class Guesser:
         is_capital = word[0].isupper() and self._capitals_are_names and not is_first
         return is_acronym or has_inner_capital or is_capital
 
-    def _offers(self, word: str, is_first: bool) -> list[Offer]:
-        """The guesses at a word, of which one may be its copy. None at all means to copy it."""
+    def _offers(self, word: str, is_first: bool, is_cut: bool) -> list[Offer]:
+        """The guesses at a word, of which one may be its copy. A whole word without any is copied."""
         if not is_open_word(word):
             return []
         offers = list(self._translations_of(word, GuessValues(relative=1.0)))
@@ -98,7 +98,7 @@ class Guesser:
         is_foreign = script_of(word) == self._foreign_script
         if is_foreign and not (word.isupper() and word.isascii()):
             offers += self._transliterations(word)
-        if offers and (not is_foreign or self._bundle["copies_foreign_words"]):
+        if (offers or is_cut) and (not is_foreign or self._bundle["copies_foreign_words"]):
             kind = "capital_copy" if word[0].isupper() else "copy"
             offers.append(((word,), GuessValues(**{kind: 1.0})))
         distinct: dict[tuple[str, ...], GuessValues] = {}

@@ -37,6 +37,11 @@ def untied(token: str) -> str:
     return token.strip(TIE) or token
 
 
+def is_letters(word: str) -> bool:
+    """Unlike `str.isalpha`, it takes vowel signs for letters, as in राम."""
+    return word.isalpha() or all(unicodedata.category(character)[0] in "LM" for character in word)
+
+
 def script_of(word: str) -> str:
     """That of its first letter, as the first word of its Unicode name: LATIN, CHEROKEE."""
     letter = next(filter(str.isalpha, word), " ")

@@ -52,6 +52,8 @@ class Subwords(TextStep):
             return [word]
         pieces = (piece.lstrip(_WORD_START) for piece in self._model.encode(word, out_type=str))
         first, *rest = filter(None, pieces)
+        while not is_word(first):  # "+" or "'" alone would be a sign, to which nothing is joined
+            first += rest.pop(0)
         return [first, *(CONTINUES + piece for piece in rest)]
 
     def join(self, pieces: Sequence[str]) -> Sequence[tuple[str, int]]:
