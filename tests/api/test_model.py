@@ -105,7 +105,7 @@ def test_an_interrupted_run_resumes_to_the_same_model(toy_files, tmp_path, monke
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setitem(loop.TUNERS, "mert", interrupt)
+        patch.setitem(loop.TUNERS, "risk", interrupt)
         run("killed")
     with caplog.at_level(logging.INFO, "torchsmt"):
         resumed = run("killed")
@@ -176,14 +176,14 @@ def test_a_model_is_whole_as_a_module(toy_folder):
     assert not other.system("combined").scorer.weights.any()
     assert len(list(torchsmt.load(toy_folder).parameters())) == len(list(model.parameters())) > 0
     copied = copy.deepcopy(untouched := torchsmt.load(toy_folder))
-    assert copied.translate(["kano"], system="phrase") == ["Dog"]
+    assert copied.translate(["kano"], system="phrase") == ["dog"]
     assert untouched.systems.built() == {}
 
 
 def test_a_system_can_be_built_after_its_folder_has_gone(toy_folder, tmp_path):
     model = torchsmt.load(shutil.copytree(toy_folder, tmp_path / "model"))
     shutil.rmtree(tmp_path / "model")
-    assert model.translate(["kano"], system="psdig") == ["Dog"]
+    assert model.translate(["kano"], system="psdig") == ["dog"]
 
 
 def test_a_small_job_gives_the_same_without_kernels(toy_model, toy_files, monkeypatch):

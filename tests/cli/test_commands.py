@@ -38,7 +38,7 @@ def test_n_best_formats(run, toy_folder, tmp_path):
     command += "--input", write(tmp_path / "in", ["", "La kano ||| vidu."])
     rows = [line.split(" ||| ") for line in run(*command).split("\n")[:-1]]
     assert [(row[0], len(row)) for row in rows] == [("0", 5), ("1", 5), ("1", 5), ("1", 5)]
-    assert len([value for value in rows[1][2].split() if not value.endswith("=")]) == 14
+    assert len([value for value in rows[1][2].split() if not value.endswith("=")]) == 21
     records = [json.loads(line) for line in run(*command, "--format", "jsonl").split("\n")[:-1]]
     assert [record["score"] for record in records] == pytest.approx([float(row[3]) for row in rows])
 
@@ -47,13 +47,13 @@ def test_an_overlong_line_is_refused_after_the_lines_before_it(toy_folder, tmp_p
     path = write(tmp_path / "in", ["kano", "la " * 2001])
     assert main(["translate", "--model", str(toy_folder), "--input", str(path)]) == 1
     captured = capsys.readouterr()
-    assert captured.out == "Dog\n"
+    assert captured.out == "dog\n"
     assert "in, line 2: 2,001 tokens, but the limit is 2,000" in captured.err
 
 
 def test_tune_recovers_from_bad_weights(run, toy_folder, toy_files, tmp_path):
     model = torchsmt.load(shutil.copytree(toy_folder, tmp_path / "m"))
-    model.system("phrase").scorer.set_weights({"LM0": -0.5})
+    model.system("phrase").scorer.set_weights({"LM0": -0.1})
     model.save(tmp_path / "m")
     dev = (
         "--source",

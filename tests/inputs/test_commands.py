@@ -257,7 +257,7 @@ def start(*arguments):
 
 
 @pytest.mark.parametrize(
-    ("command", "answer"), [("translate", b"Dog\n"), ("parse", b"# sent_id = 1\n")]
+    ("command", "answer"), [("translate", b"dog\n"), ("parse", b"# sent_id = 1\n")]
 )
 def test_slow_lines_are_answered_and_a_closed_pipe_is_quiet(toy_folder, command, answer):
     with start(command, f"--model={toy_folder}") as process:

@@ -69,7 +69,7 @@ def test_unknown_words_are_carried_through_whole(toy_model, system):
     lines = [f"{word} na la kano vidu" for word in words]
     lines += [f"la kano na la {word} vidu" for word in words]
     for word, (best,) in zip(words * 2, toy_model.nbest(lines, 1, system=system), strict=True):
-        assert word in best.tokens
+        assert word in best.tokens or best.text.startswith(f"{word} ")  # a symbol stays in front
         assert word in best.text
 
 

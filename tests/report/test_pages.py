@@ -14,7 +14,7 @@ from torchsmt.recipes.__main__ import main as recipes
 from torchsmt.systems.registry import SYSTEMS
 
 PLAIN = "La kano rox na la mira vidu."
-LONG = "La kano rox na la mira gran vidu. " * 12
+LONG = "La kano rox na la mira gran vidu, " * 11 + "la kano rox na la mira gran vidu."
 ARABIC = "الكلب يجري في الحديقة"
 MARKUP = "<script>document.title='run'</script> <img src=x> </svg> &amp; kano"
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]

@@ -29,7 +29,7 @@ def test_it_trains_with_its_settings_and_joins_combined(own_folder, own_model):
 
 def test_its_code_is_asked_for_only_when_it_is_used(own_folder):
     model = torchsmt.load(own_folder)
-    assert model.translate(["kano"], system="phrase") == ["Dog"]
+    assert model.translate(["kano"], system="phrase") == ["dog"]
     with pytest.raises(InputError, match=r"no code unasked.*--code mine.py:WordByWord"):
         model.translate(["kano"], system="wordbyword")
 
@@ -57,7 +57,7 @@ def test_a_metric_tunes_scores_and_compares(run, toy_files, tmp_path, tuner):
     sides = f"--source={toy_files}/dev.src", f"--target={toy_files}/dev.tgt"
     quick = f"--tuner={tuner}", "--set=tune.rounds=1", "--threads=1"
     assert "dev wordf " in run("train", *sides, *quick, metric, "--out", tmp_path / "m")
-    assert torchsmt.load(tmp_path / "m").translate(["kano"]) == ["Dog"]
+    assert torchsmt.load(tmp_path / "m").translate(["kano"]) == ["dog"]
     assert "--code mine.py:WordF" in run("tune", "--model", tmp_path / "m", *sides, status=1)
     output, reference = write(tmp_path / "o", ["a b c"]), write(tmp_path / "r", ["a b"])
     assert "wordf = 80.00" in run("score", "--input", output, "--reference", reference, metric)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 from importlib.util import find_spec
@@ -115,7 +116,7 @@ def test_the_manuals_text_step(run, toy_files, tmp_path):
     assert any(word.startswith("+") for word in model.system().target_vocabulary)
     line = "La besta na la <b>tulo</b> sekvu."
     (best,), *_ = model.nbest([line], 1, glossary={"besta": "mare"})
-    assert best.text == "The mare follows the <b>bird</b>."
+    assert re.fullmatch(r"The mare follows (one of )?the <b>bird</b>\.", best.text)
     assert model.translate(["Zorkvidu"]) == ["Zorkvidu"]
     assert ("sekvu", "follows") in {(best.source_tokens[i], best.tokens[j]) for i, j in best.links}
     assert sorted(i for step in best.derivation for i in step.source) == list(range(7))

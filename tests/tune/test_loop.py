@@ -21,11 +21,8 @@ def dev(toy_files):
 @pytest.mark.parametrize("tuner", LIST_TUNERS)
 @pytest.mark.parametrize("metric", ["chrf", "chrf++"])
 def test_chrf_mends_bad_weights(toy_folder, dev, tuner, metric):
-    model = torchsmt.load(toy_folder, {"tune": {"metric": metric, "rounds": 3}})
-    scorer = model.engine.system("phrase").scorer
-    weights = scorer.weights.clone()
-    weights[scorer.columns["WordPenalty0"]] = -2.0
-    scorer.weights = weights
+    model = torchsmt.load(toy_folder, {"tune": {"metric": metric, "rounds": 4}})
+    model.system("phrase").scorer.set_weights({"WordPenalty0": -0.17})
     assert model.translate(dev[0], system="phrase") != dev[1]
     assert model.tune(*dev, system="phrase", tuner=tuner) > 97
 

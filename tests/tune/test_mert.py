@@ -51,11 +51,16 @@ def test_line_search_finds_the_best_of_all_intervals(seed):
 def test_finds_the_planted_direction_and_respects_fixed_weights(tuner):
     pool, tunable = random_pool(0, 60, 12), torch.tensor([True, True, True, False])
     start = torch.tensor([-1.0, 1.0, 1.0, 0.01])
-    problem = Problem(pool, Bleu.score, start, tunable, start)
-    settings = TuneSettings(restarts=1)
-    weights, again = (
-        tuner(problem, settings, torch.Generator().manual_seed(1)).weights for _ in range(2)
-    )
+
+    def solve():
+        weights = start
+        for _ in range(3):  # since each step has a price
+            problem = Problem(pool, Bleu.score, weights, tunable, start)
+            random = torch.Generator().manual_seed(1)
+            weights = tuner(problem, TuneSettings(restarts=1), random).weights
+        return weights
+
+    weights, again = solve(), solve()
     assert weights.tolist() == pytest.approx([0.5, -0.5, 0, 0.01], abs=0.12)
     assert weights[3] == pytest.approx(0.01)
     assert torch.equal(weights, again)

@@ -49,6 +49,8 @@ def _scores(trained: Trained) -> Iterator[str]:
         curve = trained.tuned[name].curve
         before = f", from {curve[0]:.2f} before tuning" if curve else ""
         yield f"{name}: dev {metric_label(engine.entries[name].dev_metric)} {score:.2f}{before}"
+    if "SparseLexical" in listed(engine.settings.features) and engine.dev_scores:
+        yield "  New text will score lower, since word weights were fitted to dev."
 
 
 def _samples(trained: Trained, dev: Sequence[Document]) -> Iterator[str]:

@@ -88,7 +88,7 @@ class Guesser:
         return is_acronym or has_inner_capital or is_capital
 
     def _offers(self, word: str, is_first: bool, is_cut: bool) -> list[Offer]:
-        """The guesses at a word, of which one may be its copy. A whole word without any is copied."""
+        """The guesses at a word. One may be its copy, and a whole word without any is copied."""
         if not is_open_word(word):
             return []
         offers = list(self._translations_of(word, GuessValues(relative=1.0)))

@@ -123,7 +123,8 @@ def _cased(
                 texts[place] = case.upper(texts[place])
     if not truecaser.capitalizes:
         return texts
-    capitals = truecaser.starts([word.form for word in words])[passage.starts_lower :]
+    forms = [_ANY_WORD if word.origin == Origin.GLOSSARY else word.form for word in words]
+    capitals = truecaser.starts(forms)[passage.starts_lower :]  # so "U.S." ends no sentence
     if passage.style is Style.TITLE:
         capitals = [p for p, word in enumerate(words) if not ENCLITIC.fullmatch(word.form)]
     if starts_of_speech:

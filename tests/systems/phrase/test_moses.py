@@ -26,9 +26,8 @@ def test_odd_tokens_survive_training_and_export(tmp_path):
         " ".join(dict(zip(ODD, ODD[::-1], strict=True)).get(t, t) for t in s.split()) for s in lines
     ]
     files = write(tmp_path / "s", lines), write(tmp_path / "t", target)
-    model = torchsmt.train(
-        *files, tmp_path / "m", settings={"pretokenized": True, "tune.tuner": "none"}
-    )
+    settings = {"pretokenized": True, "tune.tuner": "none", "text.guess": False}
+    model = torchsmt.train(*files, tmp_path / "m", settings=settings)
     again = torchsmt.load(write_moses(model.system(), tmp_path / "moses"))
     assert model.translate(lines) == again.translate(lines) == target
     for ours, theirs in zip(model.nbest(lines, 1), again.nbest(lines, 1), strict=True):

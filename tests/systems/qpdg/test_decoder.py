@@ -54,7 +54,7 @@ def test_each_group_can_be_switched_off(toy_model, sentences, groups):
     )
     assert (system.parser is not None) == groups[2]
     features = decode(system, sentences, 2).hypotheses.features
-    assert features.shape[1] == 15 + sum(itertools.compress([4, 4, 15], groups))
+    assert features.shape[1] == 22 + sum(itertools.compress([4, 4, 15], groups))
 
 
 def test_no_runner_up_beats_the_best_and_steps_form_a_tree(toy_model, sentences):
