@@ -4,6 +4,7 @@ python benchmarks/raw_text.py --model de-en --source F --reference F [--system p
 """
 
 import argparse
+import gc
 import time
 from unittest import mock
 
@@ -42,6 +43,7 @@ def main() -> None:
         return corpus_scores(lines, [reference], lowercase=lowercase)["BLEU"].value
 
     translate(source[:50])  # loads the kernels
+    gc.freeze()  # as the command does, or one sweep over torch's objects would count as text
     search_seconds = []
 
     def timed_decode(*arguments: object) -> object:

@@ -20,6 +20,7 @@ GapCounts = Counter[tuple[str, str, str]]  # (left token, right token, gap)
 
 _CLOSING = {*".,;:!?%…।॥،؛؟”’»'។։።", "...", *CLOSERS}
 _OPENING = {*"¿¡„‚‘«$£", *OPENERS}
+_TWO_WORDS = f"{WORD}\t{WORD}"
 _LINES_A_VOTE = 1000  # in a larger corpus, a single odd gap is a slip and not a rule
 _MOST_VOTES = 2
 
@@ -108,9 +109,12 @@ class Spacing:
         )
 
     def _gap(self, left: str, right: str) -> str:
+        gap = self.gaps.get(f"{left}\t{right}")
+        letters = left + right
+        if gap is None and letters.isascii() and letters.isalpha():  # most pairs, so it is quick
+            return self.gaps.get(_TWO_WORDS, " ")
         if _is_tied(left, right):
             return ""
-        gap = self.gaps.get(f"{left}\t{right}")
         return self._by_roles(_roles(left)[1], _roles(right)[0]) if gap is None else gap
 
     def _by_roles(self, left: str, right: str) -> str:
