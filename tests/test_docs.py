@@ -58,7 +58,8 @@ def test_the_readmes_python_runs():
 
 def test_links_lead_somewhere():
     for page in *ROOT.glob("*.md"), *DOCS.glob("*.md"), *ROOT.glob("checkpoints/**/*.md"):
-        for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        prose = re.sub(r"`[^`\n]*`", "", page.read_text())
+        for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
             headings = re.findall(
                 r"^#+ (.*)", (page.parent / name if name else page).read_text(), re.M
             )
