@@ -45,6 +45,22 @@ def extract(source: Ragged, target: Ragged, links: Ragged, max_length: int) -> O
     return Occurrences(*columns)
 
 
+def deletions(source_token: Tensor) -> Occurrences:
+    """Returns pairs of these tokens with no words. Such a pair is in order with its neighbours."""
+    zeros = torch.zeros_like(source_token, dtype=torch.int32)
+    return Occurrences(
+        source_start=source_token.int(),
+        source_length=zeros + 1,
+        target_start=zeros,
+        target_length=zeros,
+        first_link=zeros,
+        link_count=zeros,
+        pattern=zeros,
+        to_previous=zeros + MONOTONE,
+        to_next=zeros + MONOTONE,
+    )
+
+
 @kernel
 def _orientation(has_monotone_link: bool, has_swap_link: bool) -> int:
     """Returns the orientation that the links at two corners of a phrase pair show."""

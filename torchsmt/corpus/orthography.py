@@ -16,7 +16,7 @@ from torchsmt.text.languages import base_language
 from torchsmt.text.numbers import NumberMarks
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.quotes import QuotationMarks, find_quotes, paired
-from torchsmt.text.scripts import UNSPACED
+from torchsmt.text.scripts import COLONS, UNSPACED
 from torchsmt.text.settings import TextSettings
 from torchsmt.text.spacing import GapCounts, Spacing, count_gaps
 from torchsmt.text.spans import mask
@@ -68,6 +68,7 @@ def learn_pipeline(text: Text, side: Side, scratch: Scratch | None = None) -> Te
         apostrophe=max(APOSTROPHES, key=apostrophes.__getitem__),
         numbers=NumberMarks.learn(raw),
         title_share=sum(map(_is_title, sample)) / max(len(sample), 1),
+        colon_share=sum(line.rstrip().endswith(COLONS) for line in sample) / max(len(sample), 1),
     )
 
     # From the tokens: case, spacing and quotation marks.

@@ -46,6 +46,9 @@ def encode_corpus(inputs: Inputs, settings: Settings, stages: Stages) -> Artifac
     def compute(scratch: Scratch) -> Bundle:
         source = learn_pipeline(inputs.source, sides[0], scratch)
         target = learn_pipeline(inputs.target, sides[1], scratch)
+        if not target.keeps_colons_of(source):
+            source = replace(source, reads_colons=True)
+            target = replace(target, reads_colons=True)
         stored = dict(zip(TEXT_PARTS, (source.to_bundle(), target.to_bundle()), strict=True))
         pipelines = Bundle.of(**stored)
         corpus = build_corpus(

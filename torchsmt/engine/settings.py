@@ -35,7 +35,7 @@ class SharedSettings:
     systems: str = "phrase"  # with commas between
     default_system: str = ""  # that translates when none is named; else the best on the dev set
     features: str = ""  # that every system is given: built-in ones and import paths, likewise
-    small_features: str = "SparseLexical,ClassLM"  # `features` for phrases alone on a small corpus
+    small_features: str = "SimilarSentences,ClassLM,SparseLexical"  # for phrases on a small corpus
     source_lang: str = ""
     target_lang: str = ""
     pretokenized: bool = False

@@ -1,16 +1,21 @@
-"""When the phrase system is given `small_features` unasked, and how it is then tuned."""
+"""When the phrase system is given `small_features` unasked, and the settings that come with them."""
 
 from dataclasses import replace
 
 from torchsmt.engine.dev_set import DevSet
 from torchsmt.engine.settings import Settings
+from torchsmt.imports import Code
 from torchsmt.jobs.stages import Artifact
 from torchsmt.tune.loop import CRITERIA
 
 _LEAST_PAIRS = 1000
 _MOST_WORDS = 1_000_000
 _LEAST_DEV = 200  # sentences
-_NBEST = 40  # since training parameters scores every hypothesis again in each round
+_SHORTER = 0.9  # target words for a source word, below which the target lacks some kinds of words
+
+# The features make each hypothesis dearer, both in the search and in training their parameters.
+_NBEST = 40
+_BEAM = {"search.stack_size": 75, "search.candidates": 500}
 
 
 def takes_small_features(text: Artifact, dev: DevSet, settings: Settings) -> bool:
@@ -23,6 +28,18 @@ def takes_small_features(text: Artifact, dev: DevSet, settings: Settings) -> boo
     )
 
 
-def with_small_features(settings: Settings) -> Settings:
-    tune = replace(settings.tune, nbest=min(settings.tune.nbest, _NBEST))
-    return replace(settings, features=settings.small_features, tune=tune)
+def with_small_features(text: Artifact, settings: Settings) -> Settings:
+    """Only keys that are at their defaults change."""
+    source_words = len(text.bundle.ragged("source").values)
+    target_words = len(text.bundle.ragged("target").values)
+    is_shorter = target_words < _SHORTER * source_words
+    wanted = _BEAM | {"table.deletions": "yes" if is_shorter else "no"}
+    defaults = Settings().completed(["phrase"], Code()).by_system["phrase"]
+    phrase = dict(settings.by_system["phrase"])
+    phrase |= {key: value for key, value in wanted.items() if phrase[key] == defaults[key]}
+    return replace(
+        settings,
+        features=settings.small_features,
+        tune=replace(settings.tune, nbest=min(settings.tune.nbest, _NBEST)),
+        by_system={**settings.by_system, "phrase": phrase},
+    )

@@ -113,7 +113,7 @@ def train_model(training: Training, stages: Stages) -> Trained:
     settings = with_sizes(settings, sizes)
     if dev and features == {"phrase": {}} and takes_small_features(text, dev, settings):
         log.info("Adding %s, as small_features says.", settings.small_features)
-        settings = with_small_features(settings)
+        settings = with_small_features(text, settings)
         features = {"phrase": _features_of("phrase", settings, training)}
     return _train_on(text, inputs, settings, training, features, stages)
 

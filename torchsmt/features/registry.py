@@ -9,6 +9,7 @@ BUILT_IN = Registry[Feature](
     {
         "SparseLexical": "torchsmt.features.sparse:SparseLexical",
         "ClassLM": "torchsmt.features.class_lm:ClassLM",
+        "SimilarSentences": "torchsmt.features.similar:SimilarSentences",
         "JointModel": "torchsmt.features.joint:JointModel",
         "EncoderDecoder": "torchsmt.features.encoder_decoder:EncoderDecoder",
     },

@@ -17,6 +17,11 @@ class ClassSettings:
 
 
 @dataclass(frozen=True)
+class SimilarSettings:
+    neighbours: int = bounded(20, 1, 1000)  # training pairs that are looked up for a sentence
+
+
+@dataclass(frozen=True)
 class NetworkSettings:
     epochs: int = bounded(10, 1)
     max_words: int = bounded(4_000_000, 1)  # of the target, read in all epochs together
@@ -32,5 +37,6 @@ class NetworkSettings:
 class FeatureSettings:
     sparse: SparseSettings = SparseSettings()
     class_lm: ClassSettings = ClassSettings()
+    similar: SimilarSettings = SimilarSettings()
     joint: NetworkSettings = NetworkSettings(epochs=12)
     encoder_decoder: NetworkSettings = NetworkSettings(epochs=25, hidden=192, learning_rate=0.004)

@@ -58,7 +58,7 @@ class SparseLexical(LocalFeature):
     """
 
     meaning = "weights of single word pairs"
-    outputs = {"sum": 0.1}
+    outputs = {"sum": 0.06}
     tunable = False  # a tuned scale would only amplify what the weights have fitted already
     slot_to_pair: Tensor
 

@@ -23,7 +23,7 @@ from torchsmt.progress import log
 from torchsmt.storage.files import Bundle, make_folder, write_lines
 
 # Part of every key. Raise it when a stage's output changes for the same inputs and settings.
-CACHE_VERSION = 4
+CACHE_VERSION = 5
 _LOCK = "lock"
 _ABANDONED_SECONDS = 600
 

@@ -11,6 +11,7 @@ from torchsmt.features.registry import BUILT_IN
 from torchsmt.features.settings import (
     FeatureSettings,
 )
+from torchsmt.features.similar import SimilarSentences
 from torchsmt.features.sparse import SparseLexical
 from torchsmt.learning.language_models import class_sample, learn_word_classes
 from torchsmt.learning.resources import Resources
@@ -49,6 +50,10 @@ def learn_feature(name: str, resources: Resources, settings: FeatureSettings) ->
         return staged(
             [resources.links, joint], lambda: JointModel.learn(*examples, joint, *machine)
         )
-    sparse = settings.sparse
     examples = sample(resources.sample_words)
+    if feature_class is SimilarSentences:
+        similar = settings.similar
+        inputs = [resources.links, similar, resources.sample_words]
+        return staged(inputs, lambda: SimilarSentences.learn(*examples, similar))
+    sparse = settings.sparse
     return staged([resources.links, sparse], lambda: SparseLexical.learn(*examples, sparse))

@@ -19,7 +19,7 @@ from torchsmt.text.steps import STEPS, TextStep
 from torchsmt.text.tokenizer import Tokenizer
 from torchsmt.text.vocabulary import Vocabulary
 
-_HABIT = 0.02  # the share of lines from which on title case is a language's habit
+_HABIT = 0.02  # the share of lines from which on title case or a colon is a language's habit
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,8 @@ class TextPipeline:
     apostrophe: str = "'"
     numbers: NumberMarks = NumberMarks()
     title_share: float = 0.0  # of lines in which every word has a capital
+    colon_share: float = 0.0  # of lines that end in a colon; known only in training
+    reads_colons: bool = False  # whether such a colon is a token, and not put back afterwards
     steps: Sequence[TextStep] = ()
     # These three are not stored with the rest.
     settings: TextSettings = TextSettings()
@@ -48,6 +50,10 @@ class TextPipeline:
     def keeps_titles_of(self, source: "TextPipeline") -> bool:
         """Unless the corpus shows that title case is the source's habit and not this side's."""
         return source.title_share < _HABIT or 2 * self.title_share > source.title_share
+
+    def keeps_colons_of(self, source: "TextPipeline") -> bool:
+        """Unless many of the source's lines end in a colon, and few of this side's do."""
+        return source.colon_share < _HABIT or 4 * self.colon_share > source.colon_share
 
     @cached_property
     def recaser(self) -> Recaser | None:
@@ -91,6 +97,7 @@ class TextPipeline:
             apostrophe=self.apostrophe,
             numbers=vars(self.numbers),
             title_share=self.title_share,
+            reads_colons=self.reads_colons,
             **steps,
         )
 
@@ -125,4 +132,5 @@ class TextPipeline:
             apostrophe=values["apostrophe"],
             numbers=NumberMarks(**values["numbers"]),
             title_share=values["title_share"],
+            reads_colons=values.get("reads_colons", False),
         )

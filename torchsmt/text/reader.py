@@ -15,7 +15,7 @@ from torchsmt.text.furniture import share_out_marks, typed_furniture
 from torchsmt.text.passage import Line, Passage, Quotation
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.quotes import paired
-from torchsmt.text.scripts import is_word
+from torchsmt.text.scripts import COLONS, is_word
 from torchsmt.text.sentences import sentence_ends, split_dots
 from torchsmt.text.spans import BREAK, Masked, mask
 from torchsmt.text.tokens import Tokens, given_tokens, tokens_in
@@ -48,7 +48,7 @@ def read_line(line: str, pipeline: TextPipeline, whole: bool = False) -> Line:
     # 2. Find the sentences, without list markers and the like.
     tokens, bounds = _sentence_bounds(masked, tokens, pipeline, whole)
     sentences = [_without_edge_signs(tokens, start, end) for start, end in pairwise(bounds)]
-    passages = [_passage(tokens, sentence, masked) for sentence in sentences]
+    passages = [_passage(tokens, sentence, masked, pipeline) for sentence in sentences]
 
     # 3. Give each sentence its quotations and its tags. What is left is furniture.
     if tokens.quotes:
@@ -124,10 +124,10 @@ def _without_edge_signs(tokens: Tokens, start: int, end: int) -> range:
     return range(first, last) if keeps_a_word else range(start, end)
 
 
-def _passage(tokens: Tokens, sentence: range, masked: Masked) -> Passage:
+def _passage(tokens: Tokens, sentence: range, masked: Masked, pipeline: TextPipeline) -> Passage:
     start = sentence.start
     end = sentence.stop
-    has_colon = end - start > 1 and tokens.masked[end - 1] in (":", "：")
+    has_colon = end - start > 1 and tokens.masked[end - 1] in COLONS and not pipeline.reads_colons
     end -= has_colon
     kinds = tokens.kinds
     return Passage(

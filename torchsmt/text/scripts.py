@@ -9,6 +9,7 @@ UNSPACED = r"\p{Han}\p{Hiragana}\p{Katakana}ー\p{Thai}\p{Lao}\p{Khmer}\p{Myanma
 
 # Marks the side on which a sign touches its neighbour: "Kinder- und" has the token "⁀-".
 TIE = "⁀"
+COLONS = ":", "："
 
 _LONGEST_WORD = 40
 _UNSPACED_CHARACTER = regex.compile(rf"[{UNSPACED}\u3001-\u303f\uff01-\uff60]")

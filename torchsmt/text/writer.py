@@ -13,13 +13,14 @@ from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.quotes import QUOTES
 from torchsmt.text.quoting import restore_brackets, restore_quotations
 from torchsmt.text.recasing import Style
-from torchsmt.text.scripts import TIE, is_open_word, is_unspaced, is_word, untied
+from torchsmt.text.scripts import COLONS, TIE, is_open_word, is_unspaced, is_word, untied
 from torchsmt.text.spacing import WORD
 from torchsmt.text.spans import BLOCK, Kind
 from torchsmt.text.tagging import Slot, place_markup
 from torchsmt.text.tokenizer import ENCLITIC
 
 _TRANSLATED = Origin.RULE, Origin.GUESSED
+_BEFORE_NO_COLON = frozenset([*".。,，;；", *COLONS])
 _ANY_WORD = "x"  # stands for a token that is spaced as a word, whatever signs it has
 _BETWEEN_SENTENCES = re.compile(r"((?:</[^<>]*>)*+)\s*+((?:<(?!br)\w[^<>]*(?<!/)>)*+)")
 
@@ -32,7 +33,7 @@ def write_sentence(draft: Draft, passage: Passage, target: TextPipeline) -> str:
     if passage.is_raw:
         restore_brackets(draft, passage)
     starts_of_speech = restore_quotations(draft, passage, target) if passage.is_raw else []
-    if passage.has_colon and draft.words[1:] and draft.words[-1].form in (".", "。", ":", "："):
+    if passage.has_colon and draft.words[1:] and draft.words[-1].form in _BEFORE_NO_COLON:
         draft.words.pop()  # the colon takes its place
     if target.contractions.joins:
         _contract(draft.words, target)
@@ -134,9 +135,16 @@ def _cased(
         text = texts[place]
         word = words[place]
         is_plain = text.islower() and "/" not in text and "@" not in text  # unlike "iPhone"
-        if is_plain and word.origin in _TRANSLATED and not word.is_fixed:
+        is_moved_copy = word.origin == Origin.COPIED and _is_inner_word(word, passage)
+        if is_plain and (word.origin in _TRANSLATED or is_moved_copy) and not word.is_fixed:
             texts[place] = case.capitalize(text)
     return texts
+
+
+def _is_inner_word(word: Word, passage: Passage) -> bool:
+    """Whether a copy is a common word that opened no sentence in the source."""
+    is_free = passage.kinds.keys().isdisjoint(word.sources)
+    return word.token.isalpha() and is_free and min(word.sources, default=0) > 0
 
 
 def _gaps(

@@ -6,6 +6,8 @@ from torch import Tensor
 from torchsmt.ops.ragged import Ragged
 from torchsmt.tune.contract import Problem, normalized
 
+_USUAL_SHARE = 0.2  # of the hypotheses, in which a feature differs from the first of their list
+
 
 class ErrorSurface:
     """What every tuner needs to know about a pool.
@@ -39,6 +41,9 @@ class ErrorSurface:
         """
         mean_square_score = self.mean_square_score(weights)
         mean_square_feature = self.by_feature.square().mean(1)
+        # A feature that is seldom in play would else cost nothing to move, on next to no evidence.
+        share = (self.by_feature != 0).float().mean(1).clamp(min=1e-9)
+        mean_square_feature = mean_square_feature * (_USUAL_SHARE / share).clamp(min=1)
         coefficients = strength * mean_square_feature * self.is_free / mean_square_score
         # There is no penalty for leaving weights under which all hypotheses tie.
         return torch.where(mean_square_score > 1e-12, coefficients, 0.0)

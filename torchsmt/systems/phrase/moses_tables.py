@@ -129,7 +129,8 @@ def write_tables(
         f"{source_text} ||| {target_text} |||"
         for source_text, target_text in zip(source_texts, target_texts, strict=True)
     ]
-    order = sorted(range(len(keys)), key=keys.__getitem__)
+    written = (pair for pair, text in enumerate(target_texts) if text)  # Moses deletes no words
+    order = sorted(written, key=keys.__getitem__)
 
     scores = _probability_texts(pairs.scores)
     links = pairs.links.tolist()

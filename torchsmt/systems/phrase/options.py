@@ -10,10 +10,13 @@ from torchsmt.features.contract import Edges
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
 from torchsmt.ops.records import Records
+from torchsmt.ops.segments import segment_sum
 from torchsmt.rules.forced import force, outside_terms
 from torchsmt.rules.table import RuleTable, with_forced_rules
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.text.vocabulary import OpenVocabulary
+
+_LEAST_KEPT = 2  # tokens that no rule deletes, such as a word and a full stop
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,7 @@ def collect_options(
     source_without_terms = source.with_values(source.values * is_outside_terms)
     matches = _match_spans(table, source_without_terms)
     pairs, match_to_pairs = table.best_rules(matches.trie_node, scorer, vocabulary, limit)
+    match_to_pairs = _without_emptying(match_to_pairs, pairs["target"], matches, source)
     first_word = matches.first_word[match_to_pairs.value_to_row]  # [option from the table]
     width = matches.width[match_to_pairs.value_to_row]
 
@@ -71,6 +75,17 @@ def collect_options(
         end=start + width,
         source=source_positions,  # called only if a feature asks for the column
     )
+
+
+def _without_emptying(
+    match_to_pairs: Ragged, targets: Ragged, matches: _Matches, source: Ragged
+) -> Ragged:
+    """Returns the options without the deletions of those sentences that they could empty."""
+    is_deletion = targets.lengths[match_to_pairs.values] == 0  # [option]
+    sentence = source.value_to_row[matches.first_word[match_to_pairs.value_to_row]]
+    deletable_words = segment_sum(is_deletion.long(), sentence, len(source))  # [sentence]
+    has_enough = source.lengths - deletable_words >= _LEAST_KEPT
+    return match_to_pairs.keep(~is_deletion | has_enough[sentence])
 
 
 def _match_spans(table: RuleTable, text: Ragged) -> _Matches:

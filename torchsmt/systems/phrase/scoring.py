@@ -1,15 +1,17 @@
 """Builds the phrase table: extracts the phrase pairs of an aligned corpus, and scores them."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsmt.align.links import Linked, linked_tokens
-from torchsmt.align.phrases import ORIENTATIONS, Occurrences, extract
+from torchsmt.align.phrases import ORIENTATIONS, Occurrences, deletions, extract
 from torchsmt.jobs.scratch import Scratch
 from torchsmt.ops.backend import Array, call, kernel
 from torchsmt.ops.hashing import SCRAMBLE, mix
-from torchsmt.ops.ragged import Ragged, expand_ranges
+from torchsmt.ops.ragged import Ragged, expand_ranges, where
 from torchsmt.ops.records import Columns
 from torchsmt.rules.counts import (
     Selection,
@@ -22,11 +24,15 @@ from torchsmt.rules.lexical import LexicalTable
 from torchsmt.rules.settings import PruneSettings
 from torchsmt.rules.table import RuleTable
 from torchsmt.storage.files import Bundle
+from torchsmt.systems.phrase.orientation import EdgeWords, orientation_tallies
 from torchsmt.systems.phrase.settings import TableSettings
 from torchsmt.systems.phrase.table import PhrasePairs
 
 _ORIENTATION_PRIOR = 0.5  # added to the count of each orientation
 _SIDE_WEIGHT = 0.2  # of the other scores, against p(target | source), in choosing what to store
+_COMMON_SHARE = 0.001  # of the source's tokens, from which on a word may be deleted
+_LEAST_COMMON = 30  # occurrences, likewise
+_OFTEN_UNLINKED = 0.25  # the share of its occurrences without a link, likewise
 _BYTES_PER_WORD = 450  # of memory for a corpus word, for each word of the longest phrase
 
 
@@ -48,14 +54,33 @@ def build_table(
         backward=_SIDE_WEIGHT,
         longest_singleton=settings.max_singleton_length,
     )
-    tasks = ((corpus.select(rows), lexicon, settings.max_length) for rows in shards)
+    deletable = _deletable_words(corpus.source, lexicon) if settings.deletions == "yes" else None
+    tasks = ((corpus.select(rows), lexicon, settings.max_length, deletable) for rows in shards)
     spills = scratch.spill(_extract_shard, tasks)
-    return build_rule_table(score_rules(scratch, spills, selection, _table_columns))
+    edge_words = None
+    if settings.edge_words:
+        words = int(max(corpus.source.values.max(), corpus.target.values.max())) + 1
+        edge_words = EdgeWords.learn(scratch, map(corpus.select, shards), words)
+    finish = partial(_table_columns, edge_words, settings.edge_words)
+    return build_rule_table(score_rules(scratch, spills, selection, finish))
 
 
-def _extract_shard(shard: Linked, lexicon: LexicalTable, max_length: int) -> Bundle:
+def _deletable_words(source: Ragged, lexicon: LexicalTable) -> Tensor:
+    """Returns, for each source word, whether it is one like "the", which the target may lack."""
+    counts = source.values.bincount()
+    is_common = counts >= max(_COMMON_SHARE * len(source.values), _LEAST_COMMON)
+    return is_common & (lexicon.unlinked_share(len(counts)) >= _OFTEN_UNLINKED)
+
+
+def _extract_shard(
+    shard: Linked, lexicon: LexicalTable, max_length: int, deletable: Tensor | None
+) -> Bundle:
     """Returns the counted phrase pairs of one shard, in the columns that `score_rules` reads."""
     pairs = extract(shard.source, shard.target, shard.links, max_length)
+    if deletable is not None:
+        linked, _ = linked_tokens(*shard)
+        is_deleted = deletable[shard.source.values].index_fill(0, linked, False)
+        pairs = Occurrences.cat([pairs, deletions(where(is_deleted))])
     first_occurrence, columns = merged_occurrences(_occurrence_columns(shard, pairs))
     pairs = pairs.select(first_occurrence)
     lexical_weights = _lexical_weights(shard, pairs, lexicon)
@@ -71,23 +96,16 @@ def _extract_shard(shard: Linked, lexicon: LexicalTable, max_length: int) -> Bun
 
 
 def _occurrence_columns(shard: Linked, pairs: Occurrences) -> Columns:
-    """Returns the hashes and the counts of each occurrence, for `merged_occurrences`.
-
-    `tallies` counts orientations. A pair that is monotone to the previous phrase and swapped with
-    the next has [1, 0, 0, 0, 1, 0].
-    """
+    """Returns the hashes and the counts of each occurrence, for `merged_occurrences`."""
     source_key = call(_digests, shard.source.values, pairs.source_start, pairs.source_length)
     target_key = call(_digests, shard.target.values, pairs.target_start, pairs.target_length)
-    orientations = torch.arange(ORIENTATIONS)
-    to_previous = pairs.to_previous[:, None] == orientations  # [occurrence, orientation]
-    to_next = pairs.to_next[:, None] == orientations
     return {
         "key": mix(source_key, 0, target_key),
         "source_key": source_key,
         "target_key": target_key,
         "variant": pairs.pattern,
         "count": torch.ones_like(pairs.pattern),
-        "tallies": torch.cat([to_previous, to_next], dim=1).int(),
+        "tallies": orientation_tallies(pairs),
     }
 
 
@@ -112,12 +130,15 @@ def _inner_links(shard: Linked, pairs: Occurrences) -> Ragged:
     return Ragged.from_lengths(links, pairs.link_count)
 
 
-def _table_columns(rules: Columns) -> Columns:
+def _table_columns(edge_words: EdgeWords | None, edge_weight: float, rules: Columns) -> Columns:
     """Returns the columns that the table stores, from those that `score_rules` has counted."""
     # Both inputs are [pair, direction], and interleaving them gives the order of `SCORE_NAMES`.
     scores = torch.stack([rules["channel"], rules["lexical"]], dim=2).flatten(1)
     tallies = rules["tallies"].view(-1, 2, ORIENTATIONS)  # [pair, previous or next, orientation]
-    smoothed = tallies + _ORIENTATION_PRIOR
+    if edge_words:
+        smoothed = tallies + edge_weight * edge_words.probabilities(rules["path"], rules["target"])
+    else:
+        smoothed = tallies + _ORIENTATION_PRIOR
     probability = smoothed / smoothed.sum(2, keepdim=True)
     pairs = PhrasePairs(
         target=rules["target"],

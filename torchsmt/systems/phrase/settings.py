@@ -1,6 +1,7 @@
 """The settings of the phrase system."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from torchsmt.rules.settings import Smoothing
 from torchsmt.settings import bounded
@@ -15,6 +16,10 @@ class TableSettings:
     smoothing: Smoothing = "kneser-ney"
     max_options: int = bounded(100, 0)  # translations stored for a source phrase; 0 keeps all
     max_singleton_length: int = bounded(30, 1)  # longer source phrases must be seen twice
+    edge_words: float = bounded(4.0, 0)  # occurrences for which they count in a pair's orientation
+    # Whether a common word that often has no link may translate as nothing. With "auto" it may not,
+    # unless `small_features` are added and the target is the shorter side.
+    deletions: Literal["auto", "yes", "no"] = "auto"
 
 
 @dataclass(frozen=True)
