@@ -5,6 +5,7 @@ import pytest
 import torch
 from torch.func import functional_call
 
+from tests.features.test_similar import learned
 from tests.toy import lines_of, sentences_of
 from torchsmt.features import Edges
 from torchsmt.features.beam_search import translate_alone
@@ -65,10 +66,12 @@ def test_gradients(toy_model, sentences, kind):
 
 
 @pytest.mark.parametrize("system", ["phrase", "psdig", "qpdg"])
-@pytest.mark.parametrize("kind", ["sparse", "joint", "classes"])
+@pytest.mark.parametrize("kind", ["sparse", "joint", "classes", "similar"])
 def test_the_search_and_the_replay_agree(toy_model, sentences, system, kind):
     classes = toy_model.system("combined").scorer["ClassLM"]
-    feature = classes if kind == "classes" else randomized(TRAINABLE[kind])
+    pairs = [(["la", "kano"], ["the", "dog"], [(0, 0), (1, 1)]), (["mira"], ["cat"], [(0, 0)])]
+    fixed = {"classes": classes, "similar": learned(pairs, 2)}
+    feature = fixed[kind] if kind in fixed else randomized(TRAINABLE[kind])
     for name in ("phrase", system):
         if "Added" not in toy_model.system(name).scorer.columns:
             toy_model.system(name).scorer.add("Added", feature)

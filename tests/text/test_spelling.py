@@ -176,3 +176,15 @@ def test_spans_and_tags_in_a_script_without_spaces(tmp_path):
     )
     lines = ["$HOME跑。", "<b>狗跑。</b>狗跑。"]
     assert model.translate(lines) == ["$HOME run.", "<b>Dogs run.</b> Dogs run."]
+
+
+@pytest.mark.parametrize(("corpus_end", "expected"), [(";", "Ka mi;"), (":", "Ka mi:")])
+def test_a_final_colon_fares_as_in_the_corpus(tmp_path, corpus_end, expected):
+    pairs = [
+        ("He said:", f"Ka mi{corpus_end}"),
+        ("He went.", "Ka lo."),
+        ("We said.", "Ni mi."),
+    ] * 30
+    sides = (write(tmp_path / f"{n}.txt", side) for n, side in enumerate(zip(*pairs, strict=True)))
+    torchsmt.train(*sides, tmp_path / "model", settings={"tune.tuner": "none"})
+    assert torchsmt.load(tmp_path / "model").translate(["He said:"]) == [expected]

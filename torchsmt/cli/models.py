@@ -85,8 +85,9 @@ def export(options: Namespace) -> None:
     unasked = listed(settings.features) if settings.features == settings.small_features else []
     if unasked:
         log.warning(
-            "Moses has no %s, so tune the export again, or train with --set small_features=.",
-            " or ".join(unasked),
+            "Moses has no %s and no deletions, so tune the export again, "
+            "or train with --set small_features=.",
+            ", ".join(unasked),
         )
     print(write_moses(system, Path(options.out), without=unasked))
 

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from torchsmt.imports import users_fault
 from torchsmt.ops.ragged import Ragged
@@ -16,6 +16,13 @@ def word_counts(corpus: Bundle, side: str) -> Counter[str]:
     words = Vocabulary.from_tensor(corpus[f"{side}_vocabulary"]).words
     counts = corpus.ragged(side).values.bincount().tolist()
     return Counter({word: count for word, count in zip(words, counts, strict=False) if count})
+
+
+def unknown_share(sentences: Iterable[Sequence[str]], corpus: Bundle, side: str) -> float:
+    """The share of the sentences' words that this side of the corpus lacks. Signs do not count."""
+    known = word_counts(corpus, side)
+    words = [word for sentence in sentences for word in sentence if any(map(str.isalpha, word))]
+    return sum(word not in known for word in words) / max(len(words), 1)
 
 
 def learn_steps(

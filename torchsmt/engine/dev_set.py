@@ -36,7 +36,7 @@ class DevSet:
     pipelines: Pipelines
 
     @staticmethod
-    def of(documents: Sequence[Document], pipelines: Pipelines) -> "DevSet":
+    def of(documents: Sequence[Document], pipelines: Pipelines, quietly: bool = False) -> "DevSet":
         """From the source and its references, without the lines that lack a side."""
         plain_target = TextPipeline(lowercase=pipelines[1].lowercase)
         reading = pipelines[1].without_look_up(), plain_target
@@ -48,7 +48,8 @@ class DevSet:
         ]
         if not any(rows):
             raise InputError(f"{documents[0].name} has no sentence with a reference to tune on.")
-        if unusable := sum(not row for row in rows):
+        unusable = sum(not row for row in rows)
+        if unusable and not quietly:
             log.warning("Left out %d dev lines with an empty or over-long side.", unusable)
         sentences, words = zip(*chain.from_iterable(rows), strict=True)
         return DevSet(sentences, list(zip(*words, strict=True)), pipelines)

@@ -1,4 +1,4 @@
-"""When the phrase system is given `small_features` unasked, and the settings that come with them."""
+"""When the phrase system is given `small_features` unasked, and the settings that go along."""
 
 from dataclasses import replace
 

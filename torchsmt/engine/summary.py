@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from torchsmt.corpus.encoded import Findings
-from torchsmt.corpus.pieces import word_counts
+from torchsmt.corpus.pieces import unknown_share
 from torchsmt.corpus.segments import Document, text_of
 from torchsmt.engine.request import Request
 from torchsmt.engine.training import Trained
@@ -24,7 +24,7 @@ def summary(trained: Trained) -> str:
     lines = [f"Pairs: {findings.kept:,} kept", *(f"  {notice}" for notice in findings.notices())]
     text = trained.engine.settings.text
     lines.append(f"Units: {describe((text.source_pieces, text.target_pieces))}")
-    unknown = _unknown_share(trained)
+    unknown = _unknown_on_dev(trained)
     if unknown is not None:
         lines.append(f"Unknown words on dev: {unknown:.1%}")
     lines += _scores(trained)
@@ -34,13 +34,11 @@ def summary(trained: Trained) -> str:
     return "\n".join(lines)
 
 
-def _unknown_share(trained: Trained) -> float | None:
+def _unknown_on_dev(trained: Trained) -> float | None:
     if trained.dev is None:
         return None
-    known = word_counts(trained.text.bundle, "source")
-    forms = (form for prepared in trained.dev.prepared for form in prepared.passage.forms)
-    words = [form for form in forms if any(map(str.isalpha, form))]
-    return sum(word not in known for word in words) / max(len(words), 1)
+    sentences = (prepared.passage.forms for prepared in trained.dev.prepared)
+    return unknown_share(sentences, trained.text.bundle, "source")
 
 
 def _scores(trained: Trained) -> Iterator[str]:

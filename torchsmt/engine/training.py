@@ -47,6 +47,7 @@ from torchsmt.systems.abilities import AdoptsFeatures
 from torchsmt.systems.contract import NGRAMS, WORDS, System
 from torchsmt.systems.registry import SYSTEMS, training_order
 from torchsmt.text.guessing import GUESSER
+from torchsmt.text.languages import base_language
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.tune.loop import Tuned
 
@@ -96,7 +97,7 @@ def train_model(training: Training, stages: Stages) -> Trained:
     text = encode_corpus(inputs, settings, stages)
     inputs = replace(inputs, dev=inputs.dev or held_out_pairs(inputs, text, settings))
     source, target = (TextPipeline.from_bundle(text.bundle.part(name)) for name in TEXT_PARTS)
-    dev = DevSet.of(inputs.dev, (source, target)) if inputs.dev else None
+    dev = DevSet.of(inputs.dev, (source, target), quietly=True) if inputs.dev else None
 
     # 3. Choose between words and subwords. A trial is the rest of training, in small.
     def trial(sample: Artifact, quick: Settings) -> float:
@@ -155,6 +156,7 @@ def _train_on(
         settings.prune,
         stages.workers.threads,
         training.device,
+        (base_language(settings.source_lang), base_language(settings.target_lang)),
     )
     _prepare_needs(resources, needs, settings)
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from torchsmt.corpus.encoded import sample_of
-from torchsmt.corpus.pieces import word_counts
+from torchsmt.corpus.pieces import unknown_share
 from torchsmt.corpus.settings import SIDES
 from torchsmt.engine.dev_set import DevSet
 from torchsmt.engine.settings import Settings
@@ -42,15 +42,16 @@ def choose_sizes(
         return fixed
     dev_words = [p.passage.forms for p in dev.prepared], dev.references[0]
     is_open = [
-        size == AUTOMATIC and _unknown_share(words, corpus, side) >= _LEAST_UNKNOWN
+        size == AUTOMATIC and unknown_share(words, corpus, side) >= _LEAST_UNKNOWN
         for size, words, side in zip(asked, dev_words, SIDES, strict=True)
     ]
     if not any(is_open):
         return fixed
 
+    quick = _quick(settings)
+
     def compute() -> Bundle:
         sample = _sample(text)
-        quick = _quick(settings)
         with _quietly():
             scores = _search(
                 fixed,
@@ -60,7 +61,7 @@ def choose_sizes(
             )
         return Bundle.of(scores=[[*sizes, score] for sizes, score in scores.items()])
 
-    key = [text, dev.checksum(), asked, _quick(settings).to_stored()]
+    key = [text, dev.checksum(), asked, quick.to_stored()]
     cached_stages = stages if settings.tune.metric in METRICS else Stages()
     tried = cached_stages.run("trials", key, compute).bundle["scores"]
     scores = {(source, target): score for source, target, score in tried}
@@ -107,12 +108,6 @@ def _search(
 
 def _best(scores: dict[Sizes, float], fixed: Sizes) -> Sizes:
     return max(scores, key=lambda sizes: scores[sizes] + _MARGIN * (sizes == fixed))
-
-
-def _unknown_share(sentences: Sequence[Sequence[str]], corpus: Bundle, side: str) -> float:
-    known = word_counts(corpus, side)
-    words = [word for sentence in sentences for word in sentence if word[0].isalpha()]
-    return sum(word not in known for word in words) / max(len(words), 1)
 
 
 def _sample(text: Artifact) -> Artifact:

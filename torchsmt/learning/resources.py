@@ -24,6 +24,7 @@ class Resources(TrainingText):
     prune: PruneSettings
     threads: int
     device: torch.device  # that the neural features train on
+    languages: tuple[str, str] = ("", "")  # their two-letter codes, where those are known
     prepared: dict[Need, Artifact] = field(default_factory=dict)  # what the systems need
     # By side, a parser that can give further trees. Given trees and induced ones have none.
     rival_parsers: dict[int, Bundle] = field(default_factory=dict)

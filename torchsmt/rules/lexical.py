@@ -48,12 +48,6 @@ class LexicalTable:
         probability = probability.round(decimals=_DECIMALS)
         return LexicalTable(keys, probability.clamp(min=10**-_DECIMALS))
 
-    def unlinked_share(self, words: int) -> Tensor:
-        """Returns w(null | source word) for each of so many source words."""
-        source_word, target_word = split_key(self.keys)
-        pairs = where(target_word == _NULL)
-        return segment_sum(self.probability[1, pairs], source_word[pairs], words)
-
     def weights(self, pairs: Linked) -> tuple[Tensor, Tensor]:
         """Returns a log weight for every source token, and one for every target token.
 

@@ -24,8 +24,10 @@ class ScaledSpace(ErrorSurface):
         self.current_weights = normalized(problem.weights, problem.tunable)
         feature_spread = self.by_feature.square().mean(1).sqrt()  # [feature]
         self.weight_per_unit = torch.where(self.is_free, 1 / feature_spread, 0.0)
-        free_norm = (self.current_weights.abs() * self.is_free).sum()
-        self.free_norm = free_norm.masked_fill(free_norm == 0, 1.0)
+        in_units = self.by_feature * self.weight_per_unit[:, None]
+        self.correlation = in_units @ in_units.T / in_units.shape[1]  # [feature, feature]
+        spread = self.mean_square_score(self.current_weights).sqrt()
+        self.current_spread = spread.masked_fill(spread == 0, 1.0)
 
     def start(self, spread: float) -> Tensor:
         """Return the point of the current weights at which a list's scores have this spread."""
@@ -36,9 +38,14 @@ class ScaledSpace(ErrorSurface):
         return 1e-3 * spread * self.is_free
 
     def solution(self, point: Tensor) -> Solution:
-        """Return the weights and the sharpness of a point. The free weights keep their norm."""
+        """Return the weights and the sharpness of a point.
+
+        The free weights keep the spread of their scores. If they kept only their norm, a tuner
+        could park it on a rare feature, and so amplify the features whose weights are fixed.
+        """
         sharp_weights = point * self.weight_per_unit
-        sharpness = sharp_weights.abs().sum().clamp(min=1e-12) / self.free_norm
+        point_spread = (point @ self.correlation @ point).clamp(min=1e-12).sqrt()
+        sharpness = point_spread / self.current_spread
         weights = torch.where(self.is_free, sharp_weights / sharpness, self.current_weights)
         return Solution(weights, sharpness)
 

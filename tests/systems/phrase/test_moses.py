@@ -119,7 +119,7 @@ def test_tables_are_those_of_moses(shared):
     )
     corpus = words[0].encode(texts[0]), words[1].encode(texts[1]), links
     source, pairs = build_table(
-        Linked(*corpus), TableSettings(smoothing="none", max_options=0)
+        Linked(*corpus), TableSettings(smoothing="none", max_options=0, edge_words=0)
     ).entries()
     assert len(source) == 795_555
     keys = zip(

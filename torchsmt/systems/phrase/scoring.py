@@ -30,9 +30,6 @@ from torchsmt.systems.phrase.table import PhrasePairs
 
 _ORIENTATION_PRIOR = 0.5  # added to the count of each orientation
 _SIDE_WEIGHT = 0.2  # of the other scores, against p(target | source), in choosing what to store
-_COMMON_SHARE = 0.001  # of the source's tokens, from which on a word may be deleted
-_LEAST_COMMON = 30  # occurrences, likewise
-_OFTEN_UNLINKED = 0.25  # the share of its occurrences without a link, likewise
 _BYTES_PER_WORD = 450  # of memory for a corpus word, for each word of the longest phrase
 
 
@@ -41,8 +38,12 @@ def build_table(
     settings: TableSettings,
     prune: PruneSettings | None = None,
     scratch: Scratch | None = None,
+    deletable: Tensor | None = None,  # [source word]
 ) -> RuleTable:
-    """Returns the scored and pruned phrase table of a word-aligned corpus."""
+    """Returns the scored and pruned phrase table of a word-aligned corpus.
+
+    Where a word that is `deletable` has no link, it makes a pair with no target words.
+    """
     scratch = scratch or Scratch()
     shards = scratch.shards(corpus.lengths, _BYTES_PER_WORD * settings.max_length)
     lexicon = LexicalTable.learn(scratch, map(corpus.select, shards))
@@ -54,7 +55,6 @@ def build_table(
         backward=_SIDE_WEIGHT,
         longest_singleton=settings.max_singleton_length,
     )
-    deletable = _deletable_words(corpus.source, lexicon) if settings.deletions == "yes" else None
     tasks = ((corpus.select(rows), lexicon, settings.max_length, deletable) for rows in shards)
     spills = scratch.spill(_extract_shard, tasks)
     edge_words = None
@@ -63,13 +63,6 @@ def build_table(
         edge_words = EdgeWords.learn(scratch, map(corpus.select, shards), words)
     finish = partial(_table_columns, edge_words, settings.edge_words)
     return build_rule_table(score_rules(scratch, spills, selection, finish))
-
-
-def _deletable_words(source: Ragged, lexicon: LexicalTable) -> Tensor:
-    """Returns, for each source word, whether it is one like "the", which the target may lack."""
-    counts = source.values.bincount()
-    is_common = counts >= max(_COMMON_SHARE * len(source.values), _LEAST_COMMON)
-    return is_common & (lexicon.unlinked_share(len(counts)) >= _OFTEN_UNLINKED)
 
 
 def _extract_shard(
