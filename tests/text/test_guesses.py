@@ -79,22 +79,3 @@ def test_a_name_in_another_script_is_spelled_out(tmp_path):
 def test_vowel_signs_are_letters():
     assert is_letters("राम")
     assert not is_letters("राम2")
-
-
-@pytest.mark.parametrize(("as_name", "expected"), [(False, "la skola"), (True, "la École")])
-def test_a_common_word_with_a_capital_fares_as_in_the_corpus(tmp_path, as_name, expected):
-    words = [latin for _, latin in names(random.Random(2), 60)]
-    pairs = [("the école", "la skola")] * 20
-    pairs += [(f"the {word}", f"la {word[::-1]}") for word in words] * 3
-    pairs += [(f"the {w.title()}", f"la {w.title() if as_name else w[::-1]}") for w in words]
-    pairs += [("the big one", "la gran un")] * 100
-    sides = (write(tmp_path / f"{n}.txt", side) for n, side in enumerate(zip(*pairs, strict=True)))
-    settings = {"tune.tuner": "none", "pretokenized": True}
-    model = torchsmt.train(*sides, tmp_path / "model", settings=settings)
-    assert model.translate(["the École"]) == [expected]
-
-
-def test_a_copied_word_that_comes_to_open_the_sentence_gets_its_capital(toy_model):
-    hypotheses = toy_model.nbest(["Kano zzyx"], 50, system="phrase")[0]
-    opening = {h.text[:4] for h in hypotheses if h.text.lower().startswith("zzyx")}
-    assert opening == {"Zzyx"}

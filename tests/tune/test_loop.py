@@ -1,6 +1,7 @@
 """What holds for every tuner."""
 
 import logging
+from dataclasses import replace
 
 import pytest
 import torch
@@ -67,5 +68,6 @@ def test_a_feature_with_a_fixed_weight_cannot_be_amplified():
     weights = torch.tensor([0.5, 0.5, 0.3])
     tunable = torch.tensor([True, True, False])
     problem = Problem(pool, lambda total: total[..., 0] / 2, weights, tunable, weights)
-    tuned = risk(problem, TuneSettings(), random).weights
-    assert float(tuned[0]) == pytest.approx(0.5, rel=0.1)
+    for _ in range(5):
+        problem = replace(problem, weights=risk(problem, TuneSettings(), random).weights)
+    assert float(problem.weights[0]) == pytest.approx(0.5, rel=0.1)

@@ -85,10 +85,11 @@ def export(options: Namespace) -> None:
     unasked = listed(settings.features) if settings.features == settings.small_features else []
     if unasked:
         log.warning(
-            "Moses has no %s and no deletions, so tune the export again, "
-            "or train with --set small_features=.",
+            "Moses lacks %s, so tune the export again, or train with --set small_features=.",
             ", ".join(unasked),
         )
+    if system.settings.table.deletions == "yes":
+        log.warning("The export leaves out the rules that delete a word, as Moses would.")
     print(write_moses(system, Path(options.out), without=unasked))
 
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import TypeVar
 
 from torchsmt.corpus.segments import Segment, read_segment
@@ -21,6 +22,8 @@ from torchsmt.text.steps import split_word
 Span = TypeVar("Span", Term, Guess)
 Pipelines = tuple[TextPipeline, TextPipeline]
 
+_BRACKETS = "(", ")", "[", "]"
+_SHORT_ENCLOSURE = 3  # tokens
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -109,8 +112,11 @@ def prepare_sentence(
     whole = {place for term in forced for place in range(term.start, term.end)}
     may_guess = source.guesser and source.settings.guess
     guesses = list(_guesses(passage, whole, pipelines)) if may_guess else []
+    kept = _in_short_enclosures(passage)
     if not (source.steps or target.steps):
-        sentence = Sentence(tuple(passage.forms), tree, tuple(forced), guesses=tuple(guesses))
+        sentence = Sentence(
+            tuple(passage.forms), tree, tuple(forced), guesses=tuple(guesses), kept=tuple(kept)
+        )
         return Prepared(passage, sentence, terms)
 
     pieces: list[str] = []
@@ -139,8 +145,26 @@ def prepare_sentence(
         tree if len(pieces) == len(passage.forms) else None,
         tuple(map(in_pieces, forced)),
         guesses=tuple(map(in_pieces, guesses)),
+        kept=tuple(piece for piece, word in enumerate(piece_to_word) if word in kept),
     )
     return Prepared(passage, sentence, terms, piece_to_word)
+
+
+def _in_short_enclosures(passage: Passage) -> list[int]:
+    """The places inside those tags, quotations and brackets that deletions might leave empty."""
+    spans = [range(markup.start, markup.end) for markup in passage.markup]
+    spans += [
+        range(quotation.opener + 1, quotation.closer)
+        for quotation in passage.quotations
+        if quotation.opener is not None and quotation.closer is not None
+    ]
+    brackets = [place for place, form in enumerate(passage.forms) if form in _BRACKETS]
+    spans += [
+        range(opener + 1, closer)
+        for opener, closer in pairwise(brackets)
+        if passage.forms[opener] in _BRACKETS[::2]
+    ]
+    return sorted({place for span in spans if len(span) <= _SHORT_ENCLOSURE for place in span})
 
 
 def _unknown_names(passage: Passage, source: TextPipeline) -> set[int]:

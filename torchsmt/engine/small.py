@@ -33,7 +33,8 @@ def with_small_features(text: Artifact, settings: Settings) -> Settings:
     source_words = len(text.bundle.ragged("source").values)
     target_words = len(text.bundle.ragged("target").values)
     is_shorter = target_words < _SHORTER * source_words
-    wanted = _BEAM | {"table.deletions": "yes" if is_shorter else "no"}
+    in_words = not settings.text.source_pieces  # a piece may be part of a negation
+    wanted = _BEAM | {"table.deletions": "yes" if is_shorter and in_words else "no"}
     defaults = Settings().completed(["phrase"], Code()).by_system["phrase"]
     phrase = dict(settings.by_system["phrase"])
     phrase |= {key: value for key, value in wanted.items() if phrase[key] == defaults[key]}

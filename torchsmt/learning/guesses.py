@@ -25,8 +25,6 @@ _TRANSLATIONS = 2  # that are kept for a word
 _ID_BITS = 21  # a source word and two target words make one 64-bit key
 _RARE = 2  # occurrences of the words that stand in for unknown ones
 _MINED_PAIRS = 1200  # that transliteration is learned from, at most
-_LEAST_RAISED = 30  # common words with a capital, to show what becomes of them
-_MOST_COPIED = 0.1  # the share of those that may be copied, if the others count as translated
 _SYLLABARY = 70  # letters, from which on two of them make an affix
 
 
@@ -125,7 +123,6 @@ def _habits(words: Corpus, entries: Sequence[_Entry]) -> dict[str, Any]:
         "foreign_script": source_script if is_foreign else "",
         "copies_foreign_words": copied > 0.05 * len(in_script),
         "capitals_are_names": _capitals_are_names(words, rare),
-        "translates_capitals": _translates_capitals(entries, rare),
         "shortest_affix": 2 if len(letters) > _SYLLABARY else 4,
         "units": learn_units([(entry.source.lower(), entry.target.lower()) for entry in mined]),
         "spelled_case": max(["lower", "title", "upper"], key=cases.__getitem__),
@@ -156,14 +153,6 @@ def _capitals_are_names(words: Corpus, rare: Sequence[_Entry]) -> bool:
         return True
     has_lower_case = not all(entry.source.isupper() for entry in capitals)
     return has_lower_case and 2 * as_names > len(capitals)
-
-
-def _translates_capitals(entries: Sequence[_Entry], rare: Sequence[_Entry]) -> bool:
-    """Whether a common word with a capital is mostly translated ("Court"), not a name ("Rose")."""
-    common = {entry.source for entry in entries if entry.source.islower()}
-    raised = [e for e in rare if e.source.istitle() and e.source.lower() in common]
-    copied = sum(entry.source.lower() == entry.target.lower() for entry in raised)
-    return len(raised) >= _LEAST_RAISED and copied < _MOST_COPIED * len(raised)
 
 
 def _likely_names(entries: Sequence[_Entry], script: str) -> list[_Entry]:

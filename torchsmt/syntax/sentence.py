@@ -19,6 +19,7 @@ class Sentence:
     terms: tuple[Term, ...] = ()  # translations that a glossary forces
     analyzed: bool = False  # whether the tree is from the model's own parser
     guesses: tuple[Guess, ...] = ()  # translations that are offered for words without a rule
+    kept: tuple[int, ...] = ()  # the positions of words that no rule may translate as nothing
 
     def __len__(self) -> int:
         return len(self.tokens)

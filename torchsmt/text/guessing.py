@@ -3,7 +3,6 @@ and by spelling it in the target's script. They compete with copying it, in the 
 
 import difflib
 import math
-import unicodedata
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -59,12 +58,6 @@ class Guess:
 Offer = tuple[tuple[str, ...], GuessValues]
 
 
-def _with_bare_initial(word: str) -> str:
-    """In lower case, and without an accent on its first letter, as capitals are often typed."""
-    lower = word.lower()
-    return unicodedata.normalize("NFD", lower[0])[0] + lower[1:]
-
-
 class Guesser:
     """`learning/guesses.py` makes its bundle."""
 
@@ -72,7 +65,6 @@ class Guesser:
         self._bundle = bundle
         self._foreign_script: str = bundle["foreign_script"]  # the source's, if the target lacks it
         self._capitals_are_names: bool = bundle["capitals_are_names"]
-        self._translates_capitals: bool = bundle.values.get("translates_capitals", False)
         self._shortest_affix: int = bundle["shortest_affix"]
         self._transliterator = Transliterator(bundle["units"])
         self.offers = lru_cache(maxsize=1 << 14)(self._offers)
@@ -103,8 +95,6 @@ class Guesser:
         is_name = self._is_name(word, is_first)
         if not is_name:
             offers += [*self._compounds(word), *self._relatives(word)]
-        elif self._translates_capitals and word.istitle():
-            offers += self._in_lower_case(word)
         is_foreign = script_of(word) == self._foreign_script
         if is_foreign and not (word.isupper() and word.isascii()):
             offers += self._transliterations(word)
@@ -123,11 +113,6 @@ class Guesser:
             ids = self._bundle["targets"][row].tolist()
             target = tuple(self._target_words.words[word] for word in ids if word)
             yield target, values._replace(log_probability=float(self._bundle["scores"][row]))
-
-    def _in_lower_case(self, word: str) -> Iterator[Offer]:
-        """The translations of "école" for the "Ecole" or "École" of an institution's title."""
-        if known := self._by_bare_initial.get(_with_bare_initial(word)):
-            yield from self._translations_of(known, GuessValues(relative=1.0))
 
     def _relatives(self, word: str) -> Iterator[Offer]:
         """The translations of the likest words among those that start or end as this one does."""
@@ -210,10 +195,6 @@ class Guesser:
         numbers = [n for n in range(len(offsets) - 1) if offsets[n] < offsets[n + 1]]
         words = (self._words.words[n] for n in sorted(numbers, key=self._counts.__getitem__))
         return {word.lower(): word for word in words if is_open_word(word)}
-
-    @cached_property
-    def _by_bare_initial(self) -> dict[str, str]:
-        return {_with_bare_initial(key): word for key, word in self._by_key.items()}
 
     @cached_property
     def _by_start(self) -> list[str]:

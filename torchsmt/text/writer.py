@@ -135,16 +135,9 @@ def _cased(
         text = texts[place]
         word = words[place]
         is_plain = text.islower() and "/" not in text and "@" not in text  # unlike "iPhone"
-        is_moved_copy = word.origin == Origin.COPIED and _is_inner_word(word, passage)
-        if is_plain and (word.origin in _TRANSLATED or is_moved_copy) and not word.is_fixed:
+        if is_plain and word.origin in _TRANSLATED and not word.is_fixed:
             texts[place] = case.capitalize(text)
     return texts
-
-
-def _is_inner_word(word: Word, passage: Passage) -> bool:
-    """Whether a copy is a common word that opened no sentence in the source."""
-    is_free = passage.kinds.keys().isdisjoint(word.sources)
-    return word.token.isalpha() and is_free and min(word.sources, default=0) > 0
 
 
 def _gaps(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsmt.tune.contract import Problem, Solution, normalized
+from torchsmt.tune.contract import Problem, Solution
 from torchsmt.tune.settings import TuneSettings
 from torchsmt.tune.surface import ErrorSurface
 
@@ -21,7 +21,9 @@ class ScaledSpace(ErrorSurface):
 
     def __init__(self, problem: Problem, settings: TuneSettings) -> None:
         super().__init__(problem, settings.anchor)
-        self.current_weights = normalized(problem.weights, problem.tunable)
+        # Later rounds keep the scale of the first, beside the weights that are fixed.
+        is_first_round = torch.equal(problem.weights, problem.initial)
+        self.current_weights = self.initial_weights if is_first_round else problem.weights
         feature_spread = self.by_feature.square().mean(1).sqrt()  # [feature]
         self.weight_per_unit = torch.where(self.is_free, 1 / feature_spread, 0.0)
         in_units = self.by_feature * self.weight_per_unit[:, None]

@@ -68,28 +68,32 @@ def deleting_model(tmp_path_factory):
     sources, targets, links = [], [], []
     for number in range(200):
         first, second = rng.sample(NOUNS, 2)
-        sources.append(f"{'the' if number % 2 else 'a'} {first} sees {second} .")
-        targets.append(f"{first.upper()} VE {second.upper()} .")
+        sources.append(f"{'the' if number % 2 else 'a'} {first} sees {second}.")
+        targets.append(f"{first.upper()} VE {second.upper()}.")
         links.append("1-0 2-1 3-2 4-3")
-    sources[0], targets[0], links[0] = "the .", "JUNK .", "0-0 1-1"
+    sources[0], targets[0], links[0] = "the.", "JUNK.", "0-0 1-1"
     sides = write(folder / "source", sources), write(folder / "target", targets)
-    settings = {
-        "tune.tuner": "none",
-        "pretokenized": True,
-        "phrase.table.deletions": "yes",
-    }
+    settings = {"tune.tuner": "none", "phrase.table.deletions": "yes"}
     links = write(folder / "links", links)
     torchsmt.train(*sides, folder / "model", links=links, settings=settings)
     return folder / "model"
 
 
+@pytest.mark.parametrize(
+    "line", ['"the."', 'dog sees "the" Zork.', "dog sees (the) Zork.", "dog sees <b>the</b> Zork."]
+)
+def test_no_sentence_or_enclosure_is_emptied(deleting_model, line):
+    model = torchsmt.load(deleting_model)
+    model.system("phrase").scorer.set_weights({"WordPenalty0": 0})
+    assert "JUNK" in model.translate([line])[0]
+
+
 def test_a_deleted_word_is_a_step_without_a_target(deleting_model, tmp_path, run):
     model = torchsmt.load(deleting_model)
     model.system("phrase").scorer.set_weights({"WordPenalty0": 0})
-    ((best,),) = model.nbest(["the Zork sees dog ."], 1)
-    assert best.text == "Zork VE DOG ."
+    ((best,),) = model.nbest(["the Zork sees dog."], 1)
+    assert best.text == "Zork VE DOG."
     assert [step.source for step in best.derivation if not step.target] == [(0,)]
-    assert model.translate(["the ."]) == ["JUNK ."]  # and not a bare full stop
 
     run("export", "--model", deleting_model, "--out", tmp_path / "moses")
     exported = torchsmt.load(tmp_path / "moses" / "moses.ini").engine.system("phrase")

@@ -14,9 +14,8 @@ from torchsmt.ops.segments import segment_sum
 from torchsmt.rules.forced import force, outside_terms
 from torchsmt.rules.table import RuleTable, with_forced_rules
 from torchsmt.syntax.sentence import Sentence
+from torchsmt.text.scripts import is_word
 from torchsmt.text.vocabulary import OpenVocabulary
-
-_LEAST_KEPT = 2  # tokens that no rule deletes, such as a word and a full stop
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,9 @@ def collect_options(
     source_without_terms = source.with_values(source.values * is_outside_terms)
     matches = _match_spans(table, source_without_terms)
     pairs, match_to_pairs = table.best_rules(matches.trie_node, scorer, vocabulary, limit)
-    match_to_pairs = _without_emptying(match_to_pairs, pairs["target"], matches, source)
+    match_to_pairs = _with_safe_deletions(
+        match_to_pairs, pairs["target"], matches, sentences, source
+    )
     first_word = matches.first_word[match_to_pairs.value_to_row]  # [option from the table]
     width = matches.width[match_to_pairs.value_to_row]
 
@@ -77,15 +78,28 @@ def collect_options(
     )
 
 
-def _without_emptying(
-    match_to_pairs: Ragged, targets: Ragged, matches: _Matches, source: Ragged
+def _with_safe_deletions(
+    match_to_pairs: Ragged,
+    targets: Ragged,
+    matches: _Matches,
+    sentences: Sequence[Sentence],
+    source: Ragged,
 ) -> Ragged:
-    """Returns the options without the deletions of those sentences that they could empty."""
+    """Returns the options without the deletions of `kept` words, or of all words of a sentence."""
     is_deletion = targets.lengths[match_to_pairs.values] == 0  # [option]
-    sentence = source.value_to_row[matches.first_word[match_to_pairs.value_to_row]]
-    deletable_words = segment_sum(is_deletion.long(), sentence, len(source))  # [sentence]
-    has_enough = source.lengths - deletable_words >= _LEAST_KEPT
-    return match_to_pairs.keep(~is_deletion | has_enough[sentence])
+    if not bool(is_deletion.any()):
+        return match_to_pairs
+    flags = [
+        (is_word(token), position in sentence.kept)
+        for sentence in sentences
+        for position, token in enumerate(sentence.tokens)
+    ]
+    has_letters, is_kept = is_deletion.new_tensor(flags).unbind(1)  # [word]
+    word = matches.first_word[match_to_pairs.value_to_row]  # [option]
+    stays = has_letters.index_fill(0, word[where(is_deletion)], False)
+    has_other_word = segment_sum(stays.long(), source.value_to_row, len(source)) > 0
+    may_go = has_other_word[source.value_to_row] & ~is_kept
+    return match_to_pairs.keep(~is_deletion | may_go[word])
 
 
 def _match_spans(table: RuleTable, text: Ragged) -> _Matches:
