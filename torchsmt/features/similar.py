@@ -100,7 +100,8 @@ class SimilarSentences(StatefulFeature):
         linked_token = text.offsets[link_to_sentence] + edges["source"].values[link_to_source]
 
         def slots(sentence: Tensor, kind: int, first: Tensor | int, second: Tensor) -> Tensor:
-            return evidence.index(mix(sentence, kind, first, second))  # -1 is the row of zeros
+            slot: Tensor = evidence.index(mix(sentence, kind, first, second))
+            return slot  # -1 is the row of zeros
 
         word_slot = slots(word_to_sentence, _WORD, 0, words.values)
         bigram_slot = slots(word_to_sentence, _BIGRAM, previous, words.values)
