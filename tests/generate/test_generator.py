@@ -1,9 +1,11 @@
 import pytest
 import torch
 
+from tests.toy import tree_of
 from torchsmt.engine.parser_training import read_treebank
 from torchsmt.generate.choices import Choices
 from torchsmt.generate.generator import GeneratorSettings, Weights
+from torchsmt.generate.wording import WordForms, settings_of
 from torchsmt.syntax.graphs import Concept, Graph, analyze
 from torchsmt.text.vocabulary import OpenVocabulary
 
@@ -62,3 +64,22 @@ def test_choices_back_off():
         [],
     ]
     assert sum(torch.tensor(p).exp() for _, p in choices.best(["a", "b"], 5)) == pytest.approx(1)
+
+
+def test_signs_markers_and_agents_come_back_from_a_graph():
+    """Each sentence is model-written, and differs from another only in what its graph must keep."""
+    trees = [
+        tree_of("dogs/NOUN/2/nsubj bark/VERB/0/root now/ADV/2/advmod"),
+        tree_of("dogs/NOUN/2/nsubj bark/VERB/0/root ,/PUNCT/4/punct now/ADV/2/advmod"),
+        tree_of("it/PRON/3/nsubj is/AUX/3/cop home/NOUN/0/root"),
+        tree_of("it/PRON/4/nsubj is/AUX/4/cop at/ADP/4/case home/NOUN/0/root"),
+        tree_of(
+            "it/PRON/3/nsubj:pass is/AUX/3/aux:pass seen/VERB/0/root by/ADP/5/case dogs/NOUN/3/obl"
+        ),
+    ]
+    lexicon = WordForms(WordForms.learn([(tree.forms, analyze(tree)) for tree in trees] * 5))
+    for tree in trees:
+        graph = analyze(tree).graph
+        nodes = zip(graph.nodes, settings_of(graph), strict=True)
+        words = [word for node in nodes for word in lexicon.wordings(*node, 1)[0].words]
+        assert sorted(words) == sorted(tree.forms)

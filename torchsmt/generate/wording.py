@@ -10,8 +10,10 @@ from torchsmt.storage.files import Bundle, json_from_tensor, json_to_tensor
 from torchsmt.syntax.graphs import (
     HELPER,
     HELPER_FEATURES,
+    INNER_SIGNS,
     MARKER,
     OBJECT,
+    ROOT,
     SIGN,
     SIGN_FEATURES,
     SUBJECT,
@@ -46,6 +48,7 @@ class Setting(NamedTuple):
     agreement: str
     size: int  # children, counted up to 2
     above: str  # the parent's tag
+    in_passive: bool = False  # whether the parent is passive, so that a subject needs its "by"
 
 
 def settings_of(graph: Graph) -> list[Setting]:
@@ -74,7 +77,8 @@ def settings_of(graph: Graph) -> list[Setting]:
         else:
             agreement = settings[parent].agreement if kind == "Conj" else kind
         above = graph.nodes[parent].tag if parent >= 0 else ""
-        settings.append(Setting(agreement, min(len(graph.children[node]), 2), above))
+        in_passive = parent >= 0 and "Voice=Pass" in graph.nodes[parent].features
+        settings.append(Setting(agreement, min(len(graph.children[node]), 2), above, in_passive))
     return settings
 
 
@@ -89,7 +93,7 @@ def _contexts(concept: Concept, setting: Setting) -> dict[str, list[str]]:
             relation,
             f"{tag} {setting.above} {setting.size}",
         ],
-        MARKER: [relation, setting.above],
+        MARKER: [relation, setting.above, "passive" if setting.in_passive else ""],
         HELPER: [helpers, f"{tag} {inflection}", setting.agreement, lemma[:1].lower()],
         "form": [f"{lemma} {tag} {inflection}", setting.agreement, helpers],
         "ending": [
@@ -211,20 +215,26 @@ class WordForms:
         if known := table.best(context, 3):
             return known
         if role == MARKER:
+            if known := table.best([context[0].replace(ROOT, "Obl", 1)], 3):
+                return known  # a root's marker is written as an oblique's is
             repairs.append(f"no example of the relation {context[0]}")
             marker = [word for word in context[0].partition(":")[2].split("_") if word.islower()]
             return [(_SPACE.join([*marker, _HOLE]), 0.0)]
         if not context[0]:
             return [(_HOLE, 0.0)]
-        repairs.append(f"no example of the features {context[0]} together")
+        if role != SIGN or only_features(context[0], INNER_SIGNS, keep=False):
+            repairs.append(f"no example of the features {context[0]} together")
         items, group = context[0].split("|"), _HOLE
         if role == SIGN:
             signs = read_features(context[0])
             before, after = (
                 [pair[side] for name, pair in _PAIRED.items() if name in signs] for side in (0, 1)
             )
-            end = [signs["End"].replace("¦", "|")] if "End" in signs else []
-            return [(_SPACE.join([*before, _HOLE, *after[::-1], *end]), 0.0)]
+            opening, closing, end = (
+                signs.get(name, "").replace("¦", "|").split() for name in (*INNER_SIGNS, "End")
+            )
+            words = [*opening, *before, _HOLE, *after[::-1], *closing, *end]
+            return [(_SPACE.join(words), 0.0)]
         for item in items:  # each feature on its own, but the tense stays with the auxiliaries
             timed = "|".join(sorted({item, *(i for i in items if i.startswith("Time="))}))
             found = table.best([timed, *context[1:]], 1) or table.best([item, *context[1:]], 1)

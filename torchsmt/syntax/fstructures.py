@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from torchsmt.syntax.conllu import Tree
-from torchsmt.syntax.graphs import OBJECT, SUBJECT, Graph, base, read_features
+from torchsmt.syntax.graphs import OBJECT, ROOT, SUBJECT, Graph, base, read_features
 
 ADJUNCT = "ADJ"
 FRAGMENT = "FRAGMENT"
@@ -55,7 +55,7 @@ def atomic_features(graph: Graph, node: int) -> dict[str, str]:
     concept = graph.nodes[node]
     features = {name.upper(): value for name, value in read_features(concept.features).items()}
     return features | (
-        {"REL": concept.relation} if node and concept.relation not in FUNCTIONS else {}
+        {"REL": concept.relation} if concept.relation not in (*FUNCTIONS, ROOT) else {}
     )
 
 

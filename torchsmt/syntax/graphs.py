@@ -50,8 +50,10 @@ _ENCLOSURES = {
     "(": "Aside",
     "[": "Aside",
 }
+_CLOSERS = frozenset("”»)]")
 HELPER_FEATURES = "Definite", "Aux", "Voice", "Copula", "Neg", "Time"  # expressed by function words
-SIGN_FEATURES = "End", "Quoted", "Aside"
+INNER_SIGNS = "Before", "After"  # the commas and the like on either side of a node's word
+SIGN_FEATURES = "End", "Quoted", "Aside", *INNER_SIGNS
 
 
 class Concept(NamedTuple):
@@ -139,6 +141,11 @@ def base(relation: str) -> str:
     return relation.partition(":")[0]
 
 
+def as_root(relation: str) -> str:
+    """A root keeps its marker: "Obl:in" becomes "Root:in", as in "He is in a bar"."""
+    return ROOT + relation.removeprefix(base(relation))
+
+
 def read_features(features: str) -> dict[str, str]:
     return dict(item.partition("=")[::2] for item in features.split("|") if "=" in item)
 
@@ -187,7 +194,7 @@ def analyze(tree: Tree, content: Collection[int] = (), absorbed: Collection[int]
         for word, role in enumerate(roles)
         if not role
     }
-    concepts[roots[0]] = concepts[roots[0]]._replace(relation=ROOT)
+    concepts[roots[0]] = concepts[roots[0]]._replace(relation=as_root(concepts[roots[0]].relation))
     positions = list[int]()
     parents = []
     stack = [(roots[0], -1)]
@@ -257,6 +264,9 @@ def _concept(
                 features[_ENCLOSURES[form]] = "Yes"
             elif other == len(tree) - 1:
                 features["End"] = form.replace("|", "¦")
+            elif form not in _CLOSERS:
+                side = INNER_SIGNS[other > word]
+                features[side] = f"{features.get(side, '')} {form}".strip().replace("|", "¦")
         else:
             features |= _helper_features(form, lemma, kind, morphology[other], features)
     relation = _RELATIONS.get(label) or _RELATIONS.get(base(label)) or base(label).capitalize()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.rules.table import RuleTable
-from torchsmt.syntax.graphs import ROOT, Graph, base
+from torchsmt.syntax.graphs import Graph, base
 from torchsmt.systems.dgraph.mappings import BARE, IN_CONTEXT, reaches, source_side
 from torchsmt.systems.transfer.fragments import free_fragments, look_up, stored_pieces
 from torchsmt.systems.transfer.graph_model import relation_symbol
@@ -29,6 +29,8 @@ class Values(NamedTuple):
     default_forward: float = 0.0
     default_relation: float = 0.0
     relation: float = 0.0
+    nodes: float = 0.0
+    deletion: float = 0.0
 
 
 def find_mappings(
@@ -55,9 +57,14 @@ def find_mappings(
             for piece, origin, backward, forward in tables.defaults(inputs[sentence], node):
                 fertility = _fertility(tables, graph, [node], [piece])
                 values = Values(
-                    fertility=fertility, size=1, default_lemma=backward, default_forward=forward
+                    fertility=fertility,
+                    size=1,
+                    default_lemma=backward,
+                    default_forward=forward,
+                    nodes=1,
                 )
                 found.append(Option(sentence, (node,), (piece,), "", values, 0, origin))
+    found = [option for option in found if inputs[option.sentence].allows(option)]
     return [
         whole for option in found for whole in _completed(tables, option, graphs[option.sentence])
     ]
@@ -80,7 +87,13 @@ def _stored(
         _in_common(graph.nodes[member].features, names[features]) for member, features in seen
     )
     values = Values(
-        backward, forward, _fertility(tables, graph, members, pieces), total, matched=matched
+        backward=backward,
+        forward=forward,
+        fertility=_fertility(tables, graph, members, pieces),
+        size=total,
+        matched=matched,
+        nodes=len(pieces),
+        deletion=_deletion(tables, graph, members, pieces),
     )
     return Option(
         sentence,
@@ -105,15 +118,22 @@ def _fertility(
     return total
 
 
+def _deletion(
+    tables: Tables, graph: Graph, members: Sequence[int], pieces: Sequence[Piece]
+) -> float:
+    """The log probability of leaving out the lemmas that no piece translates."""
+    translated = {piece.source for piece in pieces}
+    deleted = (graph.nodes[member] for member in members if member not in translated)
+    return sum(tables.deletion_score(concept.lemma) for concept in deleted)
+
+
 def _completed(tables: Tables, option: Option, graph: Graph) -> Iterator[Option]:
     """With a relation mapping, if the option has no relation of its own."""
     root, pieces = option.members[0], option.pieces
     if not pieces or pieces[0].relation:
         yield from [option] if pieces or root else []  # the root is never deleted
         return
-    learned = (
-        tables.relations(graph, root, pieces[0].tag, _RELATIONS_TRIED) if root else [(ROOT, 0.0)]
-    )
+    learned = tables.relations(graph, root, pieces[0].tag, _RELATIONS_TRIED)
     for relation, score in learned or [(base(graph.nodes[root].relation), 0.0)]:
         values = option.values._replace(relation=score, default_relation=1.0)
         yield option._replace(

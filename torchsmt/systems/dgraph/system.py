@@ -27,10 +27,14 @@ from torchsmt.systems.transfer.options import Input, Option
 from torchsmt.systems.transfer.system import (
     ANCHOR,
     GRAPH_MODEL,
+    MOVEMENTS,
     GraphModel,
     TransferSystem,
     generator_scores,
+    movements,
 )
+
+_WEIGHS_CONTENT = "weighs_content"
 
 
 class DgraphSystem(TransferSystem):
@@ -42,8 +46,10 @@ class DgraphSystem(TransferSystem):
         "Size": ("size", "mappings"),
         "FeaturesMatched": ("matched",),
         "Defaults": ("default_lemma", "default_forward", "default_relation", "relation"),
+        "Nodes": ("nodes",),
+        "Deletion": ("deletion",),
     }
-    of_sentences = "Generator", WORD_PENALTY
+    of_sentences = MOVEMENTS, "Generator", WORD_PENALTY
     settings: DgraphSettings
 
     def __init__(self, parts: Parts, settings: DgraphSettings) -> None:
@@ -76,6 +82,14 @@ class DgraphSystem(TransferSystem):
             LANGUAGE_MODEL: language_model_of(self),
             WORD_PENALTY: WordPenalty(),
         }
+        if parts["mappings"].values.get(_WEIGHS_CONTENT):  # older models have no such weights
+            features |= {
+                "Nodes": Column("Nodes", {"count": 0.3}, "number of target nodes"),
+                "Deletion": Column(
+                    "Deletion", {"log_probability": 0.1}, "how often the deleted lemmas are deleted"
+                ),
+                MOVEMENTS: movements(-0.1),
+            }
         self.scorer = LogLinear(features)
         self.scorer.set_weights({LANGUAGE_MODEL: 0.1, WORD_PENALTY: -0.3})
 
@@ -87,7 +101,8 @@ class DgraphSystem(TransferSystem):
             pairs = TreePairs(trees[0].bundle, trees[1].bundle, resources.linked.links)
             model = wanted.order, wanted.min_count, True
             corpus = GraphCorpus(scratch, pairs, resources.sample_words, wanted.defaults, model)
-            return corpus.to_bundle(learn_mappings(corpus, wanted, resources.prune))
+            bundle = corpus.to_bundle(learn_mappings(corpus, wanted, resources.prune))
+            return Bundle(bundle.tensors, bundle.values | {_WEIGHS_CONTENT: True})
 
         inputs = *trees, resources.links, wanted, resources.prune
         return {

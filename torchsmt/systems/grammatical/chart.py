@@ -13,7 +13,7 @@ from typing import NamedTuple
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.rules.table import RuleTable
 from torchsmt.syntax.fstructures import function_of, unifies
-from torchsmt.syntax.graphs import ROOT, Graph, base
+from torchsmt.syntax.graphs import Graph, base
 from torchsmt.systems.grammatical.extraction import governed, source_key
 from torchsmt.systems.grammatical.notation import Rule
 from torchsmt.systems.grammatical.rules import stored_slots
@@ -84,6 +84,7 @@ def find_rules(
             found += (
                 option for rule in own for option in _apply(rule, sentence, source, node, tables)
             )
+    found = [o for o in found if o.values.users or inputs[o.sentence].allows(o)]
     return [whole for option in found for whole in unified(option, graphs[option.sentence], tables)]
 
 
@@ -98,7 +99,10 @@ def unified(option: Option, graph: Graph, tables: Tables) -> Iterator[Option]:
         choices.append(
             [(r, score, 0) for r, score in learned] or [(base(graph.nodes[child].relation), 0.0, 1)]
         )
-    top = option.pieces[0]._replace(relation="" if option.members[0] else ROOT)
+    relation = ""  # the option above gives it, unless this is the root
+    if option.members[0] == 0:
+        ((relation, _),) = tables.relations(graph, 0, option.pieces[0].tag, 1)
+    top = option.pieces[0]._replace(relation=relation)
     option = option._replace(pieces=(top, *option.pieces[1:]))
     fixed = [(piece.parent, piece.relation) for piece in option.pieces[1:]] + [
         slot[1:] for slot in option.placed

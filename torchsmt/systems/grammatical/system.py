@@ -15,7 +15,6 @@ from torchsmt.features.builtin import (
     lexical_scores,
 )
 from torchsmt.features.loglinear import LogLinear
-from torchsmt.generate.generator import Weights
 from torchsmt.generate.grammar import GenerationGrammar
 from torchsmt.learning.generation import learn_from_target_graphs, learn_generator
 from torchsmt.learning.resources import Resources
@@ -34,9 +33,11 @@ from torchsmt.systems.transfer.options import Input, Option
 from torchsmt.systems.transfer.system import (
     ANCHOR,
     GRAPH_MODEL,
+    MOVEMENTS,
     GraphModel,
     TransferSystem,
     generator_scores,
+    movements,
 )
 
 IN_COVERAGE, OUT_OF_COVERAGE = "in coverage", "out of coverage"
@@ -53,7 +54,7 @@ class GrammaticalSystem(TransferSystem):
         "Predicates": ("predicates",),
         "UserRules": ("users",),
     }
-    of_sentences = "Movements", "Generator", WORD_PENALTY
+    of_sentences = MOVEMENTS, "Generator", WORD_PENALTY
     settings: GrammaticalSettings
 
     def __init__(self, parts: Parts, settings: GrammaticalSettings) -> None:
@@ -68,9 +69,7 @@ class GrammaticalSystem(TransferSystem):
             "Rules": Column("Rules", counts, "number of rules of each kind"),  # 5, 6, 7
             GRAPH_MODEL: GraphModel(model, parts[_RULES]["known"], sees_relations=False),  # 8
             "Predicates": Column("Predicates", {"count": 0.3}, "number of target predicates"),  # 9
-            "Movements": Column(
-                "movements", {"count": -0.05}, "constituents that leave their source order"
-            ),  # 10
+            MOVEMENTS: movements(-0.05),  # 10
             "Generator": generator_scores(repairs=-0.2),  # 11
             LANGUAGE_MODEL: language_model_of(self),  # 12
             WORD_PENALTY: WordPenalty(),  # 13
@@ -115,9 +114,6 @@ class GrammaticalSystem(TransferSystem):
         return inputs, find_rules(
             inputs, self.table, self.tables, self.user_rules, self.scorer, *limits
         )
-
-    def generator_weights(self) -> Weights:
-        return super().generator_weights()._replace(movement=self.scorer.weights_of("Movements")[0])
 
     def notes(self, source: Input, repairs: list[str], cut: bool) -> list[str]:
         faults = [f"FRAGMENT parse of {source.chunks} chunks"] * (source.chunks > 1) + repairs

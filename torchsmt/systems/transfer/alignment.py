@@ -13,9 +13,10 @@ from torchsmt.jobs.scratch import Scratch, Spill
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.segments import segment_top_k
 from torchsmt.storage.files import Bundle
-from torchsmt.syntax.graphs import Analysis
+from torchsmt.syntax.graphs import Analysis, Graph
 from torchsmt.text.vocabulary import Vocabulary
 
+_MODIFIERS = "Compound", "Attrib"
 _RELIABLE = 0.1  # the Model 1 probability, both ways, at which the dictionary adds a link
 
 
@@ -112,8 +113,31 @@ def align_graphs(
                 pairs.append((node, places[entry.target]))
     partner: dict[int, int] = {}
     taken = set()
-    for left, right in [*pairs, (0, 0)]:
+    for left, right in pairs:
         if left not in partner and right not in taken:
             partner[left] = right
             taken.add(right)
+    partner = _with_heads(source.graph, target.graph, partner)
+    if 0 not in partner and 0 not in partner.values():
+        partner[0] = 0
     return partner
+
+
+def _with_heads(source: Graph, target: Graph, partner: dict[int, int]) -> dict[int, int]:
+    """Moves a noun's partner up from a modifier to its unaligned head.
+
+    "Tennisball" is often linked to "tennis" alone. Once its partner is "ball", "tennis" hangs
+    unaligned below that, and so belongs to the same mapping.
+    """
+    lifted = dict(partner)
+    taken = set(partner.values())
+    for left, right in partner.items():
+        head = target.parents[right]
+        above = source.parents[left]
+        is_free_head = head >= 0 and head not in taken and target.nodes[head].tag == "NOUN"
+        has_own_head = above >= 0 and above not in partner and source.nodes[above].tag == "NOUN"
+        is_modifier = target.nodes[right].relation in _MODIFIERS
+        if source.nodes[left].tag == "NOUN" and is_modifier and is_free_head and not has_own_head:
+            lifted[left] = head
+            taken.add(head)
+    return lifted

@@ -49,3 +49,10 @@ class Input:
     guesses: dict[int, list[Guess]]  # by node: what may stand in place of its copy
     complete: dict[int, str]  # by term: the feature that names the function words it brings along
     chunks: int = 1  # of a fragmentary analysis
+    kept: frozenset[int] = frozenset()  # the nodes that must be translated, with their negation
+
+    def allows(self, option: Option) -> bool:
+        if not self.kept:
+            return True
+        translated = {piece.source for piece in option.pieces}
+        return self.kept.intersection(option.members) <= translated

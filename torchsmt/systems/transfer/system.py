@@ -31,6 +31,7 @@ from torchsmt.systems.transfer.tables import Tables
 from torchsmt.text.vocabulary import OpenVocabulary
 
 GRAPH_MODEL = "GraphModel"
+MOVEMENTS = "Movements"
 ANCHOR = 1.0  # the n-best lists show few graphs, so they say little about distant weights
 
 
@@ -49,6 +50,10 @@ class GraphModel(Feature):
 def generator_scores(repairs: float) -> Column:
     outputs = {"wording": 0.1, "features": 0.1, "repairs": repairs, "order": 0.1}
     return Column("generator", outputs, "probability of the wording and the order, and repairs")
+
+
+def movements(weight: float) -> Column:
+    return Column("movements", {"count": weight}, "constituents that leave their source order")
 
 
 class TransferSystem(System):
@@ -75,7 +80,8 @@ class TransferSystem(System):
 
     def generator_weights(self) -> Weights:
         of = self.scorer.weights_of
-        return Weights(of("Generator"), of(LANGUAGE_MODEL)[0], -of(WORD_PENALTY)[0])
+        movement = of(MOVEMENTS)[0] if MOVEMENTS in self.scorer.columns else 0.0
+        return Weights(of("Generator"), of(LANGUAGE_MODEL)[0], -of(WORD_PENALTY)[0], movement)
 
     @abstractmethod
     def notes(self, source: Input, repairs: list[str], cut: bool) -> list[str]:
@@ -110,6 +116,7 @@ class TransferSystem(System):
         columns = {
             name: values[:, [fields.index(field) for field in own]]
             for name, own in self.of_options.items()
+            if name in scorer.columns
         }
         edges = Edges({**columns, "target": decoder.built}, sentences, symbols)
         vectors = scorer.assemble({name: scorer[name](edges) for name in columns}, len(options))
@@ -158,7 +165,7 @@ class TransferSystem(System):
             sentences,
             vocabulary,
         )
-        values = {name: scorer[name](whole) for name in self.of_sentences}
+        values = {name: scorer[name](whole) for name in self.of_sentences if name in scorer.columns}
         values[LANGUAGE_MODEL] = model.score_sentences(said.words)
         features = vectors[said.sentence.new_tensor(chosen)] + scorer.assemble(values, len(chosen))
         derivations = [[options[o] for o in found.options[row]] for row in chosen]
@@ -187,7 +194,7 @@ class TransferSystem(System):
             option = options[number]
             above, first = hangs_from[option.members[0]], len(nodes)
             if (key := (number, relations.get(option.members[0], ""))) not in concepts:
-                concepts[key] = self.tables.concepts(option, source.analysis, key[1])
+                concepts[key] = self.tables.concepts(option, source, key[1])
             nodes += concepts[key]
             parents += [
                 first + piece.parent if piece.parent >= 0 else above for piece in option.pieces

@@ -12,10 +12,12 @@ from torchsmt.generate.wording import COMPLETE
 from torchsmt.storage.files import Bundle, json_from_tensor
 from torchsmt.syntax.graphs import (
     HELPER,
+    INNER_SIGNS,
     MARKER,
-    Analysis,
+    ROOT,
     Concept,
     Graph,
+    as_root,
     base,
     only_features,
     read_features,
@@ -30,7 +32,13 @@ from torchsmt.text.draft import Origin
 from torchsmt.text.vocabulary import Vocabulary
 
 _MEANING = "Neg", "Polarity", "End"  # features that backing off must not forget
+_NEGATED = "Neg=Yes"
 _GUESSES = 4  # at an unknown word, that transfer chooses among
+_MARKERS_TRIED = 4
+_FEATURE_OPTIONS = 4  # of a node, that the generator chooses among
+_RARELY_DELETED = 0.02  # the share that a lemma is taken to have until it is seen more often than
+_DELETION_PRIOR = 5  # this
+_LIKE_ROOTS = ROOT, "Obl", "Nmod", "Advcl", "Conj"  # relations that show what a marker becomes
 _PLAIN_SIGNS = frozenset('.!?()"“”„«»')  # which features stand for, seen in training or not
 _FUNCTION_LABELS = {MARKER: {"case", "mark", "cc"}, HELPER: {"det", "aux", "cop"}}
 
@@ -44,8 +52,8 @@ class Aligned(NamedTuple):
 def _feature_context(source: Concept, lemma: str, tag: str, relation: str) -> tuple[str, ...]:
     """What the features of a translated node depend on."""
     return (
-        f"{tag} {relation == 'Root'} {only_features(source.features, _MEANING)}",
-        source.features,
+        f"{tag} {base(relation) == ROOT} {only_features(source.features, _MEANING)}",
+        only_features(source.features, INNER_SIGNS, keep=False),
         base(relation),
         lemma,
         f"{source.relation} {source.lemma}",
@@ -53,29 +61,57 @@ def _feature_context(source: Concept, lemma: str, tag: str, relation: str) -> tu
 
 
 def _relation_context(graph: Graph, node: int, tag: str) -> tuple[str, ...]:
-    relation = graph.nodes[node].relation
-    return base(relation), relation, tag, graph.nodes[graph.parents[node]].tag
+    """What the relation above a translated node depends on."""
+    concept = graph.nodes[node]
+    if node == 0:
+        return ROOT, concept.relation
+    parent = graph.nodes[graph.parents[node]]
+    return base(concept.relation), concept.relation, tag, parent.tag, parent.lemma, concept.lemma
+
+
+def _sign_context(source: Concept, relation: str) -> tuple[str, ...]:
+    """What the inner signs of a translated node depend on."""
+    return only_features(source.features, INNER_SIGNS), base(relation), source.relation
 
 
 def count_tables(pairs: Iterable[Aligned]) -> dict[str, Any]:
     seen: Counter[str] = Counter()
     kept: Counter[str] = Counter()
-    relations, features = [], []
+    lemmas_seen: Counter[str] = Counter()
+    lemmas_kept: Counter[str] = Counter()
+    relations = []
+    features = []
+    signs = []
     for source, target, partner in pairs:
         for node, concept in enumerate(source.nodes):
             kinds = concept.tag, relation_symbol(base(concept.relation))
             seen.update(kinds)
+            lemmas_seen[concept.lemma] += 1
             if node in partner:
                 kept.update(kinds)
                 other = target.nodes[partner[node]]
-                features.append((_feature_context(concept, *other[:3]), other.features))
-                if node and partner[node]:
+                lemmas_kept[concept.lemma] += 1
+                unsigned = only_features(other.features, INNER_SIGNS, keep=False)
+                features.append((_feature_context(concept, *other[:3]), unsigned))
+                inner_signs = only_features(other.features, INNER_SIGNS)
+                signs.append((_sign_context(concept, other.relation), inner_signs))
+                if (node == 0) == (partner[node] == 0):
                     relations.append((_relation_context(source, node, other.tag), other.relation))
     return {
         "fertility": {kind: (kept[kind] + 0.5) / (count + 1) for kind, count in seen.items()},
         "relations": Choices.learn(relations).counts,
         "features": Choices.learn(features).counts,
+        "signs": Choices.learn(signs).counts,
+        "deletions": {
+            lemma: round(math.log(_deleted_share(lemmas_kept[lemma], count)), 2)
+            for lemma, count in lemmas_seen.items()
+            if count >= _DELETION_PRIOR
+        },
     }
+
+
+def _deleted_share(kept: int, seen: int) -> float:
+    return (seen - kept + _DELETION_PRIOR * _RARELY_DELETED) / (seen + _DELETION_PRIOR)
 
 
 def stored_defaults(
@@ -89,6 +125,18 @@ def stored_defaults(
         return entry.target, usual[entry.target], *(round(math.log(p), 3) for p in both)
 
     return {lemma: list(map(row, entries)) for lemma, entries in dictionary.items()}
+
+
+def _combined(
+    features: list[tuple[str, float]], more: list[tuple[str, float]]
+) -> list[tuple[str, float]]:
+    """The best combinations of one choice from each, with the sum of their scores."""
+    combined = [
+        (write_features(read_features(f"{own}|{other}")), score + other_score)
+        for own, score in features
+        for other, other_score in more
+    ]
+    return sorted(combined, key=lambda choice: -choice[1])[:_FEATURE_OPTIONS] or features
 
 
 class Tables:
@@ -118,6 +166,14 @@ class Tables:
     @cached_property
     def _features(self) -> Callable[..., list[tuple[str, float]]]:
         return lru_cache(1 << 16)(Choices(self._tables["features"]).best)
+
+    @cached_property
+    def _signs(self) -> Callable[..., list[tuple[str, float]]]:
+        return lru_cache(1 << 12)(Choices(self._tables.get("signs", {})).best)
+
+    def deletion_score(self, lemma: str) -> float:
+        """The log probability that a source lemma goes untranslated."""
+        return float(self._tables.get("deletions", {}).get(lemma, math.log(_RARELY_DELETED)))
 
     @cached_property
     def _raising(self) -> Choices:
@@ -156,7 +212,8 @@ class Tables:
                 forced[node] = sentence.tokens[word : word + 1], Origin.COPIED
                 offered = (guess for guess in sentence.guesses if guess.start == word)
                 guesses[node] = sorted(offered, key=lambda guess: -guess.initial_score)[:_GUESSES]
-        return Input(analysis, forced, guesses, complete)
+        kept = frozenset(analysis.owners[word] for word in sentence.kept)
+        return Input(analysis, forced, guesses, complete, kept=kept)
 
     def defaults(self, source: Input, node: int) -> list[tuple[Piece, Origin, float, float]]:
         """The node's translations on its own, with log P(source | target) and log P(target |
@@ -198,9 +255,23 @@ class Tables:
     def relations(self, graph: Graph, node: int, tag: str, most: int) -> list[tuple[str, float]]:
         """What the relation above a node becomes, given its translation's tag. Empty if never
         seen."""
+        if node == 0:
+            return self._root_relations(graph.nodes[0].relation, most)
         return self._relations(_relation_context(graph, node, tag), most, 0.1)
 
-    def concepts(self, option: Option, source: Analysis, relation: str = "") -> list[Concept]:
+    def _root_relations(self, relation: str, most: int) -> list[tuple[str, float]]:
+        """A marker that no root had in training is translated as it is elsewhere. Never empty."""
+        marker = relation.removeprefix(ROOT)
+        for kind in _LIKE_ROOTS if marker else ():
+            if f"{kind}\t{kind}{marker}" in self._tables["relations"]:
+                choices = self._relations((kind, kind + marker), _MARKERS_TRIED, 0.1)
+                best = {as_root(other): score for other, score in reversed(choices)}
+                marked = [choice for choice in best.items() if kind == ROOT or choice[0] != ROOT]
+                if marked:
+                    return sorted(marked, key=lambda choice: -choice[1])[:most]
+        return [(ROOT, 0.0)]
+
+    def concepts(self, option: Option, source: Input, relation: str = "") -> list[Concept]:
         """The option's target nodes. A translated node's features follow those of its source.
 
         `source` is the node translated, or for an inserted node the complement of the option's
@@ -212,7 +283,8 @@ class Tables:
             if piece.source < 0:
                 concepts.append(Concept(*named, piece.features, source=~option.members[0]))
                 continue
-            origin, position = source.graph.nodes[piece.source], source.positions[piece.source]
+            origin = source.analysis.graph.nodes[piece.source]
+            position = source.analysis.positions[piece.source]
             choices = self._features(_feature_context(origin, *named), 3, 0.05)
             if not choices:
                 parts = (
@@ -222,6 +294,9 @@ class Tables:
                 choices = [(write_features(read_features("|".join(parts))), 0.0)]
             elif piece.literal and piece.features:
                 choices = [(f"{own}|{piece.features}", score) for own, score in choices]
+            if piece.source in source.kept and _NEGATED in origin.features:
+                choices = _combined(choices, [(_NEGATED, 0.0)])
+            choices = _combined(choices, self._signs(_sign_context(origin, named[2]), 2, 0.2))
             features = choices[0][0]
             concepts.append(
                 Concept(*named, features, tuple(choices), piece.literal, piece.source, position)
