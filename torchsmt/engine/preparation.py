@@ -43,6 +43,12 @@ class Prepared:
     terms: Sequence[Term]  # the glossary's, over words
     piece_to_word: Sequence[int] | None = None  # if a text step has made pieces
 
+    def keeping(self, places: Sequence[int]) -> "Prepared":
+        """With these words too among those that no rule may delete."""
+        piece_to_word = self.piece_to_word or range(len(self.sentence))
+        pieces = (piece for piece, word in enumerate(piece_to_word) if word in places)
+        return replace(self, sentence=replace(self.sentence, kept=(*self.sentence.kept, *pieces)))
+
     @property
     def has_nothing_to_translate(self) -> bool:
         """As in a line that is only a number or a placeholder."""

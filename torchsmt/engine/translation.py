@@ -15,10 +15,14 @@ from torchsmt.systems.abilities import Delegated, Delegates
 from torchsmt.systems.contract import System
 from torchsmt.systems.decoding import decode
 from torchsmt.text.glossary import Glossary
+from torchsmt.text.languages import base_language
+from torchsmt.text.meaning import NegationCheck, left_out
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.protection import Account, account_for, restore_protected
 from torchsmt.text.recasing import Style
 from torchsmt.text.writer import join_sentences, treat_unknown, write_sentence
+
+_NEGATION_SEARCH = 200  # hypotheses, among which one with a lost negation is sought
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,8 @@ def translate_sentences(
     pipelines = engine.pipelines_for(request.pretokenized)
     lines = prepare(segments, pipelines, Glossary((request.glossary or {}).items(), *pipelines))
     sentences = [sentence for line in lines for sentence in line.sentences]
-    search = _Search(system, pipelines, request.n, threads)
+    negation = NegationCheck.between(*map(base_language, engine.settings.languages))
+    search = _Search(system, pipelines, negation, request.n, threads)
     with job_of(sum(len(prepared.sentence) for prepared in sentences)):
         results = iter(search.run(sentences))
     return [(line, [next(results) for _ in line.sentences]) for line in lines]
@@ -62,6 +67,7 @@ def translate_sentences(
 class _Search:
     system: System
     pipelines: Pipelines
+    negation: NegationCheck
     n: int
     threads: int
 
@@ -71,7 +77,7 @@ class _Search:
         wanted = {p: s for p, s in enumerate(sentences) if not s.has_nothing_to_translate}
         results = {}
         again = {}
-        for place, author, drafts in self._drafts(wanted):
+        for place, author, drafts in self._negated_drafts(wanted):
             prepared = sentences[place]
             accounts = [self._account(prepared, scored) for scored in drafts]
             if accounts[0].is_faithful or not prepared.passage.kinds:
@@ -79,16 +85,34 @@ class _Search:
             else:
                 passage = prepared.passage
                 again[place] = prepare_sentence(passage, prepared.terms, self.pipelines, None, True)
-        for place, author, drafts in self._drafts(again):
+        for place, author, drafts in self._negated_drafts(again):
             accounts = [self._account(again[place], scored) for scored in drafts]
             results[place] = self._finish(again[place], author, drafts, accounts)
         return [results.get(place) or self._copy(s) for place, s in enumerate(sentences)]
 
-    def _drafts(self, sentences: dict[int, Prepared]) -> list[tuple[int, System, list[Scored]]]:
+    def _negated_drafts(
+        self, sentences: dict[int, Prepared]
+    ) -> list[tuple[int, System, list[Scored]]]:
+        """Where the best draft loses a negation, those of a longer list that render it, if any."""
+        results = {key: (author, drafts) for key, author, drafts in self._drafts(sentences, self.n)}
+        doubtful = {
+            key: sentences[key].keeping(lost)
+            for key, (_, drafts) in results.items()
+            if (lost := self.negation.lost(drafts[0].draft, sentences[key].passage))
+        }
+        for key, author, drafts in self._drafts(doubtful, max(self.n, _NEGATION_SEARCH)):
+            passage = sentences[key].passage
+            if faithful := [d for d in drafts if self.negation.is_rendered(d.draft, passage)]:
+                results[key] = author, faithful[: self.n]
+        return [(key, *result) for key, result in results.items()]
+
+    def _drafts(
+        self, sentences: dict[int, Prepared], n: int
+    ) -> list[tuple[int, System, list[Scored]]]:
         """For each sentence: its key, the system that translated it, and its drafts."""
         keys = list(sentences)
         results = []
-        for delegated in self._decode([sentences[key] for key in keys]):
+        for delegated in self._decode([sentences[key] for key in keys], n):
             own_keys = [keys[place] for place in delegated.places]
             lists = [list[Scored]() for _ in own_keys]
             own = [sentences[key] for key in own_keys]
@@ -97,13 +121,13 @@ class _Search:
             results += [(key, delegated.system, d) for key, d in zip(own_keys, lists, strict=True)]
         return results
 
-    def _decode(self, prepared: Sequence[Prepared]) -> list[Delegated]:
+    def _decode(self, prepared: Sequence[Prepared], n: int) -> list[Delegated]:
         sentences = [each.sentence for each in prepared]
         if not sentences:
             return []
         if isinstance(self.system, Delegates):
-            return self.system.delegate(sentences, self.n, self.threads)
-        nbest = decode(self.system, sentences, self.n, self.threads)
+            return self.system.delegate(sentences, n, self.threads)
+        nbest = decode(self.system, sentences, n, self.threads)
         return [Delegated(self.system, list(range(len(sentences))), nbest)]
 
     def _account(self, prepared: Prepared, scored: Scored) -> Account:
@@ -144,6 +168,9 @@ class _Search:
         source, target = self.pipelines
         passage = prepared.passage
         draft = scored.draft
+        missing = set(self.negation.lost(draft, passage))
+        if source.guesser:
+            missing.update(left_out(draft, passage, source.guesser.is_content))
         if passage.style is Style.TITLE and not target.keeps_titles_of(source):
             passage = replace(passage, style=Style.PLAIN)
         if account.matched or not account.is_faithful:
@@ -153,6 +180,7 @@ class _Search:
         text = write_sentence(draft, passage, target)
         repairs = [f"put back {passage.typed[place]}" for place in account.lost]
         repairs += [f"left out {word.token}, which the source lacks" for word in account.invented]
+        repairs += [f"did not translate {passage.typed[place]}" for place in sorted(missing)]
         return Hypothesis(
             text=text,
             system=system,

@@ -21,6 +21,7 @@ _NEIGHBOURS = 4  # on either side of a word in the alphabet, read forwards and b
 _RELATIVES = 3  # whose translations are offered
 _LEAST_SIMILARITY = 0.6
 _SHORTEST_PART = 3  # letters in a part of a compound
+_COMMON_SHARE = 0.0001  # of the corpus's tokens, from which on a word may be a function word
 _JOINT = 2  # letters that may stand after a part, as the s of "Arbeitszeit" does
 
 
@@ -75,6 +76,10 @@ class Guesser:
     def is_doubtful(self, word: str) -> bool:
         """Whether the word may lack a rule of its own."""
         return not self._stands_alone[self._words[word]]
+
+    def is_content(self, word: str) -> bool:
+        """Whether it is too rare for a function word."""
+        return self._counts[self._words[word]] < self._common_count and is_open_word(word)
 
     def stays_whole(self, word: str, is_first: bool) -> bool:
         """Whether it is an unknown name or the like, which no text step may cut."""
@@ -178,6 +183,10 @@ class Guesser:
     @cached_property
     def _counts(self) -> list[int]:
         return list(self._bundle["counts"].tolist())
+
+    @cached_property
+    def _common_count(self) -> float:
+        return _COMMON_SHARE * sum(self._counts)
 
     @cached_property
     def _stands_alone(self) -> list[bool]:

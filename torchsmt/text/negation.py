@@ -32,6 +32,19 @@ _BY_LANGUAGE = {
 }
 
 
+# These often negate nothing: "ne ... que" is "only", and a Japanese な also follows adjectives.
+_UNSURE = {"fr": "ne n'", "ja": "な ん ませ", "ar": "ما", "en": "nor", "ca": "res cap"}
+
+
+def is_listed(language: str) -> bool:
+    return language in _BY_LANGUAGE
+
+
+def sure_negations(language: str) -> frozenset[str]:
+    """Those that a translation has to render."""
+    return negations(language) - set(_UNSURE.get(language, "").split())
+
+
 def negations(language: str) -> frozenset[str]:
     """Those of the language with this two-letter code, or of all that are listed if it is not."""
     lists = [_BY_LANGUAGE[language]] if language in _BY_LANGUAGE else _BY_LANGUAGE.values()
