@@ -70,6 +70,8 @@ class Slip(NamedTuple):
 
 def find_slip(source_lengths: Tensor, target_lengths: Tensor) -> Slip | None:
     """The stretch in which the lengths of the lines most clearly agree better at another offset."""
+    if len(source_lengths) < _LEAST_SLIPPED:
+        return None
     source, target = ((lengths + 1.0).log() for lengths in (source_lengths, target_lengths))
     source = source - source.median()
     target = target - target.median()

@@ -14,6 +14,7 @@ from torchsmt.tune.surface import ErrorSurface
 
 MAX_SWEEPS = 8
 _STEP_PRICE = 0.5  # metric points for moving the scores by their own spread
+_FAIR_SCORE = 5.0  # below which a step is free
 LEAST_GAIN = 0.02  # a sweep that gains fewer metric points is the last
 
 
@@ -50,7 +51,10 @@ class LineSearcher(ErrorSurface):
         self.restarts = settings.restarts
         # Lists vouch only for weights near those that made them, so a step has a price too.
         self.current = normalized(problem.weights, problem.tunable)
-        self.step_coefficients = self.penalty_coefficients(self.current, _STEP_PRICE)
+        # Weights that score next to nothing are not worth staying near.
+        score = float(problem.score(problem.pool.best_statistics(self.current)))
+        price = _STEP_PRICE if abs(score) >= _FAIR_SCORE else 0.0
+        self.step_coefficients = self.penalty_coefficients(self.current, price)
 
     def objective(self, weights: Tensor) -> float:
         step_penalty = self.step_coefficients @ (weights - self.current).square()
