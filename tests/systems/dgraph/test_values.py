@@ -1,4 +1,4 @@
-"""The values of the paper's models, worked out by hand on model-written graphs."""
+"""The values of the paper's models, worked out in full on model-written graphs."""
 
 import math
 
