@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.features.builtin import LanguageModel
-from torchsmt.features.contract import Edges, StatefulFeature
+from torchsmt.features.contract import BundledFeature, Edges
 from torchsmt.features.settings import ClassSettings
 from torchsmt.lm.kneser_ney import estimate
 from torchsmt.lm.model import NGramModel
@@ -17,7 +17,7 @@ from torchsmt.storage.files import Bundle
 from torchsmt.text.vocabulary import RESERVED, UNKNOWN, Vocabulary
 
 
-class ClassLM(StatefulFeature):
+class ClassLM(BundledFeature):
     """Its outputs are log p(class | classes before it) and log p(word | class)."""
 
     meaning = "fluency, in word classes"
@@ -26,8 +26,7 @@ class ClassLM(StatefulFeature):
     emission: Tensor  # [word]
 
     def __init__(self, bundle: Bundle) -> None:
-        super().__init__()
-        self.bundle = bundle
+        super().__init__(bundle)
         self.vocabulary = Vocabulary.from_tensor(bundle["words"])
         class_model = NGramModel.from_bundle(bundle.part("model"))
         self.classes = LanguageModel(class_model, bundle["class"])
@@ -50,13 +49,6 @@ class ClassLM(StatefulFeature):
         emission = (word_counts.clamp(min=1) / class_counts[word_to_symbol]).log()
         parts = {"model": model.to_bundle(), "class": word_to_symbol, "emission": emission}
         return cls(Bundle.of(words=vocabulary.to_tensor(), **parts))
-
-    def to_bundle(self) -> Bundle:
-        return self.bundle
-
-    @classmethod
-    def from_bundle(cls, bundle: Bundle) -> Self:
-        return cls(bundle)
 
     def start(self, sentence: Tensor) -> Tensor:
         return self.classes.start(sentence)

@@ -182,6 +182,21 @@ class StatefulFeature(Feature):
         return self.forward(state, edges)[0]
 
 
+class BundledFeature(StatefulFeature):
+    """A built-in one that is made from a bundle, and is stored as that bundle."""
+
+    def __init__(self, bundle: Bundle) -> None:
+        super().__init__()
+        self.bundle = bundle
+
+    def to_bundle(self) -> Bundle:
+        return self.bundle
+
+    @classmethod
+    def from_bundle(cls, bundle: Bundle) -> Self:
+        return cls(bundle)
+
+
 class GlobalFeature(Feature):
     """A function of a finished hypothesis, which reranks the n-best list."""
 

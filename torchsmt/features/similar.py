@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchsmt.align.links import linked_tokens
-from torchsmt.features.contract import Edges, StatefulFeature
+from torchsmt.features.contract import BundledFeature, Edges
 from torchsmt.features.settings import SimilarSettings
-from torchsmt.ops.hashing import KeyIndex, distinct_rows, mix, pair_key, split_key
+from torchsmt.ops.hashing import KeyIndex, distinct_rows, mix, pair_key, row_sets, split_key
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.ops.segments import segment_max, segment_sum, segment_top_k
 from torchsmt.storage.files import Bundle
@@ -41,15 +41,14 @@ class _Evidence(NamedTuple):
     closest: Tensor  # [slot + 1]: the similarity of the likest neighbour that has it
 
 
-class SimilarSentences(StatefulFeature):
+class SimilarSentences(BundledFeature):
     """Each output is a sum over the words written. The state is the last of them."""
 
     meaning = "wording of the likest training sentences"
     outputs = {"words": 0.1, "closest": 0.3, "bigrams": 0.3, "links": 0.1}
 
     def __init__(self, bundle: Bundle) -> None:
-        super().__init__()
-        self.bundle = bundle
+        super().__init__(bundle)
         self.source = Vocabulary.from_tensor(bundle["source_words"])
         self.target = Vocabulary.from_tensor(bundle["target_words"])
         self.count: int = bundle["neighbours"]
@@ -73,13 +72,6 @@ class SimilarSentences(StatefulFeature):
             target_words=vocabularies[1].to_tensor(),
             neighbours=settings.neighbours,
         )
-        return cls(bundle)
-
-    def to_bundle(self) -> Bundle:
-        return self.bundle
-
-    @classmethod
-    def from_bundle(cls, bundle: Bundle) -> Self:
         return cls(bundle)
 
     def start(self, sentence: Tensor) -> Tensor:
@@ -157,7 +149,9 @@ class _Memory:
     def _similarities(self, text: Ragged) -> Tensor:
         """Return the cosines, as [sentence, training pair]."""
         pairs = len(self.source)
-        sentence, word = split_key(pair_key(text.value_to_row, text.values).unique())
+        sets = row_sets(text)
+        sentence = sets.value_to_row
+        word = sets.values
         weight = self.weight[word]
         norm = segment_sum(weight, sentence, len(text)).sqrt().clamp(min=1e-6)  # [sentence]
         matches = self.word_to_pairs.select(word)

@@ -38,6 +38,12 @@ def split_key(key: Tensor) -> tuple[Tensor, Tensor]:
     return key >> 32, key & 0xFFFFFFFF
 
 
+def row_sets(text: Ragged) -> Ragged:
+    """Returns each row's distinct values, sorted: [[5, 3, 5], [4]] becomes [[3, 5], [4]]."""
+    row, value = split_key(pair_key(text.value_to_row, text.values).unique())
+    return Ragged.from_rows(value, row, len(text))
+
+
 class KeyIndex(nn.Module):
     """A fixed set of 64-bit keys, each with a slot in [0, len).
 

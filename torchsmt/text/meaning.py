@@ -51,4 +51,5 @@ def left_out(draft: Draft, passage: Passage, is_content: Callable[[str], bool]) 
     if not unlinked:
         return []
     with_spare_word = {w.rule for w in draft.words if not w.sources and len(w.form) > 3}
-    return [p for p in unlinked if draft.source_rules[p] not in with_spare_word | draft.dropped]
+    excused = with_spare_word | draft.dropped
+    return [place for place in unlinked if draft.source_rules[place] not in excused]

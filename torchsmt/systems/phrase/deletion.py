@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.align.links import Linked, linked_tokens
-from torchsmt.ops.hashing import pair_key, split_key
+from torchsmt.ops.hashing import row_sets
 from torchsmt.ops.ragged import Ragged, where
 from torchsmt.text.negation import negations
 from torchsmt.text.vocabulary import Vocabulary
@@ -29,25 +29,20 @@ def deletable_words(corpus: Linked, vocabulary: Vocabulary, language: str) -> Te
     is_deletable = is_common & (unlinked_counts >= _OFTEN_UNLINKED * counts)
 
     negating = negations(language)
-    source_sets = _as_sets(corpus.source)
-    target_sets = _as_sets(corpus.target)
+    source_sets = row_sets(corpus.source)
+    target_sets = row_sets(corpus.target)
+    everywhere = target_sets.values.bincount()  # [target word]: the pairs that have it
     for word in where(is_deletable).tolist():
         spelling = vocabulary.words[word].lower()
         is_needed = spelling in negating or any(map(str.isdigit, spelling))
         pairs = source_sets.value_to_row[source_sets.values == word]
-        is_deletable[word] = not is_needed and _largest_rise(pairs, target_sets) < _TELLING
+        is_needed = is_needed or _largest_rise(pairs, target_sets, everywhere) >= _TELLING
+        is_deletable[word] = not is_needed
     return is_deletable
 
 
-def _as_sets(text: Ragged) -> Ragged:
-    """Returns each sentence's distinct words."""
-    sentence, word = split_key(pair_key(text.value_to_row, text.values).unique())
-    return Ragged.from_rows(word, sentence, len(text))
-
-
-def _largest_rise(pairs: Tensor, target_sets: Ragged) -> float:
+def _largest_rise(pairs: Tensor, target_sets: Ragged, everywhere: Tensor) -> float:
     """Returns how much commoner a target word can be in these pairs than in the others."""
-    everywhere = target_sets.values.bincount()
     inside = torch.bincount(target_sets.select(pairs).values, minlength=len(everywhere))
     others = len(target_sets) - len(pairs)
     if others < _LEAST_COMMON:  # the source word is in nearly every pair
