@@ -17,6 +17,7 @@ from torchsmt.features.contract import (
     checked,
     checked_forward,
 )
+from torchsmt.ops.groups import members_of
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.ops.segments import segment_sum
 from torchsmt.search.nbest import NBest
@@ -83,9 +84,11 @@ def _grouped(values: Tensor, value_to_group: Tensor, groups: int) -> tuple[Ragge
 
     The values [a, b, c] in the groups [1, 0, 1] give the rows [[b], [a, c]] and places [0, 0, 1].
     """
-    sorted_groups, order = value_to_group.sort(stable=True)
-    rows = Ragged.from_rows(values[order], sorted_groups, groups)
-    value_to_place = torch.empty_like(order).index_copy(0, order, rows.value_to_column)
+    order = members_of(value_to_group, groups)
+    rows = order.with_values(values[order.values])
+    value_to_place = torch.empty_like(value_to_group).index_copy(
+        0, order.values, order.value_to_column
+    )
     return rows, value_to_place
 
 

@@ -42,8 +42,9 @@ class NBest:
     def spelled(hypotheses: Candidates, vocabulary: OpenVocabulary) -> "NBest":
         """Renumber the words into a vocabulary of just those that occur."""
         used = torch.cat([hypotheses.words.values, hypotheses.notes.values]).unique()
-        occurring = Vocabulary()
-        ids = used.new_tensor([occurring.add(vocabulary.spell(word)) for word in used.tolist()])
+        spellings = vocabulary.spell_all(used.tolist())
+        occurring = Vocabulary(spellings)
+        ids = used.new_tensor(occurring.look_up(spellings))
         words, notes = (
             text.with_values(ids[torch.searchsorted(used, text.values)])
             for text in (hypotheses.words, hypotheses.notes)

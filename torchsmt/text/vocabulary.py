@@ -1,6 +1,7 @@
 """Words as integers."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat
 
 import numpy as np
 import torch
@@ -37,6 +38,9 @@ class Vocabulary:
 
     def __getitem__(self, word: str) -> int:
         return self._ids.get(word, UNKNOWN)
+
+    def look_up(self, words: Iterable[str]) -> list[int]:
+        return list(map(self._ids.get, words, repeat(UNKNOWN)))
 
     def add(self, word: str) -> int:
         if word not in self._ids:
@@ -82,6 +86,17 @@ class OpenVocabulary:
 
     def add(self, word: str) -> int:
         return self.base[word] or self._added.add(word) + self._shift
+
+    def add_all(self, words: Sequence[str]) -> list[int]:
+        """Like `add`, with no Python call for a known word."""
+        known = self.base.look_up(words)
+        return [number or self.add(word) for number, word in zip(known, words, strict=True)]
+
+    def spell_all(self, words: Iterable[int]) -> list[str]:
+        known = self.base.words
+        added = self._added.words
+        size = len(known)
+        return [known[word] if word < size else added[word - self._shift] for word in words]
 
     def ids_in(self, other: Vocabulary) -> Tensor:
         return torch.cat([self.base.ids_in(other), self._added.ids_in(other)[len(RESERVED) :]])

@@ -8,8 +8,9 @@ from torch import Tensor
 from torchsmt.features.contract import Feature
 from torchsmt.metrics.bleu import ORDER
 from torchsmt.metrics.forest_bleu import ngram_keys
+from torchsmt.ops.groups import side_by_side
 from torchsmt.ops.hashing import distinct_rows, row_digests
-from torchsmt.ops.ragged import Ragged, positions
+from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.segments import segment_logsumexp, segment_max, segment_sum
 from torchsmt.search.nbest import NBest
 
@@ -59,7 +60,7 @@ def merge_lists(lists: Sequence[NBest], names: Sequence[str]) -> tuple[NBest, Te
     credit_ids = [pooled.vocabulary.add(CREDIT + name) for name in names]
     system_to_credit = hypothesis_to_entry.new_tensor(credit_ids)
     credits = Ragged.from_padded(torch.where(listed > 0, system_to_credit, -1))
-    notes = _join_rows(credits, merged.hypotheses.notes, like=hypothesis_to_entry)
+    notes = side_by_side([credits, merged.hypotheses.notes])
     return merged.changed(notes=notes), torch.stack([listed, lead, agreement], dim=2)
 
 
@@ -75,18 +76,6 @@ def _pool_lists(lists: Sequence[NBest]) -> tuple[NBest, Tensor]:
     )
     order = pooled.hypotheses.sentence.argsort(stable=True)
     return pooled.select(order), entry_to_system[order]
-
-
-def _join_rows(left: Ragged, right: Ragged, like: Tensor) -> Ragged:
-    """Returns each row of `left` followed by that of `right`. `like` has one integer a row.
-
-    The rows [[a], [b, c]] and [[d], []] become [[a, d], [b, c]].
-    """
-    left_row = positions(like)
-    right_row = positions(like) + len(left)
-    row_pairs = torch.stack([left_row, right_row], dim=1)
-    groups = Ragged.from_lengths(row_pairs.flatten(), torch.full_like(like, 2))
-    return Ragged.cat([left, right]).join(groups)
 
 
 def _leads_and_posteriors(score: Tensor, entry_to_list: Tensor) -> tuple[Tensor, Tensor]:
