@@ -10,6 +10,7 @@ from torchsmt.tune.line_search import line_search
 from torchsmt.tune.mert import mert
 from torchsmt.tune.powell import powell
 from torchsmt.tune.settings import TuneSettings
+from torchsmt.tune.surface import ErrorSurface
 
 pytestmark = pytest.mark.usefixtures("both_forms")
 
@@ -81,3 +82,11 @@ def test_merging_keeps_each_hypothesis_once():
     merged = old.merged(new).merged(old)
     assert merged.sentence.tolist() == [0, 0, 0, 1, 1, 1, 2, 2, 2]
     assert torch.equal(merged.features[2::3], new.features)
+
+
+def test_a_feature_that_varies_only_by_rounding_is_not_tuned():
+    pool = random_pool(0, 5, 10)
+    pool.features[:, 3] *= 1e-7
+    weights = torch.ones(4)
+    problem = Problem(pool, Bleu.score, weights, weights > 0, weights, None)
+    assert ErrorSurface(problem, 0).is_free.tolist() == [True, True, True, False]

@@ -7,6 +7,8 @@ from torchsmt.ops.ragged import Ragged
 from torchsmt.tune.contract import Problem, normalized
 
 _USUAL_SHARE = 0.2  # of the hypotheses, in which a feature differs from the first of their list
+# Of the largest variation of a feature. Less may be rounding, which would get a huge weight.
+_LEAST_VARIATION = 1e-5
 
 
 class ErrorSurface:
@@ -24,7 +26,8 @@ class ErrorSurface:
         list_start = self.lists.offsets[pool.sentence]  # [hypothesis]
         differences = pool.features - pool.features[list_start]
         self.by_feature = differences.T.contiguous()  # [feature, hypothesis]
-        self.is_free = problem.tunable & (self.by_feature != 0).any(1)  # [feature]
+        variation = self.by_feature.abs().amax(1) * problem.tunable  # [feature]
+        self.is_free = variation > _LEAST_VARIATION * variation.max()
         self.initial_weights = normalized(problem.initial, problem.tunable)
         self.anchor_coefficients = self.penalty_coefficients(self.initial_weights, anchor)
 
