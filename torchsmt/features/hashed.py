@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsmt.ops.backend import Array, call, kernel
-from torchsmt.ops.hashing import mix
+from torchsmt.ops.backend import Array, call, kernel, use_kernel
+from torchsmt.ops.hashing import SCRAMBLE, mix
+from torchsmt.ops.ragged import Ragged
 
 Templates = Sequence[Sequence[Tensor]]  # each a conjunction of [example] attributes
 
@@ -30,6 +31,15 @@ class HashedLogistic(nn.Module):
 
         `size` is a power of two.
         """
+        if use_kernel(templates[0][0]):
+            distinct = {id(column): column for attributes in templates for column in attributes}
+            places = {key: place for place, key in enumerate(distinct)}
+            layout = Ragged.from_lists([places[id(column)] for column in own] for own in templates)
+            table = torch.stack(
+                [column.long() for column in torch.broadcast_tensors(*distinct.values())]
+            )
+            slots: Tensor = call(_hashed_slots, table, layout.values, layout.offsets, size)
+            return slots.T
         columns = []
         for template_number, attributes in enumerate(templates):
             digest = mix(*attributes, template_number)
@@ -57,6 +67,24 @@ class HashedLogistic(nn.Module):
         for slot in self.slots(templates, len(self.weight)).unbind(1):
             logits = logits + self.weight.index_select(0, slot)
         return logits
+
+
+@kernel
+def _hashed_slots(attributes: Array, columns: Array, offsets: Array, size: int) -> Array:
+    """Return [template, example] slots, as `mix` gives them. A template is a row of `columns`."""
+    slots = np.empty((len(offsets) - 1, attributes.shape[1]), np.int32)
+    for template in range(len(offsets) - 1):
+        digest = attributes[columns[offsets[template]]] * SCRAMBLE
+        for column in columns[offsets[template] + 1 : offsets[template + 1]]:
+            for example in range(len(digest)):
+                so_far = digest[example]
+                digest[example] = (
+                    (so_far >> 29) ^ (so_far + attributes[column, example] + 1)
+                ) * SCRAMBLE
+        for example, so_far in enumerate(digest):
+            whole = ((so_far >> 29) ^ (so_far + template + 1)) * SCRAMBLE
+            slots[template, example] = (whole >> 32) & (size - 1)
+    return slots
 
 
 @kernel

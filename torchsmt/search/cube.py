@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsmt.ops.groups import marked
 from torchsmt.ops.hashing import recombine
 from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
 from torchsmt.ops.records import Chart, Records
@@ -66,14 +67,20 @@ class _ItemEdges(Records):
 
 
 def intersect(
-    forest: Forest, scores: Tensor, group: Tensor, reader: NGramScorer, beam: Beam
+    forest: Forest,
+    scores: Tensor,
+    group: Tensor,
+    reader: NGramScorer,
+    beam: Beam,
+    lifeline: Tensor | None = None,
 ) -> Forest:
     """Returns the forest of items, whose edges have one feature: their score with the n-gram model.
 
     Nodes of one level with the same `group` compete for the beam. If each node that is a second
-    tail has its group to itself, every sentence keeps a derivation.
+    tail has its group to itself, every sentence keeps a derivation. Where they share groups, a
+    `lifeline` sees to that: a mask of the edges of one derivation, whose nodes always get an item.
     """
-    search = _Search(forest, scores, group, reader, beam)
+    search = _Search(forest, scores, group, reader, beam, lifeline)
     item_edges = _ItemEdges.cat(
         [search.fill_level(nodes, edges) for nodes, edges in forest.levels(forest.head)]
     )
@@ -96,8 +103,15 @@ class _Search:
     """Fills the chart of one forest. A *candidate* is an edge with an item for each tail."""
 
     def __init__(
-        self, forest: Forest, scores: Tensor, group: Tensor, reader: NGramScorer, beam: Beam
+        self,
+        forest: Forest,
+        scores: Tensor,
+        group: Tensor,
+        reader: NGramScorer,
+        beam: Beam,
+        lifeline: Tensor | None,
     ) -> None:
+        self.lifeline = lifeline
         self.forest = forest
         self.edge_scores = scores
         self.node_to_group = group
@@ -125,6 +139,14 @@ class _Search:
     def fill_level(self, nodes: slice, edges: slice) -> _ItemEdges:
         """Adds the items of one level to the chart. Returns the edges into them."""
         edge, left_item, right_item = self._best_candidates(edges)  # [candidate]
+        rescued = 0
+        if self.lifeline is not None:  # each of its edges is a further candidate, at the end
+            safe_edge = where(self.lifeline[edges]) + edges.start
+            safe_items = self.chart.start[self.forest.tails[safe_edge]]
+            edge = torch.cat([edge, safe_edge])
+            left_item = torch.cat([left_item, safe_items[:, 0]])
+            right_item = torch.cat([right_item, safe_items[:, 1]])
+            rescued = len(safe_edge)
         head = self.forest.head[edge]
         left = self.chart.items.select(left_item)
         right = self.chart.items.select(right_item)
@@ -137,7 +159,7 @@ class _Search:
         score = edge_score + left.score + right.score
 
         candidate_to_best = self._recombine(head, state, prefix, score)
-        kept = self._prune(head, score, candidate_to_best)  # [new item]
+        kept = self._prune(head, score, candidate_to_best, rescued)  # [new item]
         prefix_score, _ = self._read_padded(torch.zeros_like(kept), prefix[kept])
         new_items = _Items(head[kept], score[kept], prefix[kept], prefix_score, state[kept])
         item_numbers = self.chart.filled + positions(kept)
@@ -222,14 +244,21 @@ class _Search:
         context = [column * is_below_root for column in (state, *prefix.unbind(1))]
         return recombine([head, *context], score)
 
-    def _prune(self, head: Tensor, score: Tensor, candidate_to_best: Tensor) -> Tensor:
-        """Returns the candidates that become items, by head and then best first."""
+    def _prune(
+        self, head: Tensor, score: Tensor, candidate_to_best: Tensor, rescued: int
+    ) -> Tensor:
+        """Returns the candidates that become items, by head and then best first.
+
+        The last `rescued` candidates survive, if need be as the best that they recombine with.
+        """
         is_best = candidate_to_best == positions(candidate_to_best)
         estimated_score = torch.where(is_best, score + self.future_cost[head], -math.inf)
         group = self.node_to_group[head]
         kept = segment_top_k(
             estimated_score, group, self.group_count, self.beam.size, self.beam.margin
         )
+        if rescued:
+            kept = where(marked(torch.cat([kept, candidate_to_best[-rescued:]]), len(head)))
         kept = kept[score[kept].argsort(descending=True, stable=True)]
         return kept[head[kept].argsort(stable=True)]
 

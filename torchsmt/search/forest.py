@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmt.ops.backend import Array, call, kernel, use_kernel
 from torchsmt.ops.ragged import Ragged, offsets_of, positions, where
 from torchsmt.ops.segments import segment_max, segment_sum, segment_top_k
 from torchsmt.search.semirings import VITERBI, Semiring
@@ -154,6 +156,8 @@ class Forest:
 
     def outside(self, scores: Tensor, inside: Tensor, semiring: Semiring = VITERBI) -> Tensor:
         """Returns for each node the semiring's sum over the ways to complete it to its root."""
+        if semiring is VITERBI and not (scores.requires_grad or inside.requires_grad):
+            return self._best_outside(scores, inside)
         uses = self._tail_uses(scores, inside)
         outside = scores.new_zeros(len(inside) + 1)
         for nodes, level_uses in reversed(list(self.levels(uses.tail))):
@@ -161,6 +165,22 @@ class Forest:
             tail_in_level = uses.tail[level_uses] - nodes.start
             node_count = nodes.stop - nodes.start
             outside[nodes] = semiring.segment_sum(use_outside, tail_in_level, node_count)
+        return outside[:-1]
+
+    def _best_outside(self, scores: Tensor, inside: Tensor) -> Tensor:
+        """Returns the Viterbi `outside`. A maximum can be taken in place, so nothing is sorted."""
+        inside = _with_absent_tail(inside)
+        if use_kernel(scores):
+            outside: Tensor = call(_pushed_down, self.head, self.tails, self.roots, scores, inside)
+            return outside[:-1]
+        edge, slot = (self.tails >= 0).nonzero().unbind(1)  # [use]
+        siblings = self.tails[edge].scatter(1, slot[:, None], -1)  # [use, arity]
+        score = _times_tails(scores[edge], inside, siblings)
+        head = self.head[edge]
+        tail = self.tails[edge, slot]
+        outside = torch.full_like(inside, -math.inf).index_fill(0, self.roots, 0)
+        for _, uses in reversed(list(self.levels(head))):
+            outside.scatter_reduce_(0, tail[uses], outside[head[uses]] + score[uses], "amax")
         return outside[:-1]
 
     def _tail_uses(self, scores: Tensor, inside: Tensor) -> "_TailUses":
@@ -289,6 +309,22 @@ def _slack_cutoffs(
     ranked_count = segment_sum(torch.ones_like(ranked), edge_to_sentence[ranked], sentence_count)
     largest_slack = segment_max(slack[ranked], edge_to_sentence[ranked], sentence_count)
     return torch.where(ranked_count > max_edges, largest_slack, math.inf)
+
+
+@kernel
+def _pushed_down(head: Array, tails: Array, roots: Array, scores: Array, inside: Array) -> Array:
+    """Returns what `Forest._best_outside` does, with the extra last entry."""
+    outside = np.full_like(inside, -np.inf)
+    outside[roots] = 0
+    for edge in range(len(head) - 1, -1, -1):
+        for slot in range(tails.shape[1]):
+            tail = tails[edge, slot]
+            if tail >= 0:
+                score = scores[edge]
+                for other in range(tails.shape[1]):
+                    score += inside[tails[edge, other] if other != slot else -1]
+                outside[tail] = max(outside[tail], outside[head[edge]] + score)
+    return outside
 
 
 def _with_absent_tail(node_values: Tensor) -> Tensor:
