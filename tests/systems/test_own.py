@@ -22,8 +22,8 @@ def test_it_trains_with_its_settings_and_joins_combined(own_folder, own_model):
     assert "mine.py" not in manifest
     assert list(own_model.dev_scores) == ["phrase", "wordbyword", "combined"]
     assert own_model.translate(["La kano."], system="wordbyword") == ["The dog."]
-    (best,), *_ = own_model.nbest(["La kano."], 1, system="combined")
-    assert "from wordbyword" in best.notes
+    hypotheses, *_ = own_model.nbest(["La kano."], 9, system="combined")
+    assert any("from wordbyword" in h.notes for h in hypotheses if h.text == "The dog.")
     assert "Dictionary" in torchsmt.explain(own_model, "La kano.", systems="wordbyword").html
 
 

@@ -35,6 +35,7 @@ def with_small_features(text: Artifact, settings: Settings) -> Settings:
     is_shorter = target_words < _SHORTER * source_words
     in_words = not settings.text.source_pieces  # a piece may be part of a negation
     wanted = _BEAM | {"table.deletions": "yes" if is_shorter and in_words else "no"}
+    wanted |= {"deletion_cost": "SparseLexical" not in settings.small_features}
     defaults = Settings().completed(["phrase"], Code()).by_system["phrase"]
     phrase = dict(settings.by_system["phrase"])
     phrase |= {key: value for key, value in wanted.items() if phrase[key] == defaults[key]}

@@ -132,6 +132,7 @@ def _quick(settings: Settings) -> Settings:
             "align": {"model1_iterations": 3, "hmm_iterations": 2},
             "lm.order": 4,
             "phrase.table.max_length": 4,
+            "phrase.deletion_cost": False,
             "phrase.search": {"stack_size": 20, "candidates": 150, "table_limit": 10},
             "tune": {"tuner": "risk", "rounds": 2, "nbest": 20, "sentences": _TRIAL_DEV},
         }

@@ -13,6 +13,7 @@ from torch import nn
 
 from torchsmt.features.builtin import Guesses, LanguageModel
 from torchsmt.features.contract import Feature
+from torchsmt.features.deletion import DELETIONS, WordDeletion
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.learning.needs import Need
 from torchsmt.lm.model import NGramModel
@@ -58,6 +59,7 @@ class System(nn.Module, ABC):
     defaults: ClassVar[SystemSettings] = SystemSettings()
     builds_on: ClassVar[tuple[str, ...]] = ()
     traits = Traits()
+    reparses = False  # the model's `syntax.reparse`
     scorer: LogLinear
 
     def __init__(self, parts: Parts, settings: Any) -> None:
@@ -96,6 +98,13 @@ def language_model_of(system: System) -> LanguageModel:
 def guess_features(parts: Parts) -> dict[str, Feature]:
     """The feature that scores guesses at unknown words, if the model makes any."""
     return {"Guesses": Guesses()} if GUESSER in parts else {}
+
+
+def deletion_features(system: System) -> dict[str, Feature]:
+    """The feature that prices untranslated words. Models of formats 1 to 4 have none."""
+    if DELETIONS not in system.parts:
+        return {}
+    return {"Deletion": WordDeletion(system.parts[DELETIONS], system.source_vocabulary)}
 
 
 def vocabularies_in(words: Bundle) -> tuple[Vocabulary, Vocabulary]:

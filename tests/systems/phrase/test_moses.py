@@ -31,7 +31,9 @@ def test_odd_tokens_survive_training_and_export(tmp_path):
     again = torchsmt.load(write_moses(model.system(), tmp_path / "moses"))
     assert model.translate(lines) == again.translate(lines) == target
     for ours, theirs in zip(model.nbest(lines, 1), again.nbest(lines, 1), strict=True):
-        assert ours[0].features == pytest.approx(theirs[0].features, abs=1e-4)
+        exported = sorted(theirs[0].features.values())  # Deletion has become a fifth table score
+        assert sorted(ours[0].features.values()) == pytest.approx(exported, abs=1e-4)
+        assert ours[0].score == pytest.approx(theirs[0].score, abs=1e-4)
 
 
 def test_export_keeps_out_of_the_users_files(toy_model, tmp_path):

@@ -38,7 +38,8 @@ def scrambled(system):
 @pytest.mark.parametrize("search", [LatticeSettings(), LatticeSettings(edges=1), NARROW])
 def test_zero_weights_give_the_phrase_systems_best(toy_model, sentences, search):
     system = make(toy_model, search=search)
-    system.scorer.set_weights(dict.fromkeys(system.scorer.names[15:], 0.0))
+    own = set(system.scorer.names) - set(toy_model.system("phrase").scorer.names)
+    system.scorer.set_weights(dict.fromkeys(own, 0.0))
     ours, theirs = decode(system, sentences), decode(toy_model.system("phrase"), sentences)
     assert ours.vocabulary.decode(ours.hypotheses.words) == theirs.vocabulary.decode(
         theirs.hypotheses.words
@@ -54,7 +55,7 @@ def test_each_group_can_be_switched_off(toy_model, sentences, groups):
     )
     assert (system.parser is not None) == groups[2]
     features = decode(system, sentences, 2).hypotheses.features
-    assert features.shape[1] == 22 + sum(itertools.compress([4, 4, 15], groups))
+    assert features.shape[1] == 23 + sum(itertools.compress([4, 4, 15], groups))
 
 
 def test_no_runner_up_beats_the_best_and_steps_form_a_tree(toy_model, sentences):

@@ -17,6 +17,7 @@ from torchsmt.features.builtin import (
     WordPenalty,
 )
 from torchsmt.features.contract import Feature
+from torchsmt.features.deletion import WordDeletion
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.lm.arpa import read_arpa, write_arpa
 from torchsmt.settings import override
@@ -220,8 +221,15 @@ def write_moses(system: PhraseSystem, folder: Path, without: Collection[str] = (
         for name, feature in scorer.of_kind(Feature).items()
         if name not in without and type(feature) is not Guesses  # Moses copies unknown words
     }
+    weights = {
+        name: list(scorer.named_weights().values())[scorer.columns[name]] for name in exported
+    }
+    deletion = exported.pop("Deletion") if type(exported.get("Deletion")) is WordDeletion else None
+    assert deletion is None or isinstance(deletion, WordDeletion)
     for name, feature in exported.items():
-        sized = f"name={name} num-features={len(feature.outputs)} {factors}"
+        if deletion and type(feature) is StoredScores:  # to Moses it is one more of those
+            weights[name] += weights.pop("Deletion")
+        sized = f"name={name} num-features={len(weights[name])} {factors}"
         if type(feature) is StoredScores:
             features.append(f"{_TABLE} {sized} table-limit={search.table_limit} path={phrases}")
         elif type(feature) is LexicalReordering:
@@ -234,17 +242,12 @@ def write_moses(system: PhraseSystem, folder: Path, without: Collection[str] = (
             features.append(f"{kinds[type(feature)]} name={name}")
         else:
             raise InputError(f"Moses has no counterpart of the feature {name}.")
-    weights = list(scorer.named_weights().values())
     sections = {
         "input-factors": ["0"],
         "mapping": ["0 T 0"],
         "distortion-limit": [str(search.distortion_limit)],
         "feature": features,
-        "weight": [
-            f"{name}= {' '.join(map(str, weights[at]))}"
-            for name, at in scorer.columns.items()
-            if name in exported
-        ],
+        "weight": [f"{name}= {' '.join(map(str, own))}" for name, own in weights.items()],
     }
     make_folder(folder)
     # The ini comes first, since it marks the folder as ours if a later write is interrupted.
@@ -252,7 +255,11 @@ def write_moses(system: PhraseSystem, folder: Path, without: Collection[str] = (
         path, [MARKER, *("\n".join([f"\n[{name}]", *body]) for name, body in sections.items())]
     )
     write_tables(
-        system.table, (system.source_vocabulary, system.target_vocabulary), phrases, reordering
+        system.table,
+        (system.source_vocabulary, system.target_vocabulary),
+        phrases,
+        reordering,
+        deletion,
     )
     language_model = scorer.of_kind(LanguageModel)[LANGUAGE_MODEL].model
     write_arpa(arpa, language_model, system.target_vocabulary, always_escape=True)

@@ -20,6 +20,7 @@ from torch import Tensor
 from torchsmt.align.links import check_links, format_links, parse_links
 from torchsmt.align.phrases import ORIENTATIONS
 from torchsmt.errors import InputError
+from torchsmt.features.deletion import WordDeletion
 from torchsmt.ops.ragged import Ragged
 from torchsmt.rules.table import RuleTable
 from torchsmt.storage.files import write_lines
@@ -117,9 +118,16 @@ def _read_entries(path: Path, count: int) -> Iterator[_Entry]:
 
 
 def write_tables(
-    table: RuleTable, vocabularies: tuple[Vocabulary, Vocabulary], phrases: Path, reordering: Path
+    table: RuleTable,
+    vocabularies: tuple[Vocabulary, Vocabulary],
+    phrases: Path,
+    reordering: Path,
+    deletion: WordDeletion | None = None,
 ) -> None:
-    """Writes both tables, sorted by source phrase, as Moses' binarisers need them."""
+    """Writes both tables, sorted by source phrase, as Moses' binarisers need them.
+
+    The value of `deletion` becomes a further score of each pair.
+    """
     source_vocabulary, target_vocabulary = vocabularies
     source, columns = table.entries()
     pairs = PhrasePairs(**columns)
@@ -132,7 +140,8 @@ def write_tables(
     written = (pair for pair, text in enumerate(target_texts) if text)  # Moses deletes no words
     order = sorted(written, key=keys.__getitem__)
 
-    scores = _probability_texts(pairs.scores)
+    further = [deletion.of_rules(source, pairs.links)[:, None]] if deletion else []
+    scores = _probability_texts(torch.cat([pairs.scores, *further], dim=1))
     links = pairs.links.tolist()
     lines = (f"{keys[pair]} {scores[pair]} ||| {format_links(links[pair])}" for pair in order)
     write_lines(phrases, lines)

@@ -50,5 +50,8 @@ class SearchSettings:
 
 @dataclass(frozen=True)
 class PhraseSettings(SystemSettings):
+    # Whether the feature Deletion prices unlinked words. `small_features` bring SparseLexical,
+    # which learns such a price for each common word, and turn this off.
+    deletion_cost: bool = True
     table: TableSettings = TableSettings()
     search: SearchSettings = SearchSettings()

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Self
 import torch
 
 from torchsmt.features.contract import Feature, GlobalFeature
+from torchsmt.features.deletion import DELETIONS
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.rules.table import RuleTable
 from torchsmt.search.nbest import NBest
@@ -13,7 +14,13 @@ from torchsmt.storage.files import Bundle
 from torchsmt.storage.parts import Parts
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.abilities import SpelledForest
-from torchsmt.systems.contract import WORDS, System, guess_features, language_model_of
+from torchsmt.systems.contract import (
+    WORDS,
+    System,
+    deletion_features,
+    guess_features,
+    language_model_of,
+)
 from torchsmt.systems.phrase.decoder import StackDecoder
 from torchsmt.systems.phrase.features import SCORE_NAMES, standard_features
 from torchsmt.systems.phrase.lattice import SearchGraph
@@ -37,7 +44,9 @@ class PhraseSystem(System):
         super().__init__(parts, settings)
         self.table = RuleTable(parts["phrases"])
         self.scorer = scorer or LogLinear(
-            standard_features(SCORE_NAMES, language_model_of(self)) | guess_features(parts)
+            standard_features(SCORE_NAMES, language_model_of(self))
+            | guess_features(parts)
+            | (deletion_features(self) if settings.deletion_cost else {})
         )
 
     @classmethod
@@ -54,9 +63,11 @@ class PhraseSystem(System):
 
     @classmethod
     def learn(cls, resources: "Resources", settings: PhraseSettings) -> dict[str, Bundle]:
-        from torchsmt.systems.phrase.training import learn_phrases  # translating does without
+        from torchsmt.learning.words import learn_deletions  # translating does without these
+        from torchsmt.systems.phrase.training import learn_phrases
 
-        return {"phrases": learn_phrases(resources, settings.table)}
+        deletions = {DELETIONS: learn_deletions(resources)} if settings.deletion_cost else {}
+        return {"phrases": learn_phrases(resources, settings.table), **deletions}
 
     def searches_with(self, name: str, feature: Feature) -> bool:
         return not isinstance(feature, GlobalFeature)

@@ -6,11 +6,13 @@ from dataclasses import replace
 
 from torchsmt.features.contract import Feature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear
+from torchsmt.features.source_context import SourceContext, context_part
 from torchsmt.features.word_order import WordOrder, learn_word_order, target_places
 from torchsmt.jobs.scratch import Scratch
 from torchsmt.learning.language_models import learn_word_classes
 from torchsmt.learning.needs import Need
 from torchsmt.learning.resources import Resources
+from torchsmt.learning.words import learn_source_context
 from torchsmt.ops.ragged import positions
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
@@ -22,7 +24,6 @@ from torchsmt.systems.contract import System, Traits
 from torchsmt.systems.decoding import usually_searched
 from torchsmt.systems.phrase.lattice import SearchGraph
 from torchsmt.systems.phrase.system import PhraseSystem
-from torchsmt.systems.qpdg.context import SourceContext, learn_context
 from torchsmt.systems.qpdg.decoder import LatticeDecoder
 from torchsmt.systems.qpdg.dependencies import count_dependencies
 from torchsmt.systems.qpdg.features import StringToTree, TargetTree, TreeToTree
@@ -63,7 +64,8 @@ class QpdgSystem(System):
             order = WordOrder(parts[_SOURCE]["order"])
             features["SourceOrder"] = SourceOrder(order, self.source_vocabulary)
         if settings.source_context:
-            context = parts[_SOURCE]["context"]
+            name = context_part(settings.context_bits)
+            context = parts[name if name in parts else _SOURCE]["context"]  # as in formats 1 to 4
             features["SourceContext"] = SourceContext(context, self.source_vocabulary)
         self.scorer = LogLinear(features)
         shared = coarse.named_weights().keys() & self.scorer.names
@@ -87,8 +89,11 @@ class QpdgSystem(System):
         parts = {}
         if settings.target_tree:
             parts[_TABLES] = _learn_tables(resources, settings.classes)
-        if settings.word_order or settings.source_context:
-            parts[_SOURCE] = _learn_source_models(resources, settings.context_bits)
+        if settings.word_order:
+            parts[_SOURCE] = _learn_order(resources)
+        if settings.source_context:
+            bits = settings.context_bits
+            parts[context_part(bits)] = learn_source_context(resources, bits)
         return parts
 
     def add_feature(self, name: str, feature: Feature) -> None:
@@ -144,14 +149,14 @@ def _learn_tables(resources: Resources, classes: int) -> Bundle:
     return resources.stages.sharded("phrase-dependencies", inputs, count).bundle
 
 
-def _learn_source_models(resources: Resources, bits: int) -> Bundle:
+def _learn_order(resources: Resources) -> Bundle:
     parsed = resources.source_trees
 
     def compute() -> Bundle:
         source, target, links = resources.linked.select(rows := resources.sample())
         trees = Trees.stored(select_trees(parsed.bundle, rows), source)
         order = learn_word_order(trees, target_places(trees, target, links))
-        return Bundle.of(order=order, context=learn_context(trees, target, links, bits))
+        return Bundle.of(order=order)
 
-    inputs = resources.text, parsed, resources.links, bits
-    return resources.stages.run("source-models", inputs, compute).bundle
+    inputs = resources.text, parsed, resources.links
+    return resources.stages.run("source-order", inputs, compute).bundle

@@ -1,4 +1,4 @@
-"""Beyond the paper: how well a phrase's words suit the syntactic context of their source words.
+"""How well a rule's words suit the syntactic context of their source words.
 
 A logistic model tells a source word's real translations from those that the same word has elsewhere
 in the corpus. Its log odds say how much likelier the context makes a translation.
@@ -13,12 +13,15 @@ from torch import Tensor
 
 from torchsmt.features.contract import Edges, LocalFeature
 from torchsmt.features.hashed import HashedLogistic, Templates
+from torchsmt.ops.groups import marked
 from torchsmt.ops.hashing import distinct_rows
-from torchsmt.ops.ragged import Ragged, expand_ranges, next_where, positions, where
+from torchsmt.ops.ragged import Ragged, next_where, positions, where
 from torchsmt.ops.segments import segment_sum
 from torchsmt.syntax.sentence import trees_of
 from torchsmt.syntax.trees import Trees
 from torchsmt.text.vocabulary import BOS, Vocabulary
+
+context_part = "source-context-{}".format  # the name of the part with up to 2**bits weights
 
 _NO_TRANSLATION = BOS  # stands as the translation of a source word that has no link
 _NEGATIVES = 2  # false translations drawn for each real one
@@ -108,10 +111,8 @@ def _sentence_boundary_words(trees: Trees, node: Tensor) -> tuple[Tensor, list[T
     return words[start], closing_words
 
 
-def _translations(
-    first_node: Tensor, width: Tensor, target: Ragged, links: Ragged
-) -> _Translations:
-    """Returns every word translation within spans of nodes, given their target words and links.
+def _translations(nodes: Ragged, target: Ragged, links: Ragged) -> _Translations:
+    """Returns every word translation within spans, given their nodes, target words and links.
 
     The span [a, b, c] with the target [x, y, z] and the one link (b, y) gives, in this order:
 
@@ -121,10 +122,13 @@ def _translations(
     """
     link_to_span = links.value_to_row
     link_to_token = target.offsets[link_to_span] + links.values[:, 1]
-    link_to_node = first_node[link_to_span] + links.values[:, 0]
+    link_to_place = nodes.offsets[link_to_span] + links.values[:, 0]
+    link_to_node = nodes.values[link_to_place]
     linked = _Translations(link_to_span, link_to_node, target.values[link_to_token])
-    insertions = _unlinked_target_words(first_node, width, target, link_to_token, link_to_node)
-    deletions = _unlinked_source_words(first_node, width, links, link_to_span)
+    insertions = _unlinked_target_words(nodes, target, link_to_token, link_to_node)
+    unlinked = where(~marked(link_to_place, len(nodes.values)))
+    nothing = torch.full_like(unlinked, _NO_TRANSLATION)
+    deletions = _Translations(nodes.value_to_row[unlinked], nodes.values[unlinked], nothing)
     return _Translations(
         span=torch.cat([linked.span, insertions.span, deletions.span]),
         node=torch.cat([linked.node, insertions.node, deletions.node]),
@@ -133,7 +137,7 @@ def _translations(
 
 
 def _unlinked_target_words(
-    first_node: Tensor, width: Tensor, target: Ragged, link_to_token: Tensor, link_to_node: Tensor
+    nodes: Ragged, target: Ragged, link_to_token: Tensor, link_to_node: Tensor
 ) -> _Translations:
     """Returns each unlinked target word with the node that it counts for.
 
@@ -143,34 +147,22 @@ def _unlinked_target_words(
     token_to_node = no_node.scatter_reduce(0, link_to_token, link_to_node, "amax")
     token_to_next_linked = next_where(token_to_node >= 0)
     unlinked = where(token_to_node < 0)
+    unlinked = unlinked[nodes.lengths[target.value_to_row[unlinked]] > 0]
     span = target.value_to_row[unlinked]
 
     next_is_in_span = token_to_next_linked[unlinked] < target.offsets[1:][span]
     last_token = len(target.values) - 1
     next_linked_node = token_to_node[token_to_next_linked[unlinked].clamp(max=last_token)]
-    span_to_last_node = first_node + width - 1
+    span_to_last_node = nodes.values[nodes.offsets[1:] - 1]
     node = torch.where(next_is_in_span, next_linked_node, span_to_last_node[span])
     return _Translations(span, node, target.values[unlinked])
 
 
-def _unlinked_source_words(
-    first_node: Tensor, width: Tensor, links: Ragged, link_to_span: Tensor
-) -> _Translations:
-    """Returns each unlinked source word, with `_NO_TRANSLATION` as its target word."""
-    # Spans may overlap, so their words are laid end to end, and a place is an index into those.
-    place_to_span, place_to_node = expand_ranges(first_node, width)
-    span_start = width.cumsum(0)[link_to_span] - width[link_to_span]  # [link]
-    link_to_place = span_start + links.values[:, 0]
-    link_count = segment_sum(torch.ones_like(link_to_place), link_to_place, len(place_to_node))
-    unlinked = where(link_count == 0)
-    target_word = torch.full_like(unlinked, _NO_TRANSLATION)
-    return _Translations(place_to_span[unlinked], place_to_node[unlinked], target_word)
-
-
 def learn_context(trees: Trees, target: Ragged, links: Ragged, bits: int) -> Tensor:
     """Returns the weights of `SourceContext`, learned from a parsed and word-aligned corpus."""
-    sentence_start = trees.words.offsets[:-1]
-    _, node, real_word = _translations(sentence_start, trees.words.lengths, target, links)
+    _, node, real_word = _translations(
+        trees.words.with_values(positions(trees.head)), target, links
+    )
     source_word, order = trees.words.values[node].sort(stable=True)
     node = node[order]
     real_word = real_word[order]
@@ -206,18 +198,20 @@ class SourceContext(LocalFeature):
     """The log odds of an edge's word translations in their source context, summed."""
 
     meaning = "how the words suit their source's context"
-    outputs = {"log_odds": 0.01}
 
-    def __init__(self, weight: Tensor, vocabulary: Vocabulary) -> None:
+    def __init__(self, weight: Tensor, vocabulary: Vocabulary, initial: float = 0.01) -> None:
         super().__init__()
+        self.outputs = {"log_odds": initial}
         self.model = HashedLogistic(weight)
         self.vocabulary = vocabulary
 
     def forward(self, edges: Edges) -> Tensor:
-        trees = trees_of(edges.sentences, self.vocabulary, self.model.weight.device)
-        first_node = trees.words.offsets[edges["sentence"]] + edges["start"]
-        width = edges["end"] - edges["start"]
-        edge, node, target_word = _translations(first_node, width, edges.target, edges["links"])
+        device = self.model.weight.device
+        trees = edges.once(self, lambda: trees_of(edges.sentences, self.vocabulary, device))
+        source = edges["source"]
+        first_node = trees.words.offsets[edges["sentence"]]
+        nodes = source.with_values(first_node[source.value_to_row] + source.values)
+        edge, node, target_word = _translations(nodes, edges.target, edges["links"])
 
         # The ids of new words depend on the batch, so all of them become 0.
         is_known = target_word < len(edges.vocabulary.base)
