@@ -10,6 +10,7 @@ For example, a use with the words "the house" and one slot X has the units 0, 1 
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -93,7 +94,7 @@ class Layout:
         """
         units = templates.units
         template_count = len(templates)
-        unit_position = _unit_positions(units)
+        unit_position = unit_positions(units)
         # A placement is one slot in one template.
         placement_to_template, slot = expand_ranges(
             self.slots.offsets[templates.use], self.slots.lengths[templates.use]
@@ -188,7 +189,7 @@ class Layout:
         return scores + by_gap[self.gap_offsets[slot, None] + words_before]
 
 
-def _unit_positions(units: Ragged) -> Tensor:
+def unit_positions(units: Ragged) -> Tensor:
     """Returns where in `units.values` each template has its unit 0, its unit 1 and so on.
 
     The templates [[2, 0, 1], [1, 0]] give [1, 2, 0, 4, 3].
@@ -196,6 +197,15 @@ def _unit_positions(units: Ragged) -> Tensor:
     template_start = units.offsets[units.value_to_row]
     unit = template_start + units.values
     return torch.empty_like(template_start).index_copy(0, unit, positions(template_start))
+
+
+class ChainEdges(NamedTuple):
+    """Edges of a forest over chains. Each covers one piece, or a run of pieces."""
+
+    first_piece: Tensor
+    last_piece: Tensor
+    child: Tensor  # the owner that it takes, or -1
+    score: Tensor
 
 
 class Chains:
@@ -225,9 +235,14 @@ class Chains:
         slot_units = where(~is_word)
         # [piece][word], as indices into `layout.target.values`.
         self.words = Ragged.from_rows(index[word_units], unit_to_piece[word_units], len(self.place))
-        children = layout.slots.values[index[slot_units]]
+        self._slot_to_piece = unit_to_piece[slot_units]
+        self._slots = index[slot_units]
+        self.name_children(layout.slots.values)
+
+    def name_children(self, slot_to_owner: Tensor) -> None:
+        """Sets `child`, the owner that each piece takes, from those of the layout's slots."""
         no_child = torch.full_like(self.place, -1)
-        self.child = no_child.index_copy(0, unit_to_piece[slot_units], children)  # [piece]
+        self.child = no_child.index_copy(0, self._slot_to_piece, slot_to_owner[self._slots])
 
     def forest(
         self,
@@ -244,40 +259,49 @@ class Chains:
         those of its children. A column (first piece, last piece, owner) of `skips` lets one owner
         fill a run of slots.
         """
-        piece_to_use = self.templates.use[self.template]
-        piece_to_owner = use_owner[piece_to_use]
         pieces = positions(self.place)
+        columns = torch.stack([pieces, pieces, self.child])
+        if skips is not None:
+            columns = torch.cat([columns, skips], dim=1)
+        first_piece, last_piece, child = columns
+        template_score = use_scores[self.templates.use] + self.templates.score
+        piece_scores = template_score[self.template] * (self.place == 0)  # the first has it all
+        edges = ChainEdges(first_piece, last_piece, child, piece_scores[last_piece])
+        word_ids = self.layout.target.values
+        forest, node_to_owner = self.forest_of(edges, use_owner, phase, sentence, roots, word_ids)
+        return replace(forest, label=last_piece[forest.label]), node_to_owner
+
+    def forest_of(
+        self,
+        edges: ChainEdges,
+        use_owner: Tensor,
+        phase: Tensor,
+        sentence: Tensor,
+        roots: Tensor,
+        word_ids: Tensor,  # like `layout.target.values`
+    ) -> tuple[Forest, Tensor]:
+        """Like `forest`, for any edges. Each is labelled with its place among them."""
+        piece_to_owner = use_owner[self.templates.use[self.template]]
 
         # Owner o is node o. Piece p leads to node `owner_count + p`, or to its owner if it is the
         # last of its chain.
         owner_count = len(phase)
         is_last = self.place == self.slot_count[self.template]
-        piece_to_head = torch.where(is_last, piece_to_owner, owner_count + pieces)
+        piece_to_head = torch.where(is_last, piece_to_owner, owner_count + positions(is_last))
         node_to_owner = torch.cat([positions(phase), piece_to_owner])
-        node_level = self._node_levels(phase, piece_to_owner)
 
-        # An edge covers one piece, or the run of pieces of a skip.
-        first_piece, last_piece, child = torch.stack([pieces, pieces, self.child])  # [edge]
-        if skips is not None:
-            single_pieces = torch.stack([first_piece, last_piece, child])
-            first_piece, last_piece, child = torch.cat([single_pieces, skips], dim=1)
-        continues_chain = self.place[first_piece] > 0
-        previous_node = torch.where(continues_chain, owner_count + first_piece - 1, -1)
-        tails = torch.stack([previous_node, child], 1)  # [edge, 2]
-
-        template_score = use_scores[piece_to_use] + self.templates.score[self.template]
-        piece_scores = template_score * (self.place == 0)  # a chain's first piece has it all
-        piece_words = self.words.with_values(self.layout.target.values[self.words.values])
+        continues_chain = self.place[edges.first_piece] > 0
+        previous_node = torch.where(continues_chain, owner_count + edges.first_piece - 1, -1)
+        piece_words = self.words.with_values(word_ids[self.words.values])
         forest, old_to_new = Forest.arranged(
-            node_level=node_level,
+            node_level=self._node_levels(phase, piece_to_owner),
             node_to_sentence=sentence[node_to_owner],
             roots=roots,
-            head=piece_to_head[last_piece],
-            tails=tails,
-            words=piece_words.select(last_piece),
-            features=piece_scores[last_piece, None],
+            head=piece_to_head[edges.last_piece],
+            tails=torch.stack([previous_node, edges.child], 1),
+            words=piece_words.select(edges.last_piece),
+            features=edges.score[:, None],
         )
-        forest = replace(forest, label=last_piece[forest.label])
         return forest, node_to_owner.index_copy(0, old_to_new, node_to_owner)
 
     def _node_levels(self, phase: Tensor, piece_to_owner: Tensor) -> Tensor:

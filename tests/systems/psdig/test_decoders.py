@@ -110,9 +110,22 @@ def test_the_forest_decoder_equals_enumeration(make, sentences):
     )
     spans = list(zip(uses.rules["first"].tolist(), uses.rules["last"].tolist(), strict=True))
     assert any(first != last for first, last in spans)
+    members, entered = uses.rules["members"].tolist(), uses.rules["entered"].tolist()
+    originals = (uses.rules["remainder"] < 0).nonzero().flatten().tolist()
+    assert max(entered) >= 0
+    copies = {
+        (tuple(members[use]), int(uses.rules["key"][use]), tuple(slots[use])): use
+        for use in range(len(spans))
+    }
 
-    def translations(first, last):
-        for use in (use for use, span in enumerate(spans) if span == (first, last)):
+    def translations(first, last, taken=frozenset()):
+        """`taken` are the words that the rule above has translated."""
+        for use in (use for use in originals if spans[use] == (first, last)):
+            if taken & {*members[use], entered[use]}:
+                continue
+            left = tuple(child for child in slots[use] if child not in taken)
+            if len(left) < len(slots[use]):
+                use = copies[tuple(members[use]), int(uses.rules["key"][use]), left]
             words = targets[use]
             items = [(w,) for w in words] + slots[use]
             for units in itertools.permutations(range(len(items))):
@@ -121,19 +134,23 @@ def test_the_forest_decoder_equals_enumeration(make, sentences):
                         torch.tensor([use]), Ragged.from_lists([units]), local[:1]
                     )
                     score = float(local[use] + scorer.score("Placement", order.values(template)))
-                    yield from ((text, score + s) for text, s in fill([items[u] for u in units]))
+                    filled = fill([items[u] for u in units], use)
+                    yield from ((text, score + s) for text, s in filled)
 
-    def fill(items):
+    def fill(items, use):
         if not items:
             yield (), 0.0
         for width, item in enumerate(items, 1):
             if isinstance(item, tuple):
-                yield from ((item + text, s) for text, s in fill(items[1:]) if width == 1)
+                yield from ((item + text, s) for text, s in fill(items[1:], use) if width == 1)
                 break
             if rank[item] != rank[items[0]] + width - 1:
                 break
+            if width > 1 and entered[use] in items[:width]:
+                break
+            taken = frozenset(members[use] if item == entered[use] else ())
             for (a, s), (b, t) in itertools.product(
-                translations(items[0], item), fill(items[width:])
+                translations(items[0], item, taken), fill(items[width:], use)
             ):
                 yield a + b, s + t
 

@@ -8,10 +8,12 @@ import torch
 
 from tests.toy import tree_of
 from torchsmt.align.model1 import train_model1
+from torchsmt.ops.backend import torch_forms
 from torchsmt.ops.ragged import Ragged
 from torchsmt.syntax.trees import Trees
 from torchsmt.systems.psdig import learners
 from torchsmt.systems.psdig.pairs import (
+    HEURISTICS,
     Heuristics,
     PairModel,
     WordPairs,
@@ -165,3 +167,39 @@ def test_exhaustive_equals_turning_every_cut_on_and_off(seed):
         *tensors(pair), permitted(cuts), RuleSettings(max_size=5, max_ratio=2)
     )
     assert sorted(nodes(found)) == sorted(expected)
+
+
+def test_a_span_that_enters_a_child_is_a_crossing_rule():
+    pair = (
+        tree_of("sitzt/X/0/d auf/X/4/d einer/X/4/d Bank/X/1/d"),
+        tree_of("sits/X/0/d on/X/4/d a/X/4/d bench/X/1/d"),
+    )
+    links = Ragged.from_pairs([[(i, i) for i in range(4)]])
+    with_them, without = (
+        spelled(pair, learners.ngrams(*tensors(pair), links, RuleSettings(crossing=crossing)))
+        for crossing in (True, False)
+    )
+    assert with_them - without == {"sitzt auf -- sits on", "sitzt auf einer -- sits on a"}
+
+
+def test_without_gold_links_the_pair_model_cannot_read_its_labels_off():
+    """The labels are the links. Only the first heuristic says anything else about them."""
+    random = torch.Generator().manual_seed(0)
+    mapped = torch.rand(2000, generator=random) < 0.3
+    heuristics = torch.zeros(2000, len(HEURISTICS))
+    heuristics[:, HEURISTICS.index("linked")] = heuristics[:, HEURISTICS.index("inside")] = mapped
+    heuristics[:, HEURISTICS.index("probability")] = 2 * mapped + torch.randn(
+        2000, generator=random
+    )
+    assert PairModel().fit(heuristics, mapped) == 1
+    model = PairModel()
+    assert 0.7 < model.fit_to_links(heuristics, mapped) < 0.85
+    assert model.weight[HEURISTICS.index("probability")].item() == pytest.approx(2, abs=0.3)
+
+
+def test_the_pair_model_makes_no_tensor_on_the_default_device():
+    heuristics = figure_4_heuristics()
+    model = fit_pairs(heuristics, None)
+    expected = permitted_pairs(heuristics, model).source.tolist()
+    with torch_forms(), torch.device("meta"):
+        assert permitted_pairs(heuristics, model).source.tolist() == expected

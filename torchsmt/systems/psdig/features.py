@@ -67,6 +67,15 @@ class TreeModel(LocalFeature):
         return score[:, None]  # [edge, 1]
 
 
+class CrossingRules(LocalFeature):
+    meaning = "number of rules that take words from inside a child"
+    outputs = {"rules": 0.0}
+
+    def forward(self, edges: Edges) -> Tensor:
+        crosses: Tensor = edges["entered"] >= 0
+        return crosses[:, None].float()
+
+
 def tree_events(trees: Trees) -> Ragged:
     """Returns what the tree model counts: a row (parent word, word) for each node."""
     words = trees.words.values

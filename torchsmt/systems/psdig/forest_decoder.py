@@ -113,6 +113,7 @@ def _translation_forest(uses: Uses, chains: Chains, scorer: LogLinear) -> tuple[
 
     An *owner* is what a use translates. The source nodes come first and the runs after them, so in
     a batch of 9 words, owner 4 is the subtree of node 4 and owner 10 is run 1.
+    Remainders come last.
     """
     trees = uses.trees
     first_top = uses.rules["first"]  # [use]
@@ -122,16 +123,24 @@ def _translation_forest(uses: Uses, chains: Chains, scorer: LogLinear) -> tuple[
     distinct_keys, rootless_to_run = run_keys.unique(return_inverse=True)
     runs = _Runs(*split_key(distinct_keys))
     use_to_owner = first_top.index_copy(0, rootless_uses, len(trees.head) + rootless_to_run)
+    first_remainder = len(trees.head) + len(distinct_keys)
+    remainder = uses.rules["remainder"]
+    use_to_owner = torch.where(remainder >= 0, first_remainder + remainder, use_to_owner)
+    needs_remainder = uses.slot_remainder >= 0
+    slot_to_owner = torch.where(
+        needs_remainder, first_remainder + uses.slot_remainder, uses.slots.values
+    )
+    chains.name_children(slot_to_owner)
 
     # A run is translated after its siblings' own subtrees, and just before their head.
     node_phase = 2 * trees.height
     run_phase = 2 * trees.height[trees.head[runs.first_node]] - 1
-    run_to_sentence = trees.node_to_sentence[runs.first_node]
+    owner_to_node = torch.cat([positions(node_phase), runs.first_node, uses.remainder_to_node])
     return chains.forest(
         use_owner=use_to_owner,
         use_scores=rule_scores(uses, scorer, PLACEMENT),
-        phase=torch.cat([node_phase, run_phase]),
-        sentence=torch.cat([trees.node_to_sentence, run_to_sentence]),
+        phase=torch.cat([node_phase, run_phase, node_phase[uses.remainder_to_node]]),
+        sentence=trees.node_to_sentence[owner_to_node],
         roots=trees.roots,
         skips=_places_for_runs(chains, trees, runs),
     )
@@ -148,7 +157,7 @@ def _places_for_runs(chains: Chains, trees: Trees, runs: _Runs) -> Tensor:
 
     # Try each run at every edge that takes its first node.
     node_to_runs = Ragged.from_rows(positions(runs.first_node), runs.first_node, node_count)
-    edges_with_child = where(chains.child >= 0)
+    edges_with_child = where((chains.child >= 0) & (chains.child < node_count))
     candidates = node_to_runs.select(chains.child[edges_with_child])
     run = candidates.values  # [candidate]
     first_edge = edges_with_child[candidates.value_to_row]
@@ -167,7 +176,8 @@ def _sibling_stretches(chains: Chains, trees: Trees) -> Tensor:
     If A, B and C are neighbouring siblings, the template "the A B ball C" has the four edges "the",
     "A", "B ball" and "C". Their numbers are [1, 2, 2, 3].
     """
-    rank = torch.where(chains.child >= 0, trees.sibling_rank[chains.child], _NO_RANK)
+    takes_subtree = (chains.child >= 0) & (chains.child < len(trees.head))  # and no remainder
+    rank = torch.where(takes_subtree, trees.sibling_rank[chains.child * takes_subtree], _NO_RANK)
     takes_next_sibling = rank == rank.roll(1) + 1
     follows_no_word = chains.words.lengths.roll(1) == 0
     continues_stretch = takes_next_sibling & follows_no_word

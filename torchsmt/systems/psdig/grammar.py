@@ -10,6 +10,10 @@ A rootless treelet starts with a wildcard for the head that its tops share. So "
 left children of one noun, is spelled
 
     WILDCARD * 32 + 31,  den * 32 + 0,  roten * 32 + 0
+
+A crossing treelet has a wildcard for the child that it enters. So "sieht den" is spelled
+
+    sieht * 32 + 31,  WILDCARD * 32 + 1,  den * 32 + 2
 """
 
 from dataclasses import dataclass
@@ -232,19 +236,28 @@ def _spell(members: Array, words: Array, head: Array, symbols: Array) -> int:
     The arithmetic is that of `root_symbols` and `child_symbols`.
     """
     size = (members >= 0).sum()
-    rootless = 0  # 1 if a wildcard comes first, which moves every member one place on
+    nodes = np.empty(size + 1, np.int64)  # of the symbols
+    count = 0
+    wildcard = -1  # its place
     for node in members[1:size]:
-        rootless |= head[node] == head[members[0]]
-    root_word = WILDCARD if rootless else words[members[0]]
-    symbols[0] = root_word * SHAPES + ROOT_SHAPE
-    for i in range(1 - rootless, size):
-        parent_place = 0
-        for j in range(i):
-            if members[j] == head[members[i]]:
-                parent_place = j + rootless
-        is_right = members[i] > head[members[i]]
-        symbols[i + rootless] = words[members[i]] * SHAPES + 2 * parent_place + is_right
-    return int(size + rootless)
+        if head[node] == head[members[0]]:  # the treelet is rootless
+            nodes[0] = head[node]
+            count = 1
+            wildcard = 0
+    for node in members[:size]:
+        if count > 0 and not (nodes[:count] == head[node]).any():
+            nodes[count] = head[node]
+            wildcard = count
+            count += 1
+        nodes[count] = node
+        count += 1
+    for place, node in enumerate(nodes[:count]):
+        shape = ROOT_SHAPE
+        for parent_place in range(place):
+            if nodes[parent_place] == head[node]:
+                shape = 2 * parent_place + (node > head[node])
+        symbols[place] = (WILDCARD if place == wildcard else words[node]) * SHAPES + shape
+    return count
 
 
 @kernel

@@ -109,21 +109,23 @@ def ngrams(source: Trees, target: Trees, links: Ragged, settings: RuleSettings) 
     """Returns the phrase pairs that are treelets on both sides (section 3.4).
 
     If the settings ask, it also returns the rootless ones of section 6. Those may have neighbouring
-    siblings on the source side, or anything on the target side.
+    siblings on the source side, or anything on the target side. It may also return *crossing* ones,
+    whose source side is a treelet and the first or last children of one of its children.
     """
     max_size = settings.max_size
     spans = extract(source.words, target.words, links, max_size)
-    source_nodes, source_tops, tops_are_siblings = call(
+    source_nodes, source_tops, tops_are_siblings, is_crossing = call(
         _span_nodes, spans.source_start, spans.source_length, source.head, source.preorder, max_size
     )
     word_order = positions(target.head)
-    target_nodes, target_tops, _ = call(
+    target_nodes, target_tops, _, _ = call(
         _span_nodes, spans.target_start, spans.target_length, target.head, word_order, max_size
     )
 
     is_rooted = (source_tops == 1) & (target_tops == 1)  # [span]
     keep_rooted = is_rooted & settings.ngram
     keep_rootless = tops_are_siblings & ~is_rooted & settings.rootless
+    keep_rootless |= is_crossing & (settings.crossing and settings.rootless)
     rooted = Treelets.of(source_nodes[keep_rooted], target_nodes[keep_rooted], Learner.NGRAM)
     rootless = Treelets.of(
         source_nodes[keep_rootless], target_nodes[keep_rootless], Learner.ROOTLESS
@@ -394,17 +396,21 @@ def _fill_treelets(
 @kernel
 def _span_nodes(
     starts: Array, lengths: Array, head: Array, rank: Array, width: int
-) -> tuple[Array, Array, Array]:
-    """Returns each span's nodes, the number of its tops, and whether those all have the same head.
+) -> tuple[Array, Array, Array, Array]:
+    """Returns each span's nodes, the number of its tops, whether those all have the same head, and
+    whether all but one hang from a word that hangs from the span.
 
     The nodes are in the order of `rank`. A top is a node whose head is outside the span.
     """
     nodes = np.full((len(starts), width), -1, np.int32)
     top_count = np.zeros(len(starts), np.int64)
     tops_are_siblings = np.ones(len(starts), np.bool_)
+    is_crossing = np.zeros(len(starts), np.bool_)
     for span, start in enumerate(starts):
         end = start + lengths[span]
         last_top_head = -1
+        entered = -1  # the first word outside the span with both its head and a child inside
+        tops_below_it = 0
         for node in range(start, end):
             place = (rank[start:end] < rank[node]).sum()
             nodes[span, place] = node
@@ -412,4 +418,8 @@ def _span_nodes(
                 tops_are_siblings[span] &= top_count[span] == 0 or head[node] == last_top_head
                 top_count[span] += 1
                 last_top_head = head[node]
-    return nodes, top_count, tops_are_siblings
+                if entered < 0 <= head[node] and start <= head[head[node]] < end:
+                    entered = head[node]
+                tops_below_it += head[node] == entered >= 0
+        is_crossing[span] = tops_below_it > 0 and tops_below_it == top_count[span] - 1
+    return nodes, top_count, tops_are_siblings, is_crossing

@@ -2,6 +2,9 @@
 
 A *use* is a rule applied at one place in a tree. Its *members* are the source nodes that it covers,
 and its *tops* are the members whose head is not a member. Only a rootless treelet has several tops.
+
+A crossing treelet *enters* one of its children, and covers some children of that. The child's slot
+is then filled by a *remainder*: a translation of its subtree without those.
 """
 
 from collections.abc import Sequence
@@ -21,6 +24,7 @@ from torchsmt.syntax.sentence import Sentence
 from torchsmt.syntax.trees import Trees
 from torchsmt.systems.psdig.grammar import WILDCARD, child_symbols, root_symbols
 from torchsmt.systems.psdig.order_models import frontier
+from torchsmt.systems.psdig.remainders import find_remainders
 from torchsmt.text.vocabulary import OpenVocabulary
 
 
@@ -32,14 +36,17 @@ class Uses:
     [1, 3], and its slots are [0, 2]. Their `slot_parent` is [0, 1], since "sie" hangs from the
     first member and "den" from the second.
 
-    Besides the table's columns, `rules` has `sentence`, `members`, and the first and the last top
-    as `first` and `last`.
+    Besides the table's columns, `rules` has `sentence`, `members`, the first and the last top as
+    `first` and `last`, the child that it has `entered`, and the `remainder` that it translates.
+    The last two are -1 for none.
     """
 
     trees: Trees
     rules: Edges  # [use]
     slots: Ragged  # [use]: child nodes
     slot_parent: Tensor  # [slot]: the place of the child's parent among the members
+    slot_remainder: Tensor  # [slot]: the remainder that must fill it, or -1
+    remainder_to_node: Tensor
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,7 @@ class _Matches(Records):
     first_top: Tensor  # the root, unless the treelet is rootless
     last_top: Tensor
     trie_node: Tensor  # in the rule table's trie
+    entered: Tensor  # or -1
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,7 @@ class _Prefixes(Records):
     trie_node: Tensor
     is_rootless: Tensor
     last_top: Tensor
+    entered: Tensor  # the node of a later wildcard, or -1
 
 
 def find_uses(
@@ -94,19 +103,33 @@ def find_uses(
     forced_rows = len(table_columns["target"]) + positions(forced.first)
     use_to_rule = torch.cat([treelet_to_rules.values, forced_rows])
     matches = _Matches.cat([table_matches, forced_matches])  # [use]
+    remainders = find_remainders(
+        trees, matches.members, matches.first_top, matches.last_top, matches.entered
+    )
+
+    # The uses that translate remainders are copies of others, and come last.
+    original = torch.cat([positions(use_to_rule), remainders.copied_use])
+    remainder = torch.cat([torch.full_like(use_to_rule, -1), remainders.copy_to_remainder])
+    matches = matches.select(original)
     members = matches.members
     rules = all_rules.select(
-        use_to_rule,
+        use_to_rule[original],
         sentence=trees.node_to_sentence[matches.first_top],
         members=members,
         first=matches.first_top,
         last=matches.last_top,
+        entered=matches.entered,
+        remainder=remainder,
         source=lambda: members.with_values(trees.position[members.values]),
     )
 
-    slot_to_use, slot_parent, slot_to_node = frontier(trees, members)
-    slots = Ragged.from_rows(slot_to_node, slot_to_use, len(rules))
-    return Uses(trees, rules, slots, slot_parent)
+    slot_to_use, slot_parent, child = frontier(trees, members)
+    is_left = ~remainders.lacks(remainder[slot_to_use], child)
+    slot_to_use = slot_to_use[is_left]
+    slots = Ragged.from_rows(child[is_left], slot_to_use, len(rules))
+    is_entered = slots.values == matches.entered[slot_to_use]
+    slot_remainder = torch.where(is_entered, remainders.left_by[original[slot_to_use]], -1)
+    return Uses(trees, rules, slots, slot_parent[is_left], slot_remainder, remainders.node)
 
 
 def _without_deleted_roots(
@@ -137,6 +160,7 @@ def _place_forced_rules(forced: Forced, trees: Trees) -> tuple[_Matches, Columns
         first_top=top,
         last_top=top,
         trie_node=top,  # never read, since these rules are in no trie
+        entered=torch.full_like(top, -1),
     )
     return matches, forced.columns | {"anchors": anchors}
 
@@ -152,6 +176,7 @@ def _match(table: RuleTable, trees: Trees, words: Tensor, rootless: bool) -> _Ma
         trie_node=torch.zeros_like(nodes),
         is_rootless=is_rootless,
         last_top=nodes,
+        entered=torch.full_like(nodes, -1),
     )
 
     matches = []
@@ -160,7 +185,7 @@ def _match(table: RuleTable, trees: Trees, words: Tensor, rootless: bool) -> _Ma
         prefixes = replace(prefixes, trie_node=trie_node)
         prefixes = prefixes.select(where(trie_node >= 0))
         matches.append(_as_matches(prefixes))
-        prefixes, symbols = _extend(prefixes, trees, words)
+        prefixes, symbols = _extend(prefixes, trees, words, rootless)
     return _Matches.cat(matches)
 
 
@@ -171,11 +196,14 @@ def _as_matches(prefixes: _Prefixes) -> _Matches:
     after_wildcard = min(1, size - 1)  # a wildcard alone has no top, and no rules either
     first_top = torch.where(prefixes.is_rootless, nodes[:, after_wildcard], nodes[:, 0])
     root = nodes[:, :1].masked_fill(prefixes.is_rootless[:, None], -1)  # [prefix, 1]
-    members = Ragged.from_padded(torch.cat([root, nodes[:, 1:]], dim=1))
-    return _Matches(members, first_top, prefixes.last_top, prefixes.trie_node)
+    rest = nodes[:, 1:].masked_fill(nodes[:, 1:] == prefixes.entered[:, None], -1)
+    members = Ragged.from_padded(torch.cat([root, rest], dim=1))
+    return _Matches(members, first_top, prefixes.last_top, prefixes.trie_node, prefixes.entered)
 
 
-def _extend(prefixes: _Prefixes, trees: Trees, words: Tensor) -> tuple[_Prefixes, Tensor]:
+def _extend(
+    prefixes: _Prefixes, trees: Trees, words: Tensor, crossing: bool
+) -> tuple[_Prefixes, Tensor]:
     """Returns every way to add one node to a prefix, and the symbol of each added node.
 
     The new prefixes still have the `trie_node` of the old, from which that symbol leads on.
@@ -194,15 +222,23 @@ def _extend(prefixes: _Prefixes, trees: Trees, words: Tensor) -> tuple[_Prefixes
     last_top_rank = trees.sibling_rank[prefixes.last_top[prefix]]
     may_be_top = (size == 1) | (trees.sibling_rank[child] == last_top_rank + 1)
     allowed = where(comes_later & (may_be_top | ~is_top))
+
+    # A child with children may come as a wildcard too, in a treelet that has none yet.
+    has_no_wildcard = ~prefixes.is_rootless & (prefixes.entered < 0) & crossing
+    entering = allowed[has_no_wildcard[prefix[allowed]] & (trees.size[child[allowed]] > 1)]
+    is_wildcard = positions(torch.cat([allowed, entering])) >= len(allowed)
+    allowed = torch.cat([allowed, entering])
     prefix = prefix[allowed]
     parent_place = parent_place[allowed]
     child = child[allowed]
 
-    symbols = child_symbols(words[child], parent_place, is_right=child > trees.head[child])
+    word = words[child].masked_fill(is_wildcard, WILDCARD)
+    symbols = child_symbols(word, parent_place, is_right=child > trees.head[child])
     extended = _Prefixes(
         nodes=torch.cat([prefixes.nodes[prefix], child[:, None]], dim=1),
         trie_node=prefixes.trie_node[prefix],
         is_rootless=prefixes.is_rootless[prefix],
         last_top=torch.where(is_top[allowed], child, prefixes.last_top[prefix]),
+        entered=torch.where(is_wildcard, child, prefixes.entered[prefix]),
     )
     return extended, symbols

@@ -3,6 +3,7 @@
 The model is equation 1 in section 3.2, and its inputs are the heuristics of section 3.3.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from torchsmt.align.links import linked_tokens
 from torchsmt.align.model1 import TranslationTable
+from torchsmt.features.loglinear import weighted_sum
 from torchsmt.ops.hashing import pair_key, split_key
 from torchsmt.ops.ragged import Ragged, length_batches, positions, where
 from torchsmt.ops.records import Records
@@ -24,6 +26,7 @@ _TEMPLATE_SHARE = 0.2  # the share of a source tag's links that makes a pair of 
 _PRIOR_STRENGTH = 0.1  # the factor on the squared weights in the loss
 _TRAINING_WORDS = 20_000
 _BATCH_WORDS = 10_000
+_ALIGNER_ODDS = 9  # that the aligner is right about a pair, where nothing else is known
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,9 @@ class Heuristics:
         source_nodes = _padded_nodes(self.source, sentences)  # [sentence, source position]
         target_nodes = _padded_nodes(self.target, sentences)  # [sentence, target position]
         links = self.links.select(sentences)
-        linked = torch.zeros((len(sentences), source_nodes.shape[1], target_nodes.shape[1]))
+        linked = self.entropy.new_zeros(
+            (len(sentences), source_nodes.shape[1], target_nodes.shape[1])
+        )
         linked[links.value_to_row, links.values[:, 0], links.values[:, 1]] = 1
         source_subtrees = _subtree_matrix(self.source, source_nodes)
         target_subtrees = _subtree_matrix(self.target, target_nodes)
@@ -163,10 +168,10 @@ class PairModel(nn.Module):
     def forward(self, heuristics: Tensor) -> Tensor:
         """Returns each pair's probability, from its values in [pair, heuristic].
 
-        It is rounded from double precision, so that it does not vary with the batch.
+        The values may be on any device, and are scored on the model's.
         """
-        logits = heuristics.double() @ self.weight.double() + self.bias
-        return logits.sigmoid().float()
+        logits = weighted_sum(heuristics.to(self.weight.device), self.weight) + self.bias
+        return logits.sigmoid().to(heuristics.device)
 
     @torch.enable_grad()
     def fit(self, heuristics: Tensor, mapped: Tensor) -> float:
@@ -174,8 +179,26 @@ class PairModel(nn.Module):
 
         `mapped` says for each pair whether its words correspond.
         """
+        heuristics = heuristics.to(self.weight.device)
+        mapped = mapped.to(self.weight.device)
         self._fit_weights(heuristics, mapped)
         return self._fit_threshold(heuristics, mapped)
+
+    def fit_to_links(self, heuristics: Tensor, mapped: Tensor) -> float:
+        """Like `fit`, where `mapped` comes from the links that the heuristics count.
+
+        A pair's own link is hidden while the model learns to tell it from all else, or it would
+        only learn to read it off. The link then counts as one more witness, of fixed trust.
+        """
+        inside, linked = map(HEURISTICS.index, ("inside", "linked"))
+        hidden = heuristics.clone()
+        hidden[:, inside] -= heuristics[:, linked]
+        hidden[:, linked] = 0
+        f_measure = self.fit(hidden, mapped)
+        with torch.no_grad():
+            self.weight[linked] = 2 * math.log(_ALIGNER_ODDS) - self.weight[inside]
+            self.bias.sub_(math.log(_ALIGNER_ODDS))
+        return f_measure
 
     def _fit_weights(self, heuristics: Tensor, mapped: Tensor) -> None:
         """Sets the weights by maximum likelihood with a weak prior."""
@@ -223,8 +246,10 @@ def confident_links(source: Trees, target: Trees, links: Ragged) -> Tensor:
     return pair_key(source_node, target_node)[best_for_both]
 
 
-def fit_pairs(heuristics: Heuristics, gold: Ragged | None) -> PairModel:
-    """Returns a model fitted to `gold`, which has the links of the first sentences.
+def fit_pairs(
+    heuristics: Heuristics, gold: Ragged | None, device: torch.device | str = "cpu"
+) -> PairModel:
+    """Returns a model on the device, fitted to `gold`, which has the links of the first sentences.
 
     Without `gold`, it is fitted to the `confident_links` of a sample of the sentences.
     """
@@ -242,8 +267,8 @@ def fit_pairs(heuristics: Heuristics, gold: Ragged | None) -> PairModel:
     batches = heuristics.batches(sample)
     source_node, target_node, values = map(torch.cat, zip(*batches, strict=True))
     mapped = torch.isin(pair_key(source_node, target_node), true_pairs)
-    model = PairModel()
-    f_measure = model.fit(values, mapped)
+    model = PairModel().to(device)
+    f_measure = model.fit_to_links(values, mapped) if gold is None else model.fit(values, mapped)
     log.info(
         "word pairs: F-measure %.1f at threshold %.2f, fitted to %d sentences",
         100 * f_measure,

@@ -16,6 +16,7 @@ class RuleSettings:
     ngram: bool = True  # section 3.4
     hierarchical: bool = False  # section 3.1
     rootless: bool = True  # section 6; only the forest decoder applies those with no source root
+    crossing: bool = True  # whether those include rules that take words from inside a child
     max_size: int = bounded(7, 1, 14)
     max_ratio: int = bounded(4, 1)
     max_per_root: int = bounded(1024, 1)
@@ -37,5 +38,7 @@ class TreeSearchSettings:
 @dataclass(frozen=True)
 class PsdigSettings(SystemSettings):
     decoder: Literal["forest", "greedy", "original"] = "forest"
+    source_context: bool = True  # beyond the paper, and only for the forest decoder
+    context_bits: int = bounded(22, 10, 28)  # that model has up to 2**bits weights
     rules: RuleSettings = RuleSettings()
     search: TreeSearchSettings = TreeSearchSettings()

@@ -3,9 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from torchsmt.features.contract import Feature
+from torchsmt.features.deletion import DELETIONS
 from torchsmt.features.loglinear import LogLinear
+from torchsmt.features.source_context import SourceContext, context_part
 from torchsmt.learning.needs import Need
 from torchsmt.learning.resources import Resources
+from torchsmt.learning.words import learn_deletions, learn_source_context
 from torchsmt.lm.model import NGramModel
 from torchsmt.rules.table import RuleTable
 from torchsmt.search.nbest import NBest
@@ -14,7 +18,7 @@ from torchsmt.storage.parts import Parts
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.syntax.trees import Trees
 from torchsmt.systems.abilities import SpelledForest
-from torchsmt.systems.contract import System, guess_features, language_model_of
+from torchsmt.systems.contract import System, deletion_features, guess_features, language_model_of
 from torchsmt.systems.psdig import features
 from torchsmt.systems.psdig.forest_decoder import ForestDecoder
 from torchsmt.systems.psdig.matching import Uses, find_uses
@@ -34,9 +38,8 @@ class PsdigSystem(System):
     def __init__(self, parts: Parts, settings: PsdigSettings) -> None:
         super().__init__(parts, settings)
         if settings.decoder == "forest":
-            self.scorer = LogLinear(
-                features.forest_features(language_model_of(self)) | guess_features(parts)
-            )
+            own = features.forest_features(language_model_of(self))
+            self.scorer = LogLinear(own | guess_features(parts) | self._later_features())
         else:
             heads = NGramModel.from_bundle(parts["treelets"].part("tree_model"))
             tree_model = features.TreeModel(heads, len(self.target_vocabulary))
@@ -54,7 +57,24 @@ class PsdigSystem(System):
 
     @classmethod
     def learn(cls, resources: Resources, settings: PsdigSettings) -> dict[str, Bundle]:
-        return {"treelets": learn_parts(resources, settings.rules)}
+        parts = {"treelets": learn_parts(resources, settings.rules)}
+        if settings.decoder == "forest":
+            parts[DELETIONS] = learn_deletions(resources)
+        if settings.decoder == "forest" and settings.source_context:
+            bits = settings.context_bits
+            parts[context_part(bits)] = learn_source_context(resources, bits)
+        return parts
+
+    def _later_features(self) -> dict[str, Feature]:
+        """Those of the forest decoder that models of formats 1 to 4 have no weights for."""
+        later = deletion_features(self)
+        if later and self.settings.rules.crossing and self.settings.rules.rootless:
+            later["Crossing"] = features.CrossingRules()
+        name = context_part(self.settings.context_bits)
+        if self.settings.source_context and name in self.parts:
+            context = self.parts[name]["context"]
+            later["SourceContext"] = SourceContext(context, self.source_vocabulary, 0.2)
+        return later
 
     def tune_settings(self, settings: TuneSettings) -> TuneSettings:
         """Equation 14 has no weights."""

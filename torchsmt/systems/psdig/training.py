@@ -45,7 +45,7 @@ def learn_parts(resources: Resources, settings: RuleSettings) -> Bundle:
             links = gold.bundle.ragged("links") if gold else None
             if links is not None:
                 heuristics = _heuristics(_parallel(shard(torch.arange(len(links)))), templates)
-            pair_model = fit_pairs(heuristics, links), templates
+            pair_model = fit_pairs(heuristics, links, resources.device).cpu(), templates
         shards = scratch.shards(corpus.lengths, _BYTES_PER_WORD)
         lexicon = LexicalTable.learn(scratch, map(corpus.select, shards))
         spills = scratch.spill(
@@ -77,7 +77,7 @@ def learn_parts(resources: Resources, settings: RuleSettings) -> Bundle:
         resources.monolingual,
     ]
     return resources.stages.sharded(
-        "treelets", [*inputs, settings, resources.prune], compute
+        "elementary-trees", [*inputs, settings, resources.prune], compute
     ).bundle
 
 
