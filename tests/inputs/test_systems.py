@@ -9,8 +9,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchsmt
 from tests.toy import lines_of, target_tree, tree_of, write, write_trees
 from torchsmt.corpus.segments import read_document
+from torchsmt.syntax.analysis import graph_of
 from torchsmt.syntax.fstructures import matrix
-from torchsmt.syntax.graphs import analyze
 from torchsmt.systems.grammatical.notation import parse_rule
 from torchsmt.systems.registry import SYSTEMS
 
@@ -141,7 +141,7 @@ def test_any_shape_of_tree_is_translated_and_explained(narrow_model, system, sha
 
 
 def test_the_deepest_graph_can_be_written_out():
-    graph = analyze(tree_of(" ".join(f"w/NOUN/{head}/obj" for head in range(2000)))).graph
+    graph = graph_of(tree_of(" ".join(f"w/NOUN/{head}/obj" for head in range(2000))))
     assert (str(graph).count("\n"), matrix(graph).count("PRED")) == (1999, 2000)
 
 

@@ -21,4 +21,6 @@ def test_it_opens_and_translates_as_it_did(version, tmp_path):
             lines, texts, scores = zip(*rows, strict=True)
             best = [hypotheses[0] for hypotheses in model.nbest(lines, 1, system=system)]
             assert tuple(h.text for h in best) == texts
-            assert [h.score for h in best] == pytest.approx(scores, abs=2e-3)
+            # The score of `combined` depends on which runners-up its members' searches find.
+            tolerance = 0.05 if system == "combined" else 2e-3
+            assert [h.score for h in best] == pytest.approx(scores, abs=tolerance)

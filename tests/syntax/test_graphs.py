@@ -1,13 +1,14 @@
 import pytest
 
 import torchsmt
-from torchsmt.syntax.graphs import analyze, read_features
+from torchsmt.syntax import analysis
+from torchsmt.syntax.graphs import read_features
 
 
 @pytest.fixture(scope="module")
 def graph_of():
     parser = torchsmt.load_parser("en")
-    return lambda text: analyze(parser.parse([text])[0]).graph
+    return lambda text: analysis.graph_of(parser.parse([text])[0])
 
 
 def edges(graph):
@@ -25,7 +26,7 @@ def test_active_and_passive_have_one_shape(graph_of):
         read_features(passive.nodes[0].features).items()
         >= {"Voice": "Pass", "Time": "Past"}.items()
     )
-    assert passive.nodes[passive.argument(0, "Dobj")].features == "Definite=Def|Number=Plur"
+    assert ("ball", "NOUN", "Dobj", "Definite=Def|Number=Plur") in passive.nodes
 
 
 def test_function_words_fold_away_and_no_order_is_left(graph_of):
@@ -37,9 +38,6 @@ def test_function_words_fold_away_and_no_order_is_left(graph_of):
 
 def test_control_and_coordination_share_the_subject(graph_of):
     graph = graph_of("The dog barks and wants to eat.")
-    assert {head for head, relation, _ in edges(graph.unfolded()) if relation == "Dsub"} == {
-        "bark",
-        "want",
-        "eat",
-    }
+    borrowed = {(graph.nodes[v].lemma, graph.nodes[s].lemma) for v, s in graph.shared.items()}
+    assert borrowed == {("want", "dog"), ("eat", "dog")}
     assert str(graph).count("Dsub = dog") == 2

@@ -1,14 +1,17 @@
 """What every system promises, and the guards of the GPU path."""
 
+import sys
+
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.toy import lines_of
+from tests.toy import lines_of, sentences_of
 from torchsmt.features import GlobalFeature, LocalFeature, StatefulFeature
 from torchsmt.ops.backend import torch_forms
 from torchsmt.ops.segments import segment_sum
 from torchsmt.systems.contract import Traits
+from torchsmt.systems.decoding import with_trees
 from torchsmt.systems.registry import SYSTEMS
 
 pytestmark = pytest.mark.parametrize("system", [*SYSTEMS, "wordbyword"])
@@ -99,6 +102,26 @@ def test_operations_and_waits_do_not_grow_with_the_batch(toy_model, lines, syste
     assert counts[1][1] <= counts[0][1]
 
 
+def test_python_calls_hardly_grow_with_the_batch(toy_model, lines, system):
+    """A few calls read each sentence in. None are made for its words, rules or hypotheses."""
+    searched = toy_model.system(system)
+    parsing = toy_model.system("grammatical" if system == "hybrid" else system)
+    sentences = with_trees(parsing, sentences_of(lines, toy_model.engine.pipelines[0]))
+    counts = []
+    for copies in (1, 2, 8):  # the first fills the caches of strings
+        events = []
+        sys.setprofile(lambda frame, event, argument, events=events: events.append(event))
+        try:
+            with torch.no_grad():
+                searched.search(list(sentences) * copies, 3)
+        finally:
+            sys.setprofile(None)
+        counts.append(events.count("call"))
+    # The manual's example loops over words, and the networks of `combined` over their pieces.
+    allowed = {"wordbyword": 400, "combined": 250}.get(system, 40)
+    assert 0 < (counts[2] - counts[1]) / (6 * len(sentences)) <= allowed
+
+
 @pytest.mark.parametrize("device", ["cuda", "mps"])
 def test_a_real_device_agrees_with_the_cpu(toy_model, lines, system, device):
     if not getattr(torch, device).is_available():
@@ -143,3 +166,24 @@ def test_a_users_feature_steers_the_output(toy_model, lines, system, feature, va
         assert [h.features["Mine"] for h in best] == [value(len(h.tokens)) for h in best]
         totals.append(sum(h.features["Mine"] for h in best))
     assert totals[0] < totals[1]
+
+
+class WritesWord(LocalFeature):
+    def forward(self, edges):
+        is_it = edges.target.values == edges.vocabulary.base["one"]
+        return segment_sum(is_it.float(), edges.target.value_to_row, len(edges))[:, None]
+
+
+def test_a_local_feature_takes_part_in_the_search_itself(toy_model, lines, system):
+    """`search` does no reranking, and is asked for one hypothesis."""
+    if system not in ("phrase", "psdig", "dgraph", "grammatical"):
+        pytest.skip("it searches what another system hands it")
+    searched = toy_model.system(system)
+    sentences = with_trees(searched, sentences_of(lines[:8], toy_model.engine.pipelines[0]))
+    searched.scorer.add("Mine", WritesWord())
+    written = []
+    for weight in (-3.0, 3.0):
+        searched.scorer.set_weights({"Mine": weight})
+        nbest = searched.search(sentences, 1)
+        written.append("one" in nbest.vocabulary)
+    assert written == [False, True]

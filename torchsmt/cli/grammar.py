@@ -11,7 +11,7 @@ from torchsmt.progress import log
 from torchsmt.report.tables import format_table
 from torchsmt.storage.directory import locate
 from torchsmt.storage.files import make_folder, write_json, write_lines
-from torchsmt.systems.grammatical.notation import read_rules
+from torchsmt.systems.grammatical.notation import Rule, read_rules
 from torchsmt.systems.grammatical.rules import listed_rules
 from torchsmt.systems.grammatical.system import GrammaticalSystem
 
@@ -35,7 +35,14 @@ def rules(options: Namespace) -> None:
     for rule, count, probability in listed_rules(
         system.table, system.tables.symbols, options.lemma
     ):
-        print(f"# count {count}, probability {probability:.3g}\n{rule.written(relations=True)}")
+        print(f"# count {count}, probability {probability:.3g}{_place_of(rule)}")
+        print(rule.written(relations=True) if rule.target else f"# {rule.written()}nothing")
+
+
+def _place_of(rule: Rule) -> str:
+    """A learned rule may hold the relation above it, for which the notation has no fact."""
+    relations = [side[0].relation for side in (rule.source, rule.target) if side]
+    return f", as {' ==> '.join(relations)}" if relations[0] else ""
 
 
 def sheet(options: Namespace) -> None:

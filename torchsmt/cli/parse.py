@@ -10,9 +10,9 @@ from torchsmt.cli.streaming import answer_stream
 from torchsmt.corpus.segments import Segment
 from torchsmt.engine.parser_training import Projection, learn_parser, read_treebank
 from torchsmt.settings import parse_assignments
+from torchsmt.syntax.analysis import graph_of
 from torchsmt.syntax.conllu import format_conllu
-from torchsmt.syntax.fstructures import chunked, matrix
-from torchsmt.syntax.graphs import analyze
+from torchsmt.syntax.fstructures import matrix
 from torchsmt.syntax.parser.evaluation import accuracies
 
 
@@ -25,11 +25,8 @@ def parse(options: Namespace) -> None:
         for number, (segment, tree) in enumerate(zip(segments, trees, strict=True), done + 1):
             text = segment if isinstance(segment, str) else " ".join(tree.forms)
             if tree and options.format != "conllu":
-                shown = (
-                    analyze(tree).graph
-                    if options.format == "graph"
-                    else matrix(analyze(chunked(tree)).graph)
-                )
+                graph = graph_of(tree, in_chunks=options.format != "graph")
+                shown = graph if options.format == "graph" else matrix(graph)
                 print(f"# {number}: {text}\n{shown}\n")
             elif tree:
                 sys.stdout.write(format_conllu(tree, [f"sent_id = {number}", f"text = {text}"]))

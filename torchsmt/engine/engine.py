@@ -171,6 +171,7 @@ class Engine:
         system = system_class(self.parts, settings, *map(self.system, self.bases(name)))
         if not isinstance(getattr(system, "scorer", None), LogLinear):
             raise InputError(f"The system {name} must set self.scorer in its constructor.")
+        system.reparses = self.settings.syntax.reparse
         entry = self.entries.get(name)
         if entry and entry.weights:
             self._restore(system.scorer, entry)

@@ -1,243 +1,259 @@
-"""The words of one node: its inflected lemma, and the function words and signs around it."""
+"""The words of each node: its inflected lemma, and the function words and signs around it."""
 
-import itertools
-from collections.abc import Iterable, Sequence
-from functools import lru_cache
-from typing import NamedTuple
+import math
+from dataclasses import dataclass, replace
+from operator import itemgetter
 
-from torchsmt.generate.choices import Choices
-from torchsmt.storage.files import Bundle, json_from_tensor, json_to_tensor
+import torch
+from torch import Tensor, nn
+
+from torchsmt.generate import spelling
+from torchsmt.generate.choices import Choices, Chosen, Context
+from torchsmt.generate.packed import PackedGraphs
+from torchsmt.generate.setting import Described, describe
+from torchsmt.generate.spelling import HOLE, LITERAL_SPACE, SPACE
+from torchsmt.ops.groups import marked, members_of, side_by_side
+from torchsmt.ops.hashing import distinct_rows, recombine
+from torchsmt.ops.ragged import Ragged, positions, where
+from torchsmt.ops.records import Records
+from torchsmt.ops.segments import segment_top_k
+from torchsmt.storage.files import Bundle, json_from_tensor
 from torchsmt.syntax.graphs import (
     HELPER,
     HELPER_FEATURES,
     INNER_SIGNS,
     MARKER,
-    OBJECT,
     ROOT,
     SIGN,
     SIGN_FEATURES,
-    SUBJECT,
-    Analysis,
-    Concept,
-    Graph,
-    base,
+    Graphs,
     only_features,
-    read_features,
 )
+from torchsmt.text.strings import EMPTY, Strings
 
-HEAD = "head"
-COMPLETE = "Complete"  # a feature: the roles of the function words that a literal already holds
-_HOLE, _SPACE = "\x01", "\x02"  # in a stored group of words: the head's place, and a word boundary
-_OUTSIDE_IN = SIGN, MARKER, HELPER
-_TABLES = *_OUTSIDE_IN, "form", "ending"
-_PAIRED = {"Aside": "()", "Quoted": '""'}
+HEAD = "head"  # the role of a node's own word
+
+_FORM, _ENDING = "form", "ending"
+_INSIDE_OUT = HELPER, MARKER, SIGN
 _SUFFIX = 3  # letters of a lemma that its inflection may depend on
+_FORMS_TRIED = 2
+_GROUPS_TRIED = 3
+_REPAIR_COST = 2.0  # in the choice of a node's wordings, as a log probability
 
 
-class Wording(NamedTuple):
-    words: tuple[str, ...]
-    roles: tuple[str, ...]
-    score: float  # log probability
-    repairs: tuple[str, ...]
-    features: str = ""  # that it expresses
+@dataclass(frozen=True)
+class Wordings(Records):
+    """Sorted by node, best first. Words, roles, features and repairs are strings."""
+
+    node: Tensor
+    words: Ragged
+    roles: Ragged  # like `words`
+    score: Tensor  # the log probability of the words, given the features
+    features: Tensor  # that it expresses
+    feature_score: Tensor
+    repairs: Ragged  # what had to be improvised
 
 
-class Setting(NamedTuple):
-    """What a node's words depend on besides the node itself."""
-
-    agreement: str
-    size: int  # children, counted up to 2
-    above: str  # the parent's tag
-    in_passive: bool = False  # whether the parent is passive, so that a subject needs its "by"
-
-
-def settings_of(graph: Graph) -> list[Setting]:
-    settings: list[Setting] = []
-    for node, concept in enumerate(graph.nodes):
-        parent, kind = graph.parents[node], base(concept.relation)
-        subject = graph.argument(node, OBJECT if "Voice=Pass" in concept.features else SUBJECT)
-        subject = (
-            parent
-            if kind in ("Relative", "Acl")
-            else graph.shared.get(node)
-            if subject is None
-            else subject
-        )
-        if subject is not None and (concept.tag in ("VERB", "AUX") or "Copula" in concept.features):
-            plural = graph.argument(subject, "Conj") is not None
-            agreement = (
-                "Number=Plur"
-                if plural
-                else only_features(graph.nodes[subject].features, ("Number", "Person"))
-            )
-        elif concept.tag in ("ADJ", "DET") and parent >= 0:
-            head = graph.nodes[parent]
-            shown = only_features(head.features, ("Number", "Gender", "Definite"))
-            agreement = f"{shown} {base(head.relation)}"
+class WordForms(nn.Module):
+    def __init__(self, bundle: Bundle) -> None:
+        super().__init__()
+        if "tables" in bundle.tensors:  # formats 1 to 4
+            counts = json_from_tensor(bundle["tables"])
+            tables = {name: Choices.of_counts(own) for name, own in counts.items()}
         else:
-            agreement = settings[parent].agreement if kind == "Conj" else kind
-        above = graph.nodes[parent].tag if parent >= 0 else ""
-        in_passive = parent >= 0 and "Voice=Pass" in graph.nodes[parent].features
-        settings.append(Setting(agreement, min(len(graph.children[node]), 2), above, in_passive))
-    return settings
+            tables = {name: bundle.part(name) for name in (*_INSIDE_OUT, _FORM, _ENDING)}
+        self.groups = nn.ModuleDict({role: Choices(tables[role]) for role in _INSIDE_OUT})
+        self.forms = Choices(tables[_FORM])
+        self.endings = Choices(tables[_ENDING])
+        self.lowercase: bool = bundle["lowercase"]
+
+    @staticmethod
+    def learn(graphs: Graphs) -> Bundle:
+        strings = graphs.strings
+        nodes = describe(graphs)
+        contexts = _contexts(strings, nodes)
+        own = members_of(graphs.owner, len(graphs))  # [node][word]
+        role = graphs.role[own.values]
+        spelled = graphs.words.form[own.values].masked_fill(role == EMPTY, strings[HOLE])
+        tables = {}
+        for name in _INSIDE_OUT:
+            group = own.with_values(spelled).keep((role == EMPTY) | (role == strings[name]))
+            tables[name] = Choices.learn(strings, contexts[name], strings.joined(group, SPACE))
+        form = graphs.words.form[graphs.word]
+        tables[_FORM] = Choices.learn(strings, contexts[_FORM], form)
+
+        # New words inflect like rare ones, so each type counts once.
+        inflection = _inflection(strings, nodes)
+        types, _ = distinct_rows([nodes.lemma, nodes.tag, inflection, nodes.agreement, form])
+        context = _ending_context(strings, nodes.select(types))
+        ending = strings.map(spelling.ending, nodes.lemma[types], form[types])
+        tables[_ENDING] = Choices.learn(strings, context, ending)
+        lowercase = torch.equal(graphs.words.form, strings.map(str.lower, graphs.words.form))
+        return Bundle.of(**tables, lowercase=lowercase)
+
+    def forward(self, graphs: PackedGraphs, nodes: Described, most: int) -> Wordings:
+        """Returns the likeliest wordings of each node, over all the features that it may have.
+
+        A *variant* is a node with one choice of features. A node without a lemma gets no words.
+        """
+        strings = graphs.nodes.strings
+        node = graphs.features.row  # [variant]
+        variants = replace(
+            nodes.select(node), features=strings.map(spelling.left_to_say, graphs.features.outcome)
+        )
+        contexts = _contexts(strings, variants)
+        parts = [self._forms(strings, variants, contexts[_FORM], graphs.literal[node])]
+        parts += [self._groups(strings, variants, contexts[role], role) for role in _INSIDE_OUT]
+        repairs = torch.stack([repair for _, repair in parts], dim=1)  # [variant, part]
+
+        variant, outcomes, score = _best_combinations([part for part, _ in parts], len(node), most)
+        feature_score = graphs.features.score[variant]
+        priority = score + feature_score - _REPAIR_COST * (repairs != EMPTY).sum(1)[variant]
+        is_best = recombine([node[variant], *outcomes.unbind(1)], priority) == positions(variant)
+        priority = priority.masked_fill(~is_best, -math.inf)
+        kept = segment_top_k(priority, node[variant], len(nodes), most)
+
+        variant = variant[kept]
+        words, roles = _spelled(strings, outcomes[kept])
+        notes = Ragged.from_padded(repairs.masked_fill(repairs == EMPTY, -1)[variant])
+        features = graphs.features.outcome[variant]
+        worded = Wordings(
+            node[variant], words, roles, score[kept], features, feature_score[kept], notes
+        )
+        wordings = Wordings.cat([worded, _wordless(where(nodes.lemma == EMPTY))])
+        return wordings.select(wordings.node.argsort(stable=True))
+
+    def _forms(
+        self, strings: Strings, nodes: Described, context: Context, literal: Tensor
+    ) -> tuple[Chosen, Tensor]:
+        """Returns each node's forms, and its repair or the empty string."""
+        forms = self.forms.best(strings, context, _FORMS_TRIED)
+        forms = forms.select(where(literal[forms.row] == EMPTY))
+        dictated = where(literal != EMPTY)
+        forms = forms.including(Chosen.certain(dictated, literal[dictated]))
+
+        unseen = forms.missing(len(nodes))
+        lemma = nodes.lemma[unseen]
+        lemma = strings.map(str.lower, lemma) if self.lowercase else lemma
+        endings = self.endings.best(strings, _ending_context(strings, nodes.select(unseen)), 3)
+        guessed = strings.map(spelling.with_ending, lemma[endings.row], endings.outcome)
+        guesses = replace(endings, outcome=guessed).select(where(guessed != EMPTY))
+        guesses = guesses.best_distinct(len(unseen), _FORMS_TRIED)
+        bare = guesses.missing(len(unseen))
+        guesses = guesses.including(Chosen.certain(bare, lemma[bare]))
+        repair = strings.map("inflected '{}' by analogy".format, lemma)
+        repair = torch.zeros_like(literal).index_copy(0, unseen, repair)
+        return forms.including(guesses.of_rows(unseen)), repair
+
+    def _groups(
+        self, strings: Strings, nodes: Described, context: Context, role: str
+    ) -> tuple[Chosen, Tensor]:
+        """Returns each node's function words of one role, and its repair or the empty string."""
+        table = self.groups[role]
+        assert isinstance(table, Choices)
+        is_held = strings.holds(spelling.holds_role, nodes.features, role)
+        groups = table.best(strings, context, _GROUPS_TRIED)
+        groups = groups.select(where(~is_held[groups.row]))
+        if role == MARKER:  # a root's marker is written as an oblique's is
+            unseen = where(~(is_held | marked(groups.row, len(nodes))))
+            oblique = strings.map(str.replace, nodes.relation[unseen], ROOT, "Obl", 1)
+            groups = groups.including(table.best(strings, [oblique], _GROUPS_TRIED).of_rows(unseen))
+
+        unseen = groups.missing(len(nodes))
+        group, repair = _improvised(strings, table, nodes.select(unseen), role)
+        group = group.masked_fill(is_held[unseen], strings[HOLE])
+        repair = torch.zeros_like(nodes.lemma).index_copy(0, unseen, repair * ~is_held[unseen])
+        return groups.including(Chosen.certain(unseen, group)), repair
 
 
-def _contexts(concept: Concept, setting: Setting) -> dict[str, list[str]]:
-    lemma, tag, relation, features = concept[:4]
-    helpers = only_features(features, HELPER_FEATURES)
-    inflection = only_features(features, (*HELPER_FEATURES, *SIGN_FEATURES), keep=False)
+def _inflection(strings: Strings, nodes: Described) -> Tensor:
+    return strings.map(only_features, nodes.features, (*HELPER_FEATURES, *SIGN_FEATURES), False)
+
+
+def _contexts(strings: Strings, nodes: Described) -> dict[str, Context]:
+    signs = strings.map(only_features, nodes.features, SIGN_FEATURES)
+    helpers = strings.map(only_features, nodes.features, HELPER_FEATURES)
+    inflected = nodes.tag, " ", _inflection(strings, nodes)
+    place = nodes.tag, " ", nodes.above, " ", nodes.children
     return {
-        SIGN: [
-            only_features(features, SIGN_FEATURES),
-            base(relation),
-            relation,
-            f"{tag} {setting.above} {setting.size}",
-        ],
-        MARKER: [relation, setting.above, "passive" if setting.in_passive else ""],
-        HELPER: [helpers, f"{tag} {inflection}", setting.agreement, lemma[:1].lower()],
-        "form": [f"{lemma} {tag} {inflection}", setting.agreement, helpers],
-        "ending": [
-            f"{tag} {inflection}",
-            setting.agreement if tag in ("VERB", "AUX") else "",
-            *(lemma[-n:] for n in range(1, _SUFFIX + 1)),
-        ],
+        SIGN: [signs, nodes.kind, nodes.relation, place],
+        MARKER: [nodes.relation, nodes.above, nodes.voice],
+        HELPER: [helpers, inflected, nodes.agreement, nodes.initial],
+        _FORM: [(nodes.lemma, " ", *inflected), nodes.agreement, helpers],
     }
 
 
-def ending(lemma: str, form: str) -> str:
-    """The letters to take off the lemma, and those to add."""
-    pairs = zip(lemma.lower(), form.lower(), strict=False)
-    shared = len(list(itertools.takewhile(lambda pair: pair[0] == pair[1], pairs)))
-    return f"{lemma[shared:]}{_HOLE}{form[shared:]}"
+def _ending_context(strings: Strings, nodes: Described) -> Context:
+    agreement = nodes.agreement * strings.among(nodes.tag, ("VERB", "AUX"))
+    last_letters = (itemgetter(slice(-count, None)) for count in range(1, _SUFFIX + 1))
+    suffixes = [strings.map(letters, nodes.lemma) for letters in last_letters]
+    return [(nodes.tag, " ", _inflection(strings, nodes)), agreement, *suffixes]
 
 
-def _total(parts: Iterable[tuple[str, float]]) -> float:
-    return sum(score for _, score in parts)
+def _improvised(
+    strings: Strings, table: Choices, nodes: Described, role: str
+) -> tuple[Tensor, Tensor]:
+    """Returns a group for each node of which the table has no example, and the repair if any."""
+    if role == MARKER:
+        repair = strings.map("no example of the relation {}".format, nodes.relation)
+        return strings.map(spelling.markers_named_in, nodes.relation), repair
+    if role == SIGN:
+        features = strings.map(only_features, nodes.features, SIGN_FEATURES)
+        group = strings.map(spelling.signs_named_in, features)
+    else:
+        features = strings.map(only_features, nodes.features, HELPER_FEATURES)
+        group = _helpers_one_by_one(strings, table, nodes)
+    is_repair = strings.map(only_features, features, INNER_SIGNS, False) != EMPTY
+    return group, strings.map("no example of the features {} together".format, features) * is_repair
 
 
-def own_words(analysis: Analysis) -> list[list[int]]:
-    """[node]: the positions of its word and of the function words folded into it."""
-    words: list[list[int]] = [[] for _ in analysis.positions]
-    for position, owner in enumerate(analysis.owners):
-        words[owner].append(position)
-    return words
+def _helpers_one_by_one(strings: Strings, table: Choices, nodes: Described) -> Tensor:
+    """Returns the words for each feature on its own, nested. The tense goes with each if it can."""
+    group = torch.full_like(nodes.lemma, strings[HOLE])
+    if len(nodes) == 0:
+        return group
+    _, *rest = _contexts(strings, nodes)[HELPER]
+    for name in sorted({*HELPER_FEATURES} - {"Time"}):
+        alone = strings.map(only_features, nodes.features, (name,))
+        timed = strings.map(spelling.feature_with_time, nodes.features, name)
+        inner = torch.full_like(group, strings[HOLE])
+        for features in (alone, timed):
+            found = table.best(strings, [features, *rest], 1)
+            inner = inner.index_copy(0, found.row, found.outcome)
+        group = torch.where(alone != EMPTY, strings.map(str.replace, group, HOLE, inner), group)
+    return group
 
 
-class WordForms:
-    def __init__(self, bundle: Bundle) -> None:
-        self.tables = {
-            name: Choices(counts) for name, counts in json_from_tensor(bundle["tables"]).items()
-        }
-        self.lowercase: bool = bundle["lowercase"]
-        self.wordings = lru_cache(maxsize=1 << 16)(self._wordings)
+def _best_combinations(parts: list[Chosen], rows: int, most: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns the best ways to take an outcome of each part: row, [way, part] outcomes, score."""
+    row = parts[0].row
+    outcomes = parts[0].outcome[:, None]
+    score = parts[0].score
+    for part in parts[1:]:
+        picks = part.by_row(rows).select(row)
+        way = picks.value_to_row
+        score = score[way] + part.score[picks.values]
+        kept = segment_top_k(score, row[way], rows, most)
+        outcome = part.outcome[picks.values[kept]]
+        outcomes = torch.cat([outcomes[way[kept]], outcome[:, None]], dim=1)
+        row = row[way[kept]]
+        score = score[kept]
+    return row, outcomes, score
 
-    @staticmethod
-    def learn(sentences: Iterable[tuple[Sequence[str], Analysis]]) -> Bundle:
-        events: dict[str, list[tuple[list[str], str]]] = {name: [] for name in _TABLES}
-        types, lowercase = set(), True
-        for forms, analysis in sentences:
-            lowercase = lowercase and all(form == form.lower() for form in forms)
-            graph = analysis.graph
-            for concept, setting, head, own in zip(
-                graph.nodes,
-                settings_of(graph),
-                analysis.positions,
-                own_words(analysis),
-                strict=True,
-            ):
-                contexts = _contexts(concept, setting)
-                for role in _OUTSIDE_IN:
-                    group = (
-                        _HOLE if i == head else forms[i]
-                        for i in own
-                        if i == head or analysis.roles[i] == role
-                    )
-                    events[role].append((contexts[role], _SPACE.join(group)))
-                events["form"].append((contexts["form"], forms[head]))
-                if (
-                    key := (*contexts["form"][:2], forms[head])
-                ) not in types:  # new words inflect like rare ones
-                    types.add(key)
-                    events["ending"].append(
-                        (contexts["ending"], ending(concept.lemma, forms[head]))
-                    )
-        tables = {name: Choices.learn(own).counts for name, own in events.items()}
-        return Bundle.of(tables=json_to_tensor(tables), lowercase=lowercase)
 
-    def _wordings(self, concept: Concept, setting: Setting, most: int) -> tuple[Wording, ...]:
-        """The likeliest wordings of the node with exactly these features. Never none."""
-        contexts, repairs = _contexts(concept, setting), list[str]()
-        forms = (
-            [(_SPACE.join(concept.literal), 0.0)]
-            if concept.literal
-            else self._forms(concept, contexts, repairs)
-        )
-        held = read_features(concept.features).get(COMPLETE, "")
-        groups = [
-            [(_HOLE, 0.0)] if role in held else self._group(role, contexts[role], repairs)
-            for role in _OUTSIDE_IN
-        ]
-        parts: list[list[tuple[str, float]]] = [forms, *groups[::-1]]
-        combinations = sorted(itertools.product(*parts), key=_total, reverse=True)
-        wordings: list[Wording] = []
-        for (form, _), *inside_out in combinations[:most]:
-            words = form.split(_SPACE)
-            roles = [HEAD] * len(words)
-            for role, (group, _) in zip(_OUTSIDE_IN[::-1], inside_out, strict=True):
-                before, _, after = (part.split(_SPACE) for part in group.partition(_HOLE))
-                before, after = before[:-1], after[1:]
-                words, roles = (
-                    before + words + after,
-                    [role] * len(before) + roles + [role] * len(after),
-                )
-            score = _total(combinations[len(wordings)])
-            wordings.append(
-                Wording(tuple(words), tuple(roles), score, tuple(repairs), concept.features)
-            )
-        return tuple(wordings)
+def _spelled(strings: Strings, outcomes: Tensor) -> tuple[Ragged, Ragged]:
+    """Returns the words and their roles, from a form and then the groups from the inside out."""
+    form, *groups = outcomes.unbind(1)
+    runs = [(HEAD, strings.lists(str.split, form, LITERAL_SPACE))]
+    for role, group in zip(_INSIDE_OUT, groups, strict=True):
+        before = strings.lists(spelling.words_before, group)
+        after = strings.lists(spelling.words_after, group)
+        runs = [(role, before), *runs, (role, after)]
+    roles = [run.with_values(torch.full_like(run.values, strings[role])) for role, run in runs]
+    return side_by_side([run for _, run in runs]), side_by_side(roles)
 
-    def _forms(
-        self, concept: Concept, contexts: dict[str, list[str]], repairs: list[str]
-    ) -> list[tuple[str, float]]:
-        if known := self.tables["form"].best(contexts["form"], 2):
-            return known
-        lemma = concept.lemma.lower() if self.lowercase else concept.lemma
-        repairs.append(f"inflected '{lemma}' by analogy")
-        forms = []
-        for ending, score in self.tables["ending"].best(contexts["ending"], 3):
-            old, _, new = ending.partition(_HOLE)
-            if lemma.endswith(old) and old != lemma:
-                forms.append((lemma.removesuffix(old) + new, score))
-        return forms[:2] or [(lemma, 0.0)]
 
-    def _group(self, role: str, context: list[str], repairs: list[str]) -> list[tuple[str, float]]:
-        table = self.tables[role]
-        if known := table.best(context, 3):
-            return known
-        if role == MARKER:
-            if known := table.best([context[0].replace(ROOT, "Obl", 1)], 3):
-                return known  # a root's marker is written as an oblique's is
-            repairs.append(f"no example of the relation {context[0]}")
-            marker = [word for word in context[0].partition(":")[2].split("_") if word.islower()]
-            return [(_SPACE.join([*marker, _HOLE]), 0.0)]
-        if not context[0]:
-            return [(_HOLE, 0.0)]
-        if role != SIGN or only_features(context[0], INNER_SIGNS, keep=False):
-            repairs.append(f"no example of the features {context[0]} together")
-        items, group = context[0].split("|"), _HOLE
-        if role == SIGN:
-            signs = read_features(context[0])
-            before, after = (
-                [pair[side] for name, pair in _PAIRED.items() if name in signs] for side in (0, 1)
-            )
-            opening, closing, end = (
-                signs.get(name, "").replace("¦", "|").split() for name in (*INNER_SIGNS, "End")
-            )
-            words = [*opening, *before, _HOLE, *after[::-1], *closing, *end]
-            return [(_SPACE.join(words), 0.0)]
-        for item in items:  # each feature on its own, but the tense stays with the auxiliaries
-            timed = "|".join(sorted({item, *(i for i in items if i.startswith("Time="))}))
-            found = table.best([timed, *context[1:]], 1) or table.best([item, *context[1:]], 1)
-            if found and not item.startswith("Time="):
-                group = group.replace(_HOLE, found[0][0])
-        return [(group, 0.0)]
+def _wordless(node: Tensor) -> Wordings:
+    nothing = Ragged.empty(node)
+    score = torch.zeros_like(node, dtype=torch.float32)
+    return Wordings(node, nothing, nothing, score, torch.zeros_like(node), score, nothing)

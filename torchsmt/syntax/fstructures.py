@@ -1,11 +1,10 @@
 """F-structures, read off semantic graphs: grammatical functions, facts, and attribute-value
 matrices."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
-from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.graphs import OBJECT, ROOT, SUBJECT, Graph, base, read_features
 
 ADJUNCT = "ADJ"
@@ -22,7 +21,6 @@ FUNCTIONS = {  # of relations; all others are members of the ADJ set
     "Next": FRAGMENT,
 }
 UNIQUE = "SUBJ", "OBJ", "OBJ2", "COMP", "XCOMP", "SPEC"  # an f-structure has one of each at most
-_UNIQUE_LABELS = "nsubj", "obj", "iobj", "ccomp", "xcomp"
 
 
 class Fact(NamedTuple):
@@ -34,6 +32,7 @@ class Fact(NamedTuple):
         return f"{self.attribute}({self.holder},{self.value})"
 
 
+@lru_cache(maxsize=1 << 14)
 def function_of(relation: str) -> str:
     return FUNCTIONS.get(base(relation), ADJUNCT)
 
@@ -107,26 +106,3 @@ def _matrix_lines(graph: Graph, node: int, blocks: dict[int, list[str]]) -> list
 def _bracketed(lines: list[str], opening: str, closing: str) -> list[str]:
     lines = [(opening if i == 0 else " " * len(opening)) + line for i, line in enumerate(lines)]
     return [*lines[:-1], lines[-1] + closing]
-
-
-def _ill_formed(tree: Tree) -> Iterator[int]:
-    """All but the nearest filler of a function that may have only one."""
-    filled = set()
-    for word in sorted(range(len(tree)), key=lambda word: abs(word - tree.heads[word])):
-        head = tree.heads[word]
-        label = base(tree.labels[word])
-        if head >= 0 and (head, label) in filled:
-            yield word
-        if label in _UNIQUE_LABELS:
-            filled.add((head, label))
-
-
-def chunked(tree: Tree) -> Tree:
-    """The fewest well-formed chunks of a parse, each with a root of its own."""
-    cut = set(_ill_formed(tree))
-    heads = tuple(-1 if word in cut else head for word, head in enumerate(tree.heads))
-    return replace(
-        tree,
-        heads=heads,
-        labels=tuple("root" if w in cut else x for w, x in enumerate(tree.labels)),
-    )

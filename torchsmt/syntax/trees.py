@@ -69,7 +69,9 @@ class Trees:
 
     @staticmethod
     def _shaped(words: Ragged, heads: Ragged, tag: Tensor, label: Tensor, max_side: int) -> "Trees":
-        head, preorder, size, depth, height = call(_shape, heads.values, heads.offsets, max_side)
+        head, preorder, size, depth, height = call(
+            tree_shapes, heads.values, heads.offsets, max_side
+        )
         columns = [head, tag, label, preorder, size, depth, height]
         return Trees(words, *(column.to(words.values.device) for column in columns))
 
@@ -146,7 +148,9 @@ def _name_ids(string_ids: Tensor, strings: Sequence[str]) -> Tensor:
 
 
 @portable_kernel
-def _shape(heads: Array, offsets: Array, max_side: int) -> tuple[Array, Array, Array, Array, Array]:
+def tree_shapes(
+    heads: Array, offsets: Array, max_side: int
+) -> tuple[Array, Array, Array, Array, Array]:
     """Return the `head`, `preorder`, `size`, `depth` and `height` of `Trees`.
 
     `heads` are positions within each sentence, and `offsets` say where the sentences start.

@@ -74,7 +74,7 @@ def with_trees(
     from torchsmt.syntax.induction import InducedParser, parse_forms  # loaded with the parser
 
     # An unsupervised parser follows no scheme, so a user's tree cannot stand in for its own.
-    takes_given_trees = not isinstance(parser, InducedParser)
+    takes_given_trees = not (isinstance(parser, InducedParser) or system.reparses)
     unparsed = [s.tree is None or not (takes_given_trees or s.analyzed) for s in sentences]
     tokens = [sentence.tokens for sentence in compress(sentences, unparsed)]
     trees = iter(parse_forms(parser, tokens, threads))

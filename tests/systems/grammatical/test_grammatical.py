@@ -1,6 +1,8 @@
 """The paper's example, the chart against brute force, the grammar, and the hybrid."""
 
+import functools
 import itertools
+import re
 import shutil
 from dataclasses import replace
 
@@ -8,36 +10,33 @@ import pytest
 import torch
 
 import torchsmt
+from tests.graphs import aligned, analyzed, graphs_of, options_of
 from tests.toy import lines_of, tree_of, write
 from torchsmt.cli.main import main
-from torchsmt.generate.generator import GeneratorSettings, Weights
 from torchsmt.generate.grammar import GenerationGrammar
-from torchsmt.generate.wording import Setting
-from torchsmt.syntax.fstructures import Fact, chunked, facts, matrix
-from torchsmt.syntax.graphs import Concept, Graph, analyze
+from torchsmt.generate.packed import PackedGraphs
+from torchsmt.generate.setting import describe
+from torchsmt.generate.wording import WordForms
+from torchsmt.ops.ragged import Ragged
+from torchsmt.search.kbest import k_best
+from torchsmt.syntax.analysis import chunked
+from torchsmt.syntax.fstructures import Fact, facts, matrix, unifies
 from torchsmt.syntax.sentence import Sentence
+from torchsmt.syntax.words import Words
 from torchsmt.systems.decoding import with_trees
-from torchsmt.systems.grammatical.chart import Values, unified
-from torchsmt.systems.grammatical.extraction import extract, most_similar
+from torchsmt.systems.grammatical.extraction import extract_rules, most_similar
 from torchsmt.systems.grammatical.notation import parse_rule, read_rules
+from torchsmt.systems.grammatical.rules import rules_in
 from torchsmt.systems.grammatical.settings import TransferRuleSettings
-from torchsmt.systems.transfer.options import Option, Piece
-from torchsmt.text.vocabulary import BOS, EOS, OpenVocabulary
+from torchsmt.systems.grammatical.unification import unified
+from torchsmt.systems.transfer.options import RelationFrom
+from torchsmt.text.strings import Strings
+from torchsmt.text.vocabulary import BOS, EOS
 
-
-def graph(text):
-    """From "lemma/TAG/parent/relation ...", with 1-based parents."""
-    tree = tree_of(text)
-    return Graph(
-        tuple(Concept(*word, "") for word in zip(tree.forms, tree.tags, tree.labels, strict=True)),
-        tree.heads,
-    )
-
-
-GERMAN = graph(
+GERMAN = (
     "sein/VERB/0/Root ich/PRON/1/Dsub dankbar/ADJ/1/Xcomp zutiefst/ADV/3/Advmod dafür/ADV/3/Advmod"
 )
-ENGLISH = graph(
+ENGLISH = (
     "have/VERB/0/Root I/PRON/1/Dsub appreciation/NOUN/1/Dobj a/DET/3/Det deep/ADJ/3/Attrib "
     "for/ADP/3/Nmod that/PRON/6/Dobj"
 )
@@ -49,10 +48,12 @@ GRATEFUL = (
 )
 
 
-def rules(**settings):
-    return [
-        found.rule for found in extract(GERMAN, ENGLISH, LINKS, TransferRuleSettings(**settings))
-    ]
+def rules(strict=True, **settings):
+    source = graphs_of([GERMAN])
+    pair = aligned(source, graphs_of([ENGLISH], source.strings), LINKS)
+    columns = extract_rules(pair, TransferRuleSettings(strict=strict, **settings))
+    texts = source.strings.texts
+    return list(rules_in(columns, lambda symbol: texts[-1 - symbol]))
 
 
 def test_the_rules_of_section_2():
@@ -66,6 +67,18 @@ def test_the_rules_of_section_2():
         "PRED(%X1,have), SUBJ(%X1,%X3), PRED(%X3,I), OBJ(%X1,%X2)",
     }
     assert not [rule for rule in rules() if [p.lemma for p in rule.source] == ["dankbar"]]
+
+
+def test_an_adjuncts_rule_may_hold_the_relation_above_it():
+    relations = [
+        {
+            (r.source[0].relation, r.target[0].relation)
+            for r in rules(strict)
+            if r.source[0].lemma == "dafür"
+        }
+        for strict in (True, False)
+    ]
+    assert relations == [{("", "")}, {("", ""), ("Advmod", "Nmod")}]
 
 
 def test_limits_and_the_type_filter():
@@ -100,8 +113,8 @@ def test_facts_matrices_and_fragments():
         Fact("ADJ", "%X3", "%S3"),
         Fact("in_set", "%X4", "%S3"),
         Fact("XCOMP", "%X1", "%X3"),
-    } <= facts(GERMAN)
-    control = graph("try/VERB/0/Root dog/NOUN/1/Dsub run/VERB/1/Xcomp")
+    } <= facts(graphs_of([GERMAN]).of_sentence(0))
+    control = graphs_of(["try/VERB/0/Root dog/NOUN/1/Dsub run/VERB/1/Xcomp"]).of_sentence(0)
     assert {
         fact.holder
         for fact in facts(control)
@@ -113,7 +126,8 @@ def test_facts_matrices_and_fragments():
         "  XCOMP [ PRED 'run'",
         "          SUBJ <1> ] ]",
     ]
-    assert chunked(tree_of("a/X/3/nsubj b/X/3/nsubj c/X/0/root")).heads == (-1, 2, -1)
+    words = Words.of([tree_of("a/X/3/nsubj b/X/3/nsubj c/X/0/root")], Strings())
+    assert chunked(words).head.tolist() == [-1, 2, -1]
 
 
 def test_the_most_similar_parses_win():
@@ -122,44 +136,35 @@ def test_the_most_similar_parses_win():
 
 
 def test_unification_rejects_two_determiners(toy_model):
-    source, tables = graph("kano/NOUN/0/Root la/DET/1/Det"), toy_model.system("grammatical").tables
-    noun, article = Piece("dog", "NOUN", "", -1, 0, ""), Piece("a", "DET", "Det", 0, -1, "")
-    assert len(list(unified(Option(0, (0,), (noun,), "", Values()), source, tables))) == 1
-    assert list(unified(Option(0, (0,), (noun, article), "", Values()), source, tables)) == []
+    source = graphs_of(["kano/NOUN/0/Root la/DET/1/Det"])
+    noun, article = ("dog", "", -1, 0), ("a", "Det", 0, -1)
+    options = options_of(source, [([0], [noun]), ([0], [noun, article])])
+    kept = unified(options, source, toy_model.system("grammatical").tables)
+    assert kept.piece_rows.lengths.tolist() == [1]
 
 
-def test_ap2_bp3_cp1_is_two_movements(toy_model):
+def test_of_two_children_that_want_one_function_one_becomes_an_adjunct(toy_model):
     system = toy_model.system("grammatical")
-    nodes = ("sees", "VERB", "Root", 3), ("dog", "NOUN", "Dsub", 2), ("cat", "NOUN", "Dobj", 1)
-    clause = Graph(tuple(Concept(*node[:3], "", position=node[3]) for node in nodes), (-1, 0, 0))
-    words, weights = (
-        OpenVocabulary(system.target_vocabulary),
-        Weights(torch.ones(4), torch.tensor(1.0), torch.tensor(0.0)),
-    )
-    said = system.generator(
-        [[(clause, 0.0)]], 1, words, system.scorer["LM0"], weights, GeneratorSettings()
-    )
-    assert list(map(words.spell, said.words.tolist()[0])) == ["dog", "sees", "cat"]
-    assert said.columns()["movements"].tolist() == [[2]]
+    tree = tree_of("la/DET/3/det la/DET/3/det kano/NOUN/0/root")
+    nbest, worded, said = system._search([Sentence(tree.forms, tree)], 20)
+    for row in range(len(nbest.hypotheses)):
+        graph, _ = worded.graph(said, row)
+        assert all(unifies([graph.nodes[c].relation for c in own]) for own in graph.children)
+    assert max(len(worded.graph(said, row)[0]) for row in range(len(nbest.hypotheses))) >= 3
 
 
 @pytest.mark.usefixtures("both_forms")
 def test_an_unlimited_beam_equals_brute_force(toy_folder):
-    system = torchsmt.load(toy_folder, {"grammatical.search.contexts": 10**6}).system("grammatical")
+    limits = {"grammatical.search.contexts": 10**6, "grammatical.search.options": 0}
+    system = torchsmt.load(toy_folder, limits).system("grammatical")
     sentences = with_trees(system, [Sentence(("la", "kano", "rox", "na", "mira", "vidu"))])
-    inputs, options = system.find_options(sentences)
-    source, model, symbols = (
-        inputs[0].analysis.graph,
-        system.scorer["GraphModel"],
-        system.tables.symbols,
-    )
-
-    def local(option):
-        values = option.values._asdict()
-        return sum(
-            float(system.scorer.weights_of(n) @ torch.tensor([float(values[f]) for f in own]))
-            for n, own in system.of_options.items()
-        )
+    inputs = system.read(sentences)
+    options = system.find_options(inputs)
+    local = (system.rule_vectors(inputs, options) @ system.scorer.weights).tolist()
+    model = system.scorer["GraphModel"]
+    texts = inputs.strings.texts
+    is_dictated = options.relation_from == RelationFrom.ABOVE
+    pieces, slots = options.piece_rows.tolist(), options.slot_rows.tolist()
 
     def trigram(path):
         state = torch.tensor([0])
@@ -169,48 +174,69 @@ def test_an_unlimited_beam_equals_brute_force(toy_folder):
             )
         return float(score * system.scorer.weights_of("GraphModel"))
 
-    def best(node, path):
+    @functools.cache
+    def best(node, path, dictated, barred):
+        fits = (options.root == node) & (options.relation * is_dictated == dictated)
         totals = []
-        for option in (option for option in options if option.members[0] == node):
-            paths, slots = [], option.slots(source)
-            for piece in option.pieces:
-                paths.append([*(paths[piece.parent] if paths else path), symbols[piece.lemma]])
-            inner = {p.parent for p in option.pieces} | {at for _, at in slots}
-            leaves = [[*own, EOS] for i, own in enumerate(paths) if i not in inner]
-            below = sum(best(child, paths[at]) for child, at in slots)
-            totals.append(local(option) + sum(map(trigram, itertools.chain(paths, leaves))) + below)
+        for option in (fits & (options.function & barred == 0)).nonzero().flatten().tolist():
+            paths = []
+            for lemma, *_, parent, _ in pieces[option]:
+                paths.append((*(paths[parent] if paths else path), model.symbols[texts[lemma]]))
+            inner = {piece[4] for piece in pieces[option]} | {slot[1] for slot in slots[option]}
+            leaves = [(*own, EOS) for i, own in enumerate(paths) if i not in inner]
+            below = sum(best(child, paths[at], *rest) for child, at, *rest in slots[option])
+            totals.append(local[option] + sum(map(trigram, itertools.chain(paths, leaves))) + below)
         return max(totals)
 
-    found, vectors = system.transfer(sentences, inputs, options)
-    assert float(vectors[0] @ system.scorer.weights) == pytest.approx(best(0, [BOS]), abs=1e-3)
-    for used in found.options:  # every predicate and every function exactly once
-        assert sorted(m for o in used for m in options[o].members) == list(range(len(source)))
-        functions = [
-            c for o in used for c in (*options[o].members[1:], *(p[0] for p in options[o].placed))
-        ]
-        assert sorted(functions) == list(range(1, len(source)))
+    forest = system.transfer(inputs, options).forest
+    found = forest.inside(forest.features[:, 0])[forest.roots]
+    assert float(found) == pytest.approx(best(0, (BOS,), 0, 0), abs=1e-3)
+    named = replace(forest, words=Ragged.from_padded(forest.label[:, None]))
+    for edges in k_best(named, forest.features[:, 0], 10).edges.tolist():  # each predicate once
+        members = options.members.select(forest.label[edges]).values
+        assert sorted(members.tolist()) == list(range(len(inputs.graphs)))
 
 
 def test_the_grammar_knows_frames_and_agreement():
     def clause(subject, verb, number):
         tree = tree_of(f"{subject}/NOUN/2/nsubj {verb}/VERB/0/root")
-        return tree.forms, analyze(
-            replace(tree, lemmas=("dog", "run"), features=(f"Number={number}", "VerbForm=Fin"))
-        )
+        return replace(tree, lemmas=("dog", "run"), features=(f"Number={number}", "VerbForm=Fin"))
 
-    grammar = GenerationGrammar(
-        GenerationGrammar.learn([clause("dog", "runs", "Sing"), clause("dogs", "run", "Plur")] * 30)
-    )
+    graphs = analyzed([clause("dog", "runs", "Sing"), clause("dogs", "run", "Plur")] * 30)
+    grammar = GenerationGrammar(GenerationGrammar.learn(graphs))
+    lexicon = WordForms(WordForms.learn(graphs))
 
-    def repairs(word, relations):
-        verb = Concept("run", "VERB", "Root", "VerbForm=Fin")
-        return grammar.repairs(verb, Setting("Number=Sing", 1, ""), relations, [word], ["head"])
+    def repairs(text, worded_for):
+        """Of the verb, with a singular subject but in the form for `worded_for`."""
+        features = ["VerbForm=Fin", "Number=Sing", "Number=Sing"][: len(text.split())]
+        packed = PackedGraphs.of(graphs_of([text], features=features))
+        strings = packed.nodes.strings
+        nodes = describe(packed.nodes)
+        other = replace(nodes, agreement=torch.full_like(nodes.agreement, strings[worded_for]))
+        wordings = grammar(packed, nodes, lexicon(packed, other, 1))
+        return [strings.texts[repair] for repair in wordings.repairs.tolist()[0]]
 
-    assert repairs("runs", ["Dsub"]) == []
-    assert repairs("run", ["Dsub", "Dobj"]) == [
+    assert repairs("run/VERB/0/Root dog/NOUN/1/Dsub", "Number=Sing") == []
+    assert repairs("run/VERB/0/Root dog/NOUN/1/Dsub dog/NOUN/1/Dobj", "Number=Plur") == [
         "'run' does not take <OBJ>",
         "'run' does not agree with its subject",
     ]
+
+
+def test_lost_content_is_out_of_coverage(tmp_path):
+    """Training drops "alt" once in thirty pairs. The sentences are model-written."""
+    pairs = [("Der alte Hund schläft.", "The old dog sleeps.", "0-0 1-1 2-2 3-3 4-4")] * 29
+    pairs += [("Der alte Hund schläft.", "The dog sleeps.", "0-0 2-1 3-2 4-3")]
+    source, target, links = (write(tmp_path / str(i), [p[i] for p in pairs]) for i in range(3))
+    settings = {"systems": "grammatical", "source_lang": "de", "target_lang": "en"}
+    settings |= {"tune.tuner": "none", "grammatical.rules.parses": 1}
+    model = torchsmt.train(source, target, tmp_path / "model", links=links, settings=settings)
+    ((whole,),) = model.nbest([pairs[0][0]], 1)
+    model.system().scorer.set_weights({"Deletion": -9.0})
+    ((short,),) = model.nbest([pairs[0][0]], 1)
+    assert (whole.text, whole.notes) == ("The old dog sleeps.", ("in coverage",))
+    assert (short.text, short.notes[0]) == ("The dog sleeps.", "out of coverage")
+    assert "no predicate for 'alt'" in short.notes
 
 
 def test_the_hybrid_says_which_system_it_used(toy_folder, toy_files, tmp_path, capsys):
@@ -246,3 +272,35 @@ def test_users_rules_are_stored_and_win(toy_folder, tmp_path, capsys):
     )
     assert main(["rules", "--model", model, "--lemma", "kano"]) == 0
     assert "\nPRED(%X1,kano) ==> PRED(%X1,dog)\n" in capsys.readouterr().out
+
+
+@pytest.fixture(scope="module")
+def shipped():
+    return torchsmt.load("de-en")
+
+
+def test_a_users_verb_stays_a_verb_and_its_relation_is_matched(shipped):
+    rule = (
+        "PRED(%X1,sitzen), ADJ(%X1,%X9), in_set(%X2,%X9), REL(%X2,Obl:auf) ==> "
+        "PRED(%X1,suit), OBJ(%X1,%X2)"
+    )
+    shipped.system("grammatical").set_rules([rule])
+    lines = [f"Ein Mann sitzt {marker} einer Bank." for marker in ("auf", "neben")]
+    on, beside = shipped.translate(lines, system="grammatical")
+    shipped.system("grammatical").set_rules([])
+    assert re.fullmatch(r"A man (is )?suit(s|ing) (a|the) bench.", on)
+    assert "suit" not in beside
+
+
+@pytest.mark.parametrize(
+    ("line", "word", "translations"),
+    [
+        ("Neben einem Baum.", "neben", {"next", "beside", "by", "near"}),
+        ("Ohne Hund.", "ohne", {"without", "no"}),
+    ],
+)
+def test_a_lost_marker_is_out_of_coverage(shipped, line, word, translations):
+    hypotheses = shipped.nbest([line], 50, system="grammatical")[0]
+    lacking = [h for h in hypotheses if not translations & set(map(str.lower, h.tokens))]
+    assert any(f"no word for '{word}'" in h.notes for h in lacking)
+    assert all(h.notes[0] == "out of coverage" for h in lacking if "no word for" in str(h.notes))

@@ -21,12 +21,17 @@ class MappingSettings:
 class GraphSearchSettings:
     decoder: Literal["statistical", "heuristic"] = "statistical"
     table_limit: int = bounded(8, 0)  # mappings tried for a source fragment; 0 tries all
-    contexts: int = bounded(24, 1)  # language-model contexts that a source node is solved for
-    graphs: int = bounded(12, 1)  # that the generator chooses among
+    options: int = bounded(24, 0)  # the best mappings at a source node that are searched; 0 is all
+    contexts: int = bounded(10, 1)  # language-model contexts that a source node is solved for
+    graphs: int = bounded(
+        12, 1
+    )  # target subgraphs of a source node that the generator chooses among
     generator: GeneratorSettings = GeneratorSettings()
 
 
 @dataclass(frozen=True)
 class DgraphSettings(SystemSettings):
+    additions: bool = True  # the features that are not the paper's
+    context_bits: int = bounded(22, 10, 28)  # that of the source context has up to 2**bits weights
     mappings: MappingSettings = MappingSettings()
     search: GraphSearchSettings = GraphSearchSettings()

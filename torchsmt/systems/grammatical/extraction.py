@@ -1,27 +1,26 @@
 """Transfer rules from aligned f-structures (section 2)."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import product
-from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
+from torchsmt.ops.groups import any_in_row, last_in_chain, marked, places_in
+from torchsmt.ops.hashing import distinct_rows, mix, row_digests
+from torchsmt.ops.ragged import Ragged, positions, where
+from torchsmt.ops.records import Columns
 from torchsmt.syntax.conllu import Tree
-from torchsmt.syntax.fstructures import GOVERNABLE, function_of
-from torchsmt.syntax.graphs import Graph
-from torchsmt.systems.grammatical.notation import Predicate, Rule, Slot
+from torchsmt.syntax.fstructures import ADJUNCT, GOVERNABLE, function_of
 from torchsmt.systems.grammatical.settings import TransferRuleSettings
-from torchsmt.systems.transfer.fragments import Fragment, fragments
-
-Link = tuple[int, int]
+from torchsmt.systems.transfer.alignment import Aligned
+from torchsmt.systems.transfer.extraction import Occurrences, relation_symbols, symbols
+from torchsmt.systems.transfer.fragments import Fragments, table_keys
+from torchsmt.systems.transfer.groups import Groups, neighbour_groups
+from torchsmt.systems.transfer.options import children_outside
+from torchsmt.text.strings import Part
 
 _TYPES = {"PROPN": "NOUN", "PRON": "NOUN", "AUX": "VERB", "ADV": "ADJ"}
-_EXTRA_TARGET_NODES = 3  # that a rule may have beyond `max_size`
-
-
-class Occurrence(NamedTuple):
-    rule: Rule
-    key: str  # of its source side
-    members: tuple[int, ...]
-    nodes: list[int]  # of the target
 
 
 def most_similar(
@@ -38,110 +37,151 @@ def most_similar(
     return source[first], target[second]
 
 
-def primitives(source: Graph, target: Graph, links: Sequence[Link]) -> tuple[list[int], list[int]]:
-    """Each node's primitive rule: the smallest groups that obey the contiguity constraint.
+def primitives(aligned: Aligned) -> Groups:
+    """Returns the primitive rules: the smallest groups that obey the contiguity constraint.
 
     Linked nodes go together, an unlinked node goes with its parent, and a group that is in pieces
     on either side grows upwards until it is connected.
     """
-    parents = [*source.parents, *(p + len(source) if p >= 0 else -1 for p in target.parents)]
-    group = list(range(len(parents)))
-
-    def merge(first: int, second: int) -> None:
-        old, new = group[first], group[second]
-        group[:] = [new if own == old else own for own in group]
-
-    linked = set()
-    for left, right in links:
-        merge(left, right + len(source))
-        linked |= {left, right + len(source)}
-    if not {0, len(source)} & linked:
-        merge(0, len(source))
-    for node, parent in enumerate(parents):
-        if node not in linked and parent >= 0:
-            merge(node, parent)
+    source, target = aligned.source, aligned.target
+    shift = len(source)  # target nodes are numbered after those of the source
+    parent = torch.cat([source.parent, torch.where(target.parent >= 0, target.parent + shift, -1)])
+    node = positions(parent)
+    left, right = aligned.links.unbind(1)
+    group = _merged(node, left, right + shift)
+    rising = where(~marked(torch.cat([left, right + shift]), len(node)) & (parent >= 0))
     while True:
-        tops: dict[tuple[int, bool], int] = {}
-        for node, parent in enumerate(parents):
-            is_top = parent < 0 or group[parent] != group[node]
-            if is_top and tops.setdefault((group[node], node < len(source)), node) != node:
-                merge(node, parent)
-                break
-        else:
-            return group[: len(source)], group[len(source) :]
+        group = _merged(group, rising, parent[rising])
+        tops = where((parent < 0) | (group[parent] != group))
+        first_tops, _ = distinct_rows([group[tops], (tops < shift).long()])
+        rising = tops[~marked(first_tops, len(tops))]
+        if len(rising) == 0:
+            break
+    target_group = group[shift:].masked_fill(group[shift:] >= shift, -1)
+    first_link = places_in(right, positions(target.parent))
+    linked = torch.where(first_link >= 0, torch.cat([left, left.new_zeros(1)])[first_link], -1)
+    translated = torch.where(aligned.source_partner >= 0, aligned.source_partner, linked)
+    return Groups(group[:shift], target_group, translated)
 
 
-def governed(graph: Graph, members: Sequence[int]) -> list[tuple[int, int]]:
-    """(place of the holder, child) for the governable functions that lead out of a fragment."""
-    below = (
-        (place, child) for place, member in enumerate(members) for child in graph.children[member]
+def _merged(group: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """Returns the groups with those of each pair made one. A group is named by its first node."""
+    while not torch.equal(group[first], group[second]):
+        lower = torch.minimum(group[first], group[second])
+        higher = torch.maximum(group[first], group[second])
+        group = last_in_chain(group.scatter_reduce(0, higher, lower, "amin"))
+    return group
+
+
+def governed(fragments: Fragments) -> Ragged:
+    """Returns the children that governable functions lead to, out of each fragment."""
+    graphs = fragments.graphs
+    strings = graphs.strings
+    is_governed = strings.among(strings.map(function_of, graphs.kind), GOVERNABLE)
+    children, _ = children_outside(graphs, fragments.members)
+    return children.keep(is_governed[children.values])
+
+
+def adjuncts(fragments: Fragments) -> Tensor:
+    """Returns the fragments that are adjuncts, whose rules may hold the relation above them too.
+
+    That relation has their adposition, which the paper's grammars make a predicate.
+    """
+    graphs = fragments.graphs
+    is_adjunct = graphs.strings.map(function_of, graphs.kind) == graphs.strings[ADJUNCT]
+    return where((is_adjunct & (graphs.parent >= 0))[fragments.root])
+
+
+def source_sides(fragments: Fragments, named: Ragged, has_relation: Tensor) -> list[Part]:
+    """A rule that names its children has a line for each, such as "0 Dsub"."""
+    graphs = fragments.graphs
+    children = named.padded(-1)
+    openings = graphs.strings.ids(f"\n{place} " for place in range(fragments.nodes.shape[1]))
+    holders = openings[fragments.places(graphs.parent[children])]
+    lines = torch.stack([holders, graphs.relation[children]], dim=2) * (children >= 0)[:, :, None]
+    relation = graphs.relation[fragments.root] * has_relation, graphs.strings["\n"] * has_relation
+    return [*relation, *fragments.text(), *lines.flatten(1).unbind(1)]
+
+
+def extract_rules(aligned: Aligned, settings: TransferRuleSettings) -> Columns:
+    """Returns primitive rules and their connected combinations, each without and with its
+    governable functions.
+
+    Besides the columns of `Occurrences`, `source` has a lemma, a relation and a parent for each
+    predicate, and `slots` has a holder and a relation on each side for each function.
+    """
+    strings = aligned.source.strings
+    groups = primitives(aligned) if settings.strict else neighbour_groups(aligned)
+    found = Occurrences.of(aligned, groups, settings.max_size, settings.primitives)
+    root = found.fragments.root
+    is_leaf = aligned.source.children.lengths[root] == 0
+    is_deletion = is_leaf & aligned.is_dropped[root] & (not settings.strict)
+    found = found.select(where((found.top >= 0) | is_deletion))
+    if settings.type_filter:
+        tags = aligned.source.tag[found.fragments.root], aligned.target.tag[found.top]
+        source_type, target_type = (strings.map(_TYPES.get, tag, tag) for tag in tags)
+        found = found.select(where((source_type == target_type) | (found.top < 0)))
+
+    named = governed(found.fragments)
+    holder, _ = _target_slots(found, named)
+    whole = where((named.lengths > 0) & ~any_in_row(named, holder < 0))
+    related = whole[:0] if settings.strict else adjuncts(found.fragments)
+    top = found.top[related]
+    related = related[(top < 0) | (aligned.target.parent[top] >= 0)]
+    return _rules(found, *kinds_of_rule(named, whole, related))
+
+
+def kinds_of_rule(
+    children: Ragged, naming: Tensor, related: Tensor
+) -> tuple[Tensor, Ragged, Tensor]:
+    """Returns for each rule its fragment, the children that it names, and if it holds its relation.
+
+    Every fragment has a plain rule, and those of `naming` and of `related` a further one.
+    """
+    every = positions(children.lengths)
+    fragment = torch.cat([every, naming, related])
+    named = Ragged.cat([Ragged.empty(every), children.select(naming), Ragged.empty(related)])
+    return fragment, named, positions(fragment) >= len(every) + len(naming)
+
+
+def _target_slots(found: Occurrences, named: Ragged) -> tuple[Tensor, Tensor]:
+    """Returns for each named child the place that its translation hangs from, or -1, and how."""
+    target = found.aligned.target
+    image = places_in(found.groups.target, found.groups.source[named.values])
+    holder = found.places(named.value_to_row, target.parent[image])
+    return holder.masked_fill(image < 0, -1), target.relation[image]
+
+
+def _rules(found: Occurrences, rows: Tensor, named: Ragged, has_relation: Tensor) -> Columns:
+    in_corpus_order = rows.argsort(stable=True)
+    found = found.select(rows[in_corpus_order])
+    named = named.select(in_corpus_order)
+    has_relation = has_relation[in_corpus_order]
+    fragments = found.fragments
+    source = fragments.graphs
+    strings = source.strings
+    keys = table_keys(strings, source_sides(fragments, named, has_relation))
+    columns = found.columns(keys, has_relation)
+
+    members = fragments.members
+    parent = fragments.places(source.parent[fragments.nodes])[fragments.nodes >= 0]
+    relation = relation_symbols(
+        strings,
+        source.relation[members.values] * ((parent >= 0) | has_relation[members.value_to_row]),
     )
-    return [
-        (p, c)
-        for p, c in below
-        if c not in members and function_of(graph.nodes[c].relation) in GOVERNABLE
-    ]
+    predicates = torch.stack([symbols(source.lemma[members.values]), relation, parent + 1], dim=1)
 
-
-def source_key(graph: Graph, fragment: Fragment, slots: Sequence[tuple[int, int]]) -> str:
-    return "\n".join(
-        [fragment.text, *(f"{place} {graph.nodes[child].relation}" for place, child in slots)]
+    above = source.parent[named.values, None]
+    holder = fragments.select(named.value_to_row).places(above)[:, 0]
+    target_holder, target_relation = _target_slots(found, named)
+    relations = (
+        relation_symbols(strings, r) for r in (source.relation[named.values], target_relation)
     )
-
-
-def _predicates(graph: Graph, nodes: Sequence[int]) -> tuple[Predicate, ...]:
-    rest = (
-        Predicate(graph.nodes[n].lemma, graph.nodes[n].relation, nodes.index(graph.parents[n]))
-        for n in nodes[1:]
-    )
-    return Predicate(graph.nodes[nodes[0]].lemma, "", -1), *rest
-
-
-def extract(
-    source: Graph, target: Graph, links: Sequence[Link], settings: TransferRuleSettings
-) -> Iterator[Occurrence]:
-    """Primitive rules and their connected combinations, each without and with its governable
-    functions."""
-    left, right = primitives(source, target, links)
-    top = {group: node for node, group in reversed(list(enumerate(right)))}
-    for fragment in fragments(source, settings.max_size):
-        members = fragment.members
-        groups = {left[member] for member in members}
-        if len(groups) > settings.primitives or sum(group in groups for group in left) != len(
-            members
-        ):
-            continue
-        nodes = [node for node, group in enumerate(right) if group in groups]
-        if (
-            not 0 < len(nodes) <= settings.max_size + _EXTRA_TARGET_NODES
-            or not groups <= top.keys()
-        ):
-            continue
-        if any(target.parents[node] not in nodes for node in nodes[1:]):
-            continue
-        types = (
-            _TYPES.get(tag, tag)
-            for tag in (source.nodes[members[0]].tag, target.nodes[nodes[0]].tag)
-        )
-        if settings.type_filter and len(set(types)) > 1:
-            continue
-        rule = Rule(_predicates(source, members), _predicates(target, nodes))
-        yield Occurrence(rule, source_key(source, fragment, []), members, nodes)
-        hanging = governed(source, members)
-        images = [top.get(left[child], 0) for _, child in hanging]
-        if hanging and all(target.parents[image] in nodes for image in images):
-            slots = (
-                Slot(
-                    place,
-                    source.nodes[child].relation,
-                    nodes.index(target.parents[image]),
-                    target.nodes[image].relation,
-                )
-                for (place, child), image in zip(hanging, images, strict=True)
-            )
-            yield Occurrence(
-                rule._replace(slots=tuple(slots)),
-                source_key(source, fragment, hanging),
-                members,
-                nodes,
-            )
+    slots = torch.stack([holder, next(relations), target_holder, next(relations)], dim=1)
+    slot_key = row_digests(named.with_values(mix(strings.digest(target_relation), target_holder)))
+    return columns | {
+        "source": Ragged(predicates.flatten(), 3 * members.offsets),
+        "slots": Ragged(slots.flatten(), 4 * named.offsets),
+        "key": mix(columns["key"], slot_key),
+        "target_key": mix(columns["target_key"], slot_key),
+    }

@@ -16,7 +16,7 @@ _RELATIONS = {function: relation for relation, function in FUNCTIONS.items()} | 
 
 class Predicate(NamedTuple):
     lemma: str
-    relation: str  # empty for the first of its side
+    relation: str  # empty for the first of its side, unless a learned rule holds the one above
     parent: int
 
 

@@ -8,16 +8,14 @@ from torchsmt.jobs.stages import Artifact
 from torchsmt.learning.resources import Resources
 from torchsmt.learning.text import SOURCE, TARGET
 from torchsmt.storage.files import Bundle
-from torchsmt.syntax.fstructures import chunked
 from torchsmt.syntax.parser.model import Parser
 from torchsmt.syntax.trees import join_trees, trees_from_bundle, trees_to_bundle
-from torchsmt.systems.grammatical.extraction import most_similar
-from torchsmt.systems.grammatical.rules import learn_rules
+from torchsmt.systems.grammatical.extraction import extract_rules, most_similar
 from torchsmt.systems.grammatical.settings import TransferRuleSettings
-from torchsmt.systems.transfer.learning import GraphCorpus, TreePairs
+from torchsmt.systems.transfer.learning import GraphCorpus, GraphModelShape, TreePairs
 
 _DICTIONARY_ENTRIES = 2
-_GRAPH_MODEL = 3, 1, False
+_GRAPH_MODEL = GraphModelShape(order=3, min_count=1, sees_relations=False)
 
 
 def learn_transfer(resources: Resources, settings: TransferRuleSettings) -> Artifact:
@@ -39,10 +37,13 @@ def learn_transfer(resources: Resources, settings: TransferRuleSettings) -> Arti
 
     def compute(scratch: Scratch) -> Bundle:
         sizes = resources.sample_words, _DICTIONARY_ENTRIES, _GRAPH_MODEL
-        corpus = GraphCorpus(scratch, TreePairs(source, target, links, chunked), *sizes)
-        return corpus.to_bundle(learn_rules(corpus, settings, resources.prune))
+        corpus = GraphCorpus(scratch, TreePairs(source, target, links, in_chunks=True), *sizes)
+        table = corpus.rule_table(extract_rules, settings, settings.max_options, resources.prune)
+        return corpus.to_bundle(table)
 
-    return resources.stages.sharded("transfer-rules", [*inputs, settings, resources.prune], compute)
+    return resources.stages.sharded(
+        "f-structure-rules", [*inputs, settings, resources.prune], compute
+    )
 
 
 def _choose(pairs: TreePairs, parsers: Sequence[Bundle | None], k: int, threads: int) -> Bundle:

@@ -15,7 +15,7 @@ from torchsmt.storage.files import Bundle
 from torchsmt.storage.parts import Parts
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.abilities import Delegated
-from torchsmt.systems.contract import System, SystemSettings, Traits
+from torchsmt.systems.contract import System, SystemSettings
 from torchsmt.systems.decoding import decode
 from torchsmt.systems.grammatical.system import GrammaticalSystem
 from torchsmt.tune.settings import TuneSettings
@@ -40,7 +40,6 @@ class _MembersScore(LogLinear):
 class HybridSystem(System):
     name = "hybrid"
     builds_on = "grammatical", "phrase"
-    traits = Traits(works_in_python=True)
 
     def __init__(
         self, parts: Parts, settings: SystemSettings, grammatical: System, phrase: System

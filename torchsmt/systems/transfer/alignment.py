@@ -1,143 +1,101 @@
-"""Aligns the nodes of two graphs, with a dictionary learned from their lemmas."""
+"""Aligns the nodes of pairs of graphs, by the links of their words and by a dictionary."""
 
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmt.align.grids import Grids
-from torchsmt.align.model1 import TranslationTable, train_model1
-from torchsmt.jobs.scratch import Scratch, Spill
-from torchsmt.ops.ragged import Ragged
-from torchsmt.ops.segments import segment_top_k
-from torchsmt.storage.files import Bundle
-from torchsmt.syntax.graphs import Analysis, Graph
-from torchsmt.text.vocabulary import Vocabulary
+from torchsmt.ops.backend import Array, call, kernel
+from torchsmt.ops.groups import marked, places_in
+from torchsmt.ops.hashing import distinct_rows, pair_key, split_key
+from torchsmt.ops.ragged import where
+from torchsmt.rules.keyed import KeyedRows
+from torchsmt.syntax.graphs import MODIFIERS, Graphs
+from torchsmt.text.strings import EMPTY
 
-_MODIFIERS = "Compound", "Attrib"
 _RELIABLE = 0.1  # the Model 1 probability, both ways, at which the dictionary adds a link
 
 
-def log_likelihood_ratio(both: Tensor, first: Tensor, second: Tensor, total: int) -> Tensor:
-    """Dunning's association score (Moore 2001) from counts of sentences; negative for words that
-    avoid each other."""
-    cells = both, first - both, second - both, total - first - second + both
-    margins = first, total - first, second, total - second
-
-    def entropy(counts: Sequence[Tensor]) -> Tensor:
-        return torch.stack([torch.xlogy(count.double(), count / total) for count in counts]).sum(0)
-
-    return (entropy(cells) - entropy(margins)) * torch.where(both * total >= first * second, 1, -1)
-
-
 @dataclass(frozen=True)
-class Entry:
-    target: str
-    source_given_target: float
-    target_given_source: float
+class Aligned:
+    """Both sides have the same `Strings`."""
+
+    source: Graphs
+    target: Graphs
+    partner: Tensor  # [source node]: a target node or -1, one to one
+    links: Tensor  # [link, 2], sorted: the partners, and all other nodes whose words are linked
+
+    @cached_property
+    def source_partner(self) -> Tensor:
+        """[target node]: a source node or -1."""
+        node = where(self.partner >= 0)
+        return torch.full_like(self.target.parent, -1).index_copy(0, self.partner[node], node)
+
+    @cached_property
+    def is_dropped(self) -> Tensor:
+        """[source node]: whether it has no link."""
+        return ~marked(self.links[:, 0], len(self.source))
 
 
-def learn_dictionary(
-    scratch: Scratch, source: Ragged, target: Ragged, words: Sequence[Vocabulary], most: int
-) -> dict[str, list[Entry]]:
-    """For each source lemma, its most associated target lemmas, with Model 1's probabilities.
+def align_graphs(source: Graphs, target: Graphs, links: Tensor, dictionary: KeyedRows) -> Aligned:
+    """`links` are [link, 2], between words.
 
-    A row holds a sentence's distinct lemmas.
+    Linked content words are partners first, the highest nodes before the others. The dictionary
+    then pairs nodes that are still free, and last the two roots are paired if both are.
     """
-    tables = [
-        train_model1(*own, scratch=scratch).to_bundle()
-        for own in ((target, source), (source, target))
-    ]
-    grids = Grids(scratch, source, target, torch.arange(len(words[0])))
-    together = scratch.spill(_together, ((grids, shard) for shard in grids.parts))
-    alone = source.values.bincount(), target.values.bincount()
-    tasks = ((grids, together, alone, len(source), tables, most, block) for block in grids.parts)
-    dictionary: dict[str, list[Entry]] = {}
-    for rows in scratch.map(_best_entries, tasks):
-        for s, t, b, f in rows:
-            dictionary.setdefault(words[0].words[s], []).append(Entry(words[1].words[t], b, f))
-    return dictionary
+    left, right = links.unbind(1)
+    is_content = (source.role[left] == EMPTY) & (target.role[right] == EMPTY)
+    linked = pair_key(source.owner[left], target.owner[right])[is_content].unique()
+    left, right = split_key(torch.cat([linked, _listed_pairs(source, target, dictionary)]))
+    partner = call(_greedy_partners, left, right, len(source), len(target))
+    partner = _with_heads(source, target, partner)
+    are_free = (partner[source.roots] < 0) & ~marked(partner, len(target))[target.roots]
+    partner[source.roots[are_free]] = target.roots[are_free]
+    node = where(partner >= 0)
+    all_links = torch.cat([linked, pair_key(node, partner[node])]).unique()
+    return Aligned(source, target, partner, torch.stack(split_key(all_links), dim=1))
 
 
-def _together(grids: Grids, shard: int) -> Bundle:
-    return Bundle.of(counts=grids.cells(shard).grid.values.bincount())
+def _listed_pairs(source: Graphs, target: Graphs, dictionary: KeyedRows) -> Tensor:
+    """Returns the key of each source node with the first target node of a reliable entry."""
+    strings = source.strings
+    node, entry = dictionary.rows(strings.digest(source.lemma))
+    is_reliable = (dictionary.numbers[entry] > math.log(_RELIABLE)).all(1)
+    node = node[is_reliable]
+    wanted = pair_key(source.node_to_sentence[node], dictionary.text(strings, entry[is_reliable]))
+    image = places_in(pair_key(target.node_to_sentence, target.lemma), wanted)
+    return pair_key(node, image)[image >= 0]
 
 
-def _best_entries(
-    grids: Grids,
-    together: Sequence[Spill],
-    alone: tuple[Tensor, Tensor],
-    sentences: int,
-    tables: Sequence[Bundle],
-    most: int,
-    block: int,
-) -> list[tuple[Any, ...]]:
-    left, right = grids.pairs(block)
-    counts = grids.for_block(together, block), alone[0][left], alone[1][right]
-    backward = TranslationTable.from_bundle(tables[0])(right, left)
-    forward = TranslationTable.from_bundle(tables[1])(left, right)
-    merit = log_likelihood_ratio(*counts, sentences) + 1e-3 * forward
-    best = segment_top_k(merit, left, len(alone[0]), most)
-    return list(
-        zip(*(column[best].tolist() for column in (left, right, backward, forward)), strict=True)
-    )
-
-
-def align_graphs(
-    source: Analysis,
-    target: Analysis,
-    links: Sequence[Sequence[int]],
-    dictionary: dict[str, list[Entry]],
-) -> dict[int, int]:
-    """Source node to target node, one to one.
-
-    Linked content words come first, the highest nodes before the others. The dictionary then pairs
-    nodes that are still free, and last the two roots are paired if both are.
-    """
-    pairs = sorted(
-        (source.owners[i], target.owners[j])
-        for i, j in links
-        if not (source.roles[i] or target.roles[j])
-    )
-    places = {
-        concept.lemma: node for node, concept in reversed(list(enumerate(target.graph.nodes)))
-    }
-    for node, concept in enumerate(source.graph.nodes):
-        for entry in dictionary.get(concept.lemma, ()):
-            if (
-                entry.target in places
-                and min(entry.source_given_target, entry.target_given_source) > _RELIABLE
-            ):
-                pairs.append((node, places[entry.target]))
-    partner: dict[int, int] = {}
-    taken = set()
-    for left, right in pairs:
-        if left not in partner and right not in taken:
-            partner[left] = right
-            taken.add(right)
-    partner = _with_heads(source.graph, target.graph, partner)
-    if 0 not in partner and 0 not in partner.values():
-        partner[0] = 0
+@kernel
+def _greedy_partners(left: Array, right: Array, left_count: int, right_count: int) -> Array:
+    """Returns each left node's partner or -1. A pair is taken if both its nodes are still free."""
+    partner = np.full(left_count, -1, np.int64)
+    is_taken = np.zeros(right_count, np.bool_)
+    for pair in range(len(left)):
+        if partner[left[pair]] < 0 and not is_taken[right[pair]]:
+            partner[left[pair]] = right[pair]
+            is_taken[right[pair]] = True
     return partner
 
 
-def _with_heads(source: Graph, target: Graph, partner: dict[int, int]) -> dict[int, int]:
+def _with_heads(source: Graphs, target: Graphs, partner: Tensor) -> Tensor:
     """Moves a noun's partner up from a modifier to its unaligned head.
 
-    "Tennisball" is often linked to "tennis" alone. Once its partner is "ball", "tennis" hangs
-    unaligned below that, and so belongs to the same mapping.
+    "Tennisball" is often linked to "tennis" alone. Once its partner is "ball", "tennis" belongs to
+    the same mapping as a further node.
     """
-    lifted = dict(partner)
-    taken = set(partner.values())
-    for left, right in partner.items():
-        head = target.parents[right]
-        above = source.parents[left]
-        is_free_head = head >= 0 and head not in taken and target.nodes[head].tag == "NOUN"
-        has_own_head = above >= 0 and above not in partner and source.nodes[above].tag == "NOUN"
-        is_modifier = target.nodes[right].relation in _MODIFIERS
-        if source.nodes[left].tag == "NOUN" and is_modifier and is_free_head and not has_own_head:
-            lifted[left] = head
-            taken.add(head)
-    return lifted
+    strings = source.strings
+    noun = strings["NOUN"]
+    node = where((partner >= 0) & (source.tag == noun))
+    head = target.parent[partner[node]]
+    above = source.parent[node]
+    is_free_head = (head >= 0) & ~marked(partner, len(target))[head] & (target.tag[head] == noun)
+    has_own_head = (above >= 0) & (partner[above] < 0) & (source.tag[above] == noun)
+    is_modifier = strings.among(target.relation[partner[node]], MODIFIERS)
+    lifted = where(is_modifier & is_free_head & ~has_own_head)
+    lifted = lifted[distinct_rows([head[lifted]])[0]]
+    return partner.index_copy(0, node[lifted], head[lifted])

@@ -1,132 +1,149 @@
 """A system that analyses, transfers the graph, and generates."""
 
 from abc import abstractmethod
-from bisect import bisect_left
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsmt.features.builtin import LANGUAGE_MODEL, WORD_PENALTY, Column, LanguageModel
-from torchsmt.features.contract import Edges, Feature
+from torchsmt.features.builtin import LANGUAGE_MODEL, LanguageModel
+from torchsmt.features.contract import Feature, LocalFeature
 from torchsmt.features.loglinear import weighted_sum
-from torchsmt.generate.generator import Generator, Realizations, Weights
+from torchsmt.features.source_context import SourceContext, context_part
+from torchsmt.features.word_translation import WORD_TRANSLATIONS, WordTranslation
+from torchsmt.generate.generator import Generator, Realizations, Scores
+from torchsmt.generate.placement import FORBIDDEN, ORDER, TRANSFER_ORDER
+from torchsmt.learning.generation import learn_generator
 from torchsmt.learning.needs import Need
+from torchsmt.learning.resources import Resources
+from torchsmt.learning.words import learn_source_context, learn_word_translations
 from torchsmt.lm.model import NGramModel
+from torchsmt.ops.groups import side_by_side
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.segments import segment_sum
 from torchsmt.rules.table import RuleTable
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
 from torchsmt.storage.parts import Parts
-from torchsmt.syntax.graphs import Concept, Graph
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.contract import System, Traits
 from torchsmt.systems.decoding import RERANKED, rerankers
 from torchsmt.systems.transfer.decoder import GraphDecoder, Transfers
-from torchsmt.systems.transfer.derivations import Placed, as_said, describe
-from torchsmt.systems.transfer.options import Input, Option
+from torchsmt.systems.transfer.derivations import Placed, Worded
+from torchsmt.systems.transfer.features import (
+    GenerationFeature,
+    OrderGivenSource,
+    RuleFeature,
+    option_edges,
+)
+from torchsmt.systems.transfer.graph_model import GraphModel
+from torchsmt.systems.transfer.inputs import Inputs, read_inputs
+from torchsmt.systems.transfer.matching import Matcher
+from torchsmt.systems.transfer.options import Options
+from torchsmt.systems.transfer.packing import pack
 from torchsmt.systems.transfer.tables import Tables
 from torchsmt.text.vocabulary import OpenVocabulary
 
 GRAPH_MODEL = "GraphModel"
 MOVEMENTS = "Movements"
-ANCHOR = 1.0  # the n-best lists show few graphs, so they say little about distant weights
 
 
-class GraphModel(Feature):
-    """A vertical n-gram model of the target graph, which the decoder walks itself."""
+class Derived(NamedTuple):
+    """What the notes of hypotheses are made from."""
 
-    meaning = "fluency of the target graph"
-    outputs = {"log_probability": 0.1}
-
-    def __init__(self, model: NGramModel, known: int, sees_relations: bool) -> None:
-        """The model knows the first `known` symbols."""
-        super().__init__()
-        self.model, self.known, self.sees_relations = model, known, sees_relations
-
-
-def generator_scores(repairs: float) -> Column:
-    outputs = {"wording": 0.1, "features": 0.1, "repairs": repairs, "order": 0.1}
-    return Column("generator", outputs, "probability of the wording and the order, and repairs")
-
-
-def movements(weight: float) -> Column:
-    return Column("movements", {"count": weight}, "constituents that leave their source order")
+    inputs: Inputs
+    sentence: Tensor  # [hypothesis]
+    words: Ragged  # [hypothesis][target word]
+    uses: Options
+    rules: Ragged  # [hypothesis][use]
+    repairs: Ragged  # [hypothesis][string]
+    is_cut: Tensor  # [hypothesis]: whether a beam cut close among its sentence's transfers
 
 
 class TransferSystem(System):
     """A subclass finds the options and names the features."""
 
-    traits = Traits(works_in_python=True)
-    of_options: ClassVar[Mapping[str, Sequence[str]]]  # each feature's fields of an option's values
-    of_sentences: ClassVar[Sequence[str]]
+    traits = Traits(batch_words=2000)
 
-    def __init__(self, parts: Parts, settings: Any, rules: Bundle) -> None:
+    def __init__(self, parts: Parts, settings: Any, rules: Bundle, in_chunks: bool) -> None:
         """`rules` has `table`, `graph_model` and the `Tables`."""
         super().__init__(parts, settings)
         self.table = RuleTable(rules.part("table"))
-        self.tables = Tables(rules)
+        self.tables = Tables(rules, in_chunks)
         self.generator = Generator(parts["generator"])
+        # A model of formats 1 to 4 has no weights for the features that came later.
+        self.has_additions = settings.additions and not self.tables.is_migrated
+        self.generator.transfer_order = self.tables.order if self.has_additions else None
 
     @classmethod
     def needs(cls, settings: Any) -> Need:
         return Need.TREES
 
-    @abstractmethod
-    def find_options(self, sentences: Sequence[Sentence]) -> tuple[list[Input], list[Option]]:
-        """Each sentence's analysis, and the rules that apply to it."""
+    @staticmethod
+    def learn_shared_parts(resources: Resources, settings: Any) -> dict[str, Bundle]:
+        parts = {"generator": learn_generator(resources)}
+        if settings.additions:
+            bits = settings.context_bits
+            parts[WORD_TRANSLATIONS] = learn_word_translations(resources)
+            parts[context_part(bits)] = learn_source_context(resources, bits)
+        return parts
 
-    def generator_weights(self) -> Weights:
-        of = self.scorer.weights_of
-        movement = of(MOVEMENTS)[0] if MOVEMENTS in self.scorer.columns else 0.0
-        return Weights(of("Generator"), of(LANGUAGE_MODEL)[0], -of(WORD_PENALTY)[0], movement)
+    @abstractmethod
+    def find_options(self, inputs: Inputs) -> Options:
+        """Every node has one that covers it alone, and fits below any other."""
 
     @abstractmethod
-    def notes(self, source: Input, repairs: list[str], cut: bool) -> list[str]:
-        """What a hypothesis has to report."""
+    def notes(self, derived: Derived) -> Ragged:
+        """The strings that each hypothesis has to report."""
+
+    def graph_model_of(self, rules: Bundle, sees_relations: bool) -> GraphModel:
+        model = NGramModel.from_bundle(rules.part("graph_model"))
+        return GraphModel(model, self.tables.symbols, rules["known"], sees_relations)
+
+    def shared_additions(self) -> dict[str, Feature]:
+        """The additions that both systems have."""
+        if not self.has_additions:
+            return {}
+        context = self.parts[context_part(self.settings.context_bits)]["context"]
+        return {
+            "SourceOrder": OrderGivenSource(),
+            "Words": WordTranslation(self.parts[WORD_TRANSLATIONS]),
+            "SourceContext": SourceContext(context, self.source_vocabulary, 0.03),
+        }
+
+    def matcher(self, limit: int) -> Matcher:
+        weights = {"Channel": self.scorer.weights_of("Channel")}
+        if not self.tables.is_migrated and "Lexical" in self.scorer.columns:
+            weights["lexical"] = self.scorer.weights_of("Lexical")
+        return Matcher(self.table, self.tables, weights, limit)
 
     def rule_count(self) -> int:
         return len(self.table)
 
     def searches_with(self, name: str, feature: Feature) -> bool:
-        return name in (GRAPH_MODEL, *self.of_options, *self.of_sentences, LANGUAGE_MODEL)
+        """An added local feature steers the search node by node. Its value is by whole rules, so it
+        reranks as well."""
+        return name not in self.scorer.added
 
-    def transfer(
-        self, sentences: Sequence[Sentence], inputs: Sequence[Input], options: Sequence[Option]
-    ) -> tuple[Transfers, Tensor]:
-        """The best ways to cover each graph, and their [transfer, feature] vectors."""
-        scorer, symbols, search = (
-            self.scorer,
-            OpenVocabulary(self.tables.symbols),
-            self.settings.search,
+    def read(self, sentences: Sequence[Sentence]) -> Inputs:
+        return read_inputs(sentences, self.tables, self.source_vocabulary, self.device)
+
+    def rule_vectors(self, inputs: Inputs, options: Options) -> Tensor:
+        """Returns [option, feature], for the features that need no context."""
+        edges = option_edges(options, inputs, OpenVocabulary(self.target_vocabulary))
+        features = self.scorer.of_kind(RuleFeature).items()
+        return self.scorer.assemble({name: own(edges) for name, own in features}, len(options))
+
+    def transfer(self, inputs: Inputs, options: Options) -> Transfers:
+        scorer = self.scorer
+        search = self.settings.search
+        local = weighted_sum(self.rule_vectors(inputs, options), scorer.weights)
+        decoder = GraphDecoder(inputs.graphs, options, scorer.of_kind(GraphModel)[GRAPH_MODEL])
+        return decoder.decode(
+            local, scorer.weights_of(GRAPH_MODEL), search.options, search.contexts
         )
-        graphs, vertical = (
-            [own.analysis.graph for own in inputs],
-            scorer.of_kind(GraphModel)[GRAPH_MODEL],
-        )
-        decoder = GraphDecoder(
-            graphs, options, vertical.model, symbols, vertical.known, vertical.sees_relations
-        )
-        values, fields = (
-            scorer.weights.new_tensor([option.values for option in options]),
-            options[0].values._fields,
-        )
-        columns = {
-            name: values[:, [fields.index(field) for field in own]]
-            for name, own in self.of_options.items()
-            if name in scorer.columns
-        }
-        edges = Edges({**columns, "target": decoder.built}, sentences, symbols)
-        vectors = scorer.assemble({name: scorer[name](edges) for name in columns}, len(options))
-        local = weighted_sum(vectors, scorer.weights)
-        found = decoder.decode(
-            local, scorer.weights_of(GRAPH_MODEL), search.contexts, search.graphs
-        )
-        used = Ragged.from_lists(found.options, self.device)
-        totals = segment_sum(vectors[used.values], used.value_to_row, len(used))
-        return found, totals + scorer.assemble({GRAPH_MODEL: found.graph_model[:, None]}, len(used))
 
     def search(self, sentences: Sequence[Sentence], n: int) -> NBest:
         return self._search(sentences, n)[0]
@@ -135,73 +152,84 @@ class TransferSystem(System):
     def graphs(self, sentence: Sentence, words: Sequence[str], rank: int) -> tuple[Placed, Placed]:
         """The source and target graphs behind a translation that is among the first `rank`."""
         n = max(rank, RERANKED) if rerankers(self) else rank
-        nbest, (source,), said, graphs = self._search([sentence], n)
+        nbest, worded, said = self._search([sentence], n)
         row = nbest.vocabulary.decode(nbest.hypotheses.words).index(list(words))
-        return (source.analysis.graph, source.analysis.positions), as_said(graphs[row], said, row)
+        source = worded.inputs.graphs
+        return (source.of_sentence(0), source.position.tolist()), worded.graph(said, row)
 
-    def _search(
-        self, sentences: Sequence[Sentence], n: int
-    ) -> tuple[NBest, list[Input], Realizations, list[Graph]]:
-        """With each sentence's analysis, and each hypothesis's realization and target graph."""
-        scorer, (inputs, options) = self.scorer, self.find_options(sentences)
-        found, vectors = self.transfer(sentences, inputs, options)
-        rivals: list[list[tuple[Graph, float]]] = [[] for _ in sentences]
-        concepts: dict[tuple[int, str], list[Concept]] = {}
-        scores = weighted_sum(vectors, scorer.weights).tolist()
-        for place, used, score in zip(found.sentence, found.options, scores, strict=True):
-            rivals[place].append((self._combine(inputs[place], options, used, concepts), score))
+    def _search(self, sentences: Sequence[Sentence], n: int) -> tuple[NBest, Worded, Realizations]:
+        scorer = self.scorer
+        search = self.settings.search
+        inputs = self.read(sentences)
+        options = self.find_options(inputs)
+        transfers = self.transfer(inputs, options)
+        packing = pack(transfers.forest, options, inputs, self.tables, search.graphs)
 
-        vocabulary, model = (
-            OpenVocabulary(self.target_vocabulary),
-            scorer.of_kind(LanguageModel)[LANGUAGE_MODEL],
+        wordings = self.generator.wordings(packing.graphs, search.generator.wordings)
+        worded = Worded(inputs, packing, wordings, OpenVocabulary(self.target_vocabulary))
+        wording_vectors = self._wording_vectors(worded)
+        scores = self._generator_scores(worded, wording_vectors)
+        kept = Generator.shortlist(packing.graphs, wordings, scores, search.generator.rivals)
+        wordings = wordings.select(kept)
+        wording_vectors = wording_vectors[kept]
+        worded = replace(worded, wordings=wordings)
+        scores = scores._replace(wordings=scores.wordings[kept], word_ids=worded.word_ids)
+        said: Realizations = self.generator(packing.graphs, wordings, scores, n, search.generator)
+
+        def summed(rows: Ragged, values: Tensor) -> Tensor:
+            return segment_sum(values[rows.values], rows.value_to_row, len(rows))
+
+        use = packing.filler_to_use[said.fillers.values]
+        rules = said.fillers.with_values(use).keep(use >= 0)
+        words = said.words.with_values(worded.word_ids[said.words.values])
+        in_context = {
+            GRAPH_MODEL: summed(said.fillers, packing.filler_fluency)[:, None],
+            LANGUAGE_MODEL: self._language_model.score_sentences(words),
+        }
+        features = summed(rules, self.rule_vectors(inputs, packing.uses))
+        features += summed(said.wordings, wording_vectors)
+        features += self._order_vectors(said.order) + scorer.assemble(in_context, len(rules))
+
+        lacking = said.order[:, FORBIDDEN].ceil().long()
+        note = lacking.new_full(
+            (int(lacking.sum()),), inputs.strings["an order that the grammar lacks"]
         )
-        knobs = self.generator_weights(), self.settings.search.generator
-        said: Realizations = self.generator(rivals, n, vocabulary, model, *knobs)
-        picks = list(zip(said.sentence.tolist(), said.graph, strict=True))
-        chosen = [bisect_left(found.sentence, place) + graph for place, graph in picks]
-
-        whole = Edges(
-            {"target": said.words, "sentence": said.sentence, **said.columns()},
-            sentences,
-            vocabulary,
+        repairs = [wordings.repairs.join(said.wordings), Ragged.from_lengths(note, lacking)]
+        is_cut = transfers.is_cut[said.sentence]
+        derived = Derived(
+            inputs, said.sentence, words, packing.uses, rules, side_by_side(repairs), is_cut
         )
-        values = {name: scorer[name](whole) for name in self.of_sentences if name in scorer.columns}
-        values[LANGUAGE_MODEL] = model.score_sentences(said.words)
-        features = vectors[said.sentence.new_tensor(chosen)] + scorer.assemble(values, len(chosen))
-        derivations = [[options[o] for o in found.options[row]] for row in chosen]
-        notes = [
-            self.notes(inputs[place], repairs, place in found.cut)
-            for (place, _), repairs in zip(picks, said.repairs, strict=True)
-        ]
         score = weighted_sum(features, scorer.weights)
-        hypotheses = describe(said, derivations, inputs, notes, features, score, vocabulary)
-        graphs = [rivals[place][graph][0] for place, graph in picks]
-        return NBest.spelled(hypotheses, vocabulary), inputs, said, graphs
+        hypotheses = worded.candidates(said, rules, self.notes(derived), features, score)
+        return NBest.spelled(hypotheses, worded.vocabulary), worded, said
 
-    def _combine(
-        self,
-        source: Input,
-        options: Sequence[Option],
-        used: Sequence[int],
-        concepts: dict[tuple[int, str], list[Concept]],
-    ) -> Graph:
-        """The target graph of a derivation, whose options come children first. `concepts` is a
-        cache."""
-        nodes: list[Concept] = []
-        parents: list[int] = []
-        hangs_from, relations = {0: -1}, dict[int, str]()
-        for number in reversed(used):
-            option = options[number]
-            above, first = hangs_from[option.members[0]], len(nodes)
-            if (key := (number, relations.get(option.members[0], ""))) not in concepts:
-                concepts[key] = self.tables.concepts(option, source, key[1])
-            nodes += concepts[key]
-            parents += [
-                first + piece.parent if piece.parent >= 0 else above for piece in option.pieces
-            ]
-            hangs_from |= {
-                child: first + piece if piece >= 0 else above
-                for child, piece in option.slots(source.analysis.graph)
-            }
-            relations |= {child: relation for child, _, relation in option.placed}
-        return Graph(tuple(nodes), tuple(parents))
+    @property
+    def _language_model(self) -> LanguageModel:
+        return self.scorer.of_kind(LanguageModel)[LANGUAGE_MODEL]
+
+    def _wording_vectors(self, worded: Worded) -> Tensor:
+        """Returns [wording, feature]. Added local features are among them."""
+        scorer = self.scorer
+        edges = worded.edges()
+        local = scorer.of_kind(LocalFeature).items()
+        values = {name: own(edges) for name, own in local if not isinstance(own, RuleFeature)}
+        no_order = scorer.weights.new_zeros((len(edges), 4))
+        for name, feature in scorer.of_kind(GenerationFeature).items():
+            values[name] = feature(edges["wording"], no_order)
+        is_real = worded.packing.node_to_use[worded.wordings.node] >= 0
+        return scorer.assemble(values, len(edges)) * is_real[:, None]
+
+    def _order_vectors(self, order: Tensor) -> Tensor:
+        no_wording = order.new_zeros((len(order), 3))
+        features = self.scorer.of_kind(GenerationFeature).items()
+        values = {name: feature(no_wording, order) for name, feature in features}
+        return self.scorer.assemble(values, len(order))
+
+    def _generator_scores(self, worded: Worded, wording_vectors: Tensor) -> Scores:
+        weights = self.scorer.weights
+        order_weights = weighted_sum(self._order_vectors(torch.eye(4, device=self.device)), weights)
+        ngram_weight = self.scorer.weights_of(LANGUAGE_MODEL)[0]
+        unit = ngram_weight.abs() + order_weights[[ORDER, TRANSFER_ORDER]].abs().sum()
+        ngrams = self._language_model.reader(ngram_weight)
+        local = weighted_sum(wording_vectors, weights)
+        return Scores(local, order_weights, ngrams, worded.word_ids, float(unit))
