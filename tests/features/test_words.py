@@ -46,3 +46,12 @@ def test_each_word_is_scored_by_its_best_partner_or_by_none(model):
     assert system.scorer["Words"](edges)[0, 0] == 0
     # All that is unlinked is "ja", and all that gives "dog" is "hund".
     assert (backward, forward) == pytest.approx((1 * 1, 8 / 10), abs=1e-3)
+
+
+def test_tuning_never_makes_a_deletion_pay(model):
+    """The references ask for the rarer deletion, and the weight starts on their side."""
+    scorer = model.system("phrase").scorer
+    scorer.set_weights({"Deletion": -0.01, "WordPenalty0": -9.0})
+    model.tune(["ja hund " * 4] * 3, ["dog " * 4] * 3, system="phrase")
+    weights = scorer.named_weights()
+    assert weights["Deletion"] >= 0.0999 * abs(weights["LM0"])

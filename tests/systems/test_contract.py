@@ -170,6 +170,7 @@ def test_a_users_feature_steers_the_output(toy_model, lines, system, feature, va
 
 class WritesWord(LocalFeature):
     def forward(self, edges):
+        assert edges["source"].lengths.min() > 0
         is_it = edges.target.values == edges.vocabulary.base["one"]
         return segment_sum(is_it.float(), edges.target.value_to_row, len(edges))[:, None]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -13,7 +13,9 @@ from torchsmt.engine.dispatch import Dispatcher
 from torchsmt.engine.engine import Engine
 from torchsmt.engine.features import is_built_in
 from torchsmt.errors import InputError
+from torchsmt.features.builtin import LANGUAGE_MODEL
 from torchsmt.features.contract import Feature, MissingColumnError
+from torchsmt.features.deletion import DeletionCost
 from torchsmt.imports import users_fault
 from torchsmt.jobs.scratch import Scratch
 from torchsmt.jobs.stages import Stages
@@ -98,6 +100,7 @@ def tune_system(engine: Engine, name: str | None, dev: DevSet, stages: Stages) -
                 tunable,
                 modules,
                 dev.in_words,
+                partial(_with_deletion_cost, system),
             )
             tuned = tune(task, settings, engine.settings.seed, cached_stages, identity)
     except BaseException:
@@ -112,6 +115,15 @@ def tune_system(engine: Engine, name: str | None, dev: DevSet, stages: Stages) -
         log.warning("Tuning gained nothing on dev, so %s is as good as it was.", system.name)
     _record(engine, system, tuned.score)
     return tuned
+
+
+def _with_deletion_cost(system: System, weights: Tensor) -> Tensor:
+    scorer = system.scorer
+    weights = weights.clone()
+    for name, feature in scorer.of_kind(DeletionCost).items():
+        least = feature.least_share * weights[scorer.columns[LANGUAGE_MODEL]].abs()
+        weights[scorer.columns[name]] = weights[scorer.columns[name]].maximum(least)
+    return weights
 
 
 def _within_memory(dev: DevSet, settings: TuneSettings) -> tuple[DevSet, TuneSettings]:
@@ -233,6 +245,7 @@ def _identity(engine: Engine, system: System, dev: DevSet) -> list[Any]:
         {name: engine.parts[name].digest() for name in part_names},
         [(name, feature.to_bundle().digest()) for name, feature in added],
         dev.checksum(),
+        *["reparsed"] * system.reparses,
     ]
 
 

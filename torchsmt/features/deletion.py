@@ -21,7 +21,16 @@ def log_deleted_share(deleted: Tensor, seen: Tensor) -> Tensor:
     return ((deleted + DELETION_PRIOR * RARELY_DELETED) / (seen + DELETION_PRIOR)).log()
 
 
-class WordDeletion(LocalFeature):
+class DeletionCost(LocalFeature):
+    """Tuning keeps its weight at a tenth of the language model's or more.
+
+    References leave things out, so a metric alone may come to reward dropping a rare word.
+    """
+
+    least_share = 0.1
+
+
+class WordDeletion(DeletionCost):
     """For each source word without a link, the log of the share of its occurrences that have none.
 
     So an article is cheap to drop, and a noun or a negation dear.

@@ -20,6 +20,7 @@ from torchsmt.syntax.graphs import (
 NEGATIONS = "not", "n't", "'t", "nicht", "ne", "pas"  # that fold into the feature Neg
 AGENT_MARKERS = "by", "von", "durch", "par"
 MODAL = "aux:modal"  # the label of a verb that transfer takes for an auxiliary
+NEGATOR = "advmod:neg"  # and that of a further word that it takes for a negation
 
 _RELATIONS = {
     "nsubj": SUBJECT,
@@ -55,7 +56,7 @@ def role_of(label: str, morphology: str, is_negation: bool) -> str:
     kind = base(label)
     features = read_features(morphology)
     is_article = kind == "det" and ("Definite" in features or features.get("PronType") == "Art")
-    if is_article or (kind == "advmod" and is_negation):
+    if is_article or (kind == "advmod" and is_negation) or label == NEGATOR:
         return HELPER
     return _ROLES.get(kind, "")
 

@@ -56,6 +56,7 @@ class Task:
     tunable: Tensor
     modules: Modules | None = None
     in_words: Callable[[NBest], NBest] = lambda nbest: nbest  # the lists as the metric reads them
+    bounded: Callable[[Tensor], Tensor] = lambda weights: weights  # the nearest that are allowed
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def tune(
     With `task.modules` nothing is cached, and the modules are left with their best parameters.
     """
     tuner = tuner_named(settings.tuner)
-    weights = task.weights
+    weights = task.bounded(task.weights) if tuner else task.weights
     modules = task.modules
     start = stages.clock()
     rounds = (_Learning if modules else _Rounds)(task, settings, stages, inputs)
@@ -99,6 +100,7 @@ def tune(
         weights = rounds.optimize([point.weights for point in history], seed)
         if number == 0:
             weights = _halfway(task, weights)
+        weights = task.bounded(weights)
         if not modules and _has_settled([point.score for point in history]):
             break
 

@@ -215,11 +215,11 @@ def restructured(text, modals, raising):
 
 
 def test_a_node_is_raised_to_where_its_translation_stands():
-    text = "a/X/0/root b/X/1/obl c/X/2/obl"
+    text = "a/X/0/root b/X/1/obl c/X/2/obl d/X/3/obl"
     source = analyzed([tree_of(text)])
-    target = graphs_of(["A/X/0/Root B/X/1/Obl C/X/1/Obl"], source.strings)
-    raising = learn_raising(source, target, torch.arange(3))
-    assert restructured(text, Choices.of_counts({}), raising) == "Root a\n  Obl b\n  Obl c"
+    target = graphs_of(["A/X/0/Root B/X/1/Obl C/X/1/Obl D/X/1/Obl"], source.strings)
+    raising = learn_raising(source, target, torch.arange(4))
+    assert restructured(text, Choices.of_counts({}), raising) == "Root a\n  Obl b\n  Obl c\n  Obl d"
 
 
 def test_an_adjective_is_never_raised():
@@ -238,6 +238,16 @@ def test_a_verb_that_becomes_an_auxiliary_is_folded_into_its_complement():
     folded, plain = (restructured(text, modals, Choices.of_counts({})) for text in french)
     assert folded == "Root agir Aux=doit\n  Dsub il"
     assert plain.startswith("Root aime")
+
+
+def test_an_adverb_that_becomes_not_is_folded_into_its_head():
+    strings = Strings()
+    french = [f"{adverb}/ADV/2/advmod seulement/ADV/0/root" for adverb in ("non", "si")]
+    english = [f"{adverb}/ADV/2/advmod only/ADV/0/root" for adverb in ("not", "so")]
+    sides = (Words.of(list(map(tree_of, texts * 5)), strings) for texts in (french, english))
+    modals = learn_modals(*sides, torch.arange(20)[:, None].repeat(1, 2))
+    graphs = [restructured(text, modals, Choices.of_counts({})) for text in french]
+    assert graphs == ["Root seulement Neg=Yes", "Root seulement\n  Advmod si"]
 
 
 def test_association():

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchsmt.features.contract import Edges
 from torchsmt.generate.generator import Realizations
+from torchsmt.generate.placement import FORBIDDEN
 from torchsmt.generate.wording import HEAD, Wordings
-from torchsmt.ops.groups import grouped, members_of, places_in
+from torchsmt.ops.groups import grouped, members_of, places_in, side_by_side
 from torchsmt.ops.hashing import distinct_rows, mix, pair_key
 from torchsmt.ops.ragged import Ragged, offsets_of
 from torchsmt.ops.records import Columns
@@ -79,7 +80,11 @@ class Worded:
         return places.select(key.masked_fill(key < 0, len(first)))
 
     def edges(self) -> Edges:
-        """Returns an edge for each wording, for local features to score."""
+        """Returns an edge for each wording, for local features to score.
+
+        A node that its rule inserts has an empty `source`. In `some_source` it has all of its
+        rule's, since a user's feature may count on reading something.
+        """
         packing = self.packing
         inputs = self.inputs
         wordings = self.wordings
@@ -87,10 +92,14 @@ class Worded:
         use = packing.node_to_use[node]
         read = self.read_words.select(node)
 
-        def of_rule() -> Ragged:
-            source = inputs.graphs
-            words = members_of(source.owner, len(source)).join(packing.uses.members)
-            return words.with_values(inputs.word_ids[words.values]).select(use.clamp(min=0))
+        source = inputs.graphs
+        of_rule = members_of(source.owner, len(source)).join(packing.uses.members)
+        of_rule = of_rule.select(use.clamp(min=0))
+
+        def some_source() -> Ragged:
+            inserted = of_rule.keep((read.lengths == 0)[of_rule.value_to_row])
+            words = side_by_side([read, inserted])
+            return words.with_values(source.words.position[words.values])
 
         values = [wordings.score, wordings.feature_score, wordings.repairs.lengths.float()]
         columns: Columns = {
@@ -100,10 +109,18 @@ class Worded:
             "links": self._links,
             "origin": packing.uses.origin[use] * (use >= 0),
             "source_words": lambda: read.with_values(inputs.word_ids[read.values]),
-            "rule_words": of_rule,
+            "rule_words": of_rule.with_values(inputs.word_ids[of_rule.values]),
+            "some_source": some_source,
             "wording": torch.stack(values, dim=1),
         }
         return Edges(columns, inputs.sentences, self.vocabulary)
+
+    def repairs(self, said: Realizations) -> Ragged:
+        """Returns the strings that name what each realization had to improvise."""
+        lacking = said.order[:, FORBIDDEN].ceil().long()
+        note = self.inputs.strings["an order that the grammar lacks"]
+        of_orders = Ragged.from_lengths(lacking.new_full((int(lacking.sum()),), note), lacking)
+        return side_by_side([self.wordings.repairs.join(said.wordings), of_orders])
 
     def candidates(
         self, said: Realizations, rules: Ragged, notes: Ragged, features: Tensor, score: Tensor

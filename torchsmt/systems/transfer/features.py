@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.features.contract import Edges, Feature, LocalFeature
-from torchsmt.features.deletion import RARELY_DELETED
+from torchsmt.features.deletion import RARELY_DELETED, DeletionCost
 from torchsmt.generate.placement import FORBIDDEN, MOVEMENTS, ORDER, TRANSFER_ORDER
 from torchsmt.ops.ragged import Ragged
 from torchsmt.ops.segments import segment_sum
@@ -93,7 +93,7 @@ class FeaturesMatched(RuleFeature):
         return row_sums(own, is_matched.sum(1))
 
 
-class LemmaDeletion(RuleFeature):
+class LemmaDeletion(RuleFeature, DeletionCost):
     """For each dropped lemma, the log of the share of its occurrences that go untranslated."""
 
     meaning = "how often the deleted lemmas are deleted"

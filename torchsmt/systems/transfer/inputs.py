@@ -47,11 +47,16 @@ class Inputs:
     graphs: Graphs
     word_ids: Tensor  # [word], in the source vocabulary
     literals: Literals  # their nodes are translated in no other way
-    is_kept: Tensor  # [node]: whether it must be translated, with its negation
+    kept_words: Tensor  # that must be translated
 
     @property
     def strings(self) -> Strings:
         return self.graphs.strings
+
+    @property
+    def is_kept(self) -> Tensor:
+        """[node]: whether it must be translated, with its negation."""
+        return marked(self.graphs.owner[self.kept_words], len(self.graphs))
 
     @property
     def is_forced(self) -> Tensor:
@@ -96,8 +101,7 @@ def read_inputs(
         score=torch.zeros_like(copied, dtype=torch.float32),
     )
     kept = strings.tensor(start + word for sentence, _, start in placed for word in sentence.kept)
-    is_kept = marked(graphs.owner[kept], len(graphs))
-    return Inputs(sentences, graphs, word_ids, Literals.cat([of_terms, guesses, copies]), is_kept)
+    return Inputs(sentences, graphs, word_ids, Literals.cat([of_terms, guesses, copies]), kept)
 
 
 def _shown_by(term: Term, tree: Tree) -> str:

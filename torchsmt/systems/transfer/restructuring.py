@@ -1,9 +1,10 @@
 """Gives a source graph the shape that its translation usually has.
 
-Annotation schemes and languages disagree on two things that small mappings cannot mend. "From
+Annotation schemes and languages disagree on things that small mappings cannot mend. "From
 Boston" depends on "to Denver" on one side and on "flight" on the other, so a node may be *raised*
 to its grandparent. And French "devoir" governs the verb that English "must" depends on, so such a
-*modal* is folded into its complement like any auxiliary.
+*modal* is folded into its complement like any auxiliary. So is a *negator*, an adverb such as
+French "non" that becomes "not": no rule could turn a node into a feature of its parent.
 """
 
 from dataclasses import replace
@@ -19,13 +20,13 @@ from torchsmt.ops.segments import segment_sum
 from torchsmt.rules.keyed import KeyedRows
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.analysis import analyze, chunked
-from torchsmt.syntax.concepts import MODAL
+from torchsmt.syntax.concepts import MODAL, NEGATIONS, NEGATOR
 from torchsmt.syntax.graphs import MODIFIERS, Graphs, base
 from torchsmt.syntax.words import Words
 
 _RAISE, _STAY = "raise", "stay"
-_LEAST_USES = 5  # with a complement, before a verb may count as a modal
-_MODAL_SHARE = 0.5  # of those that have a link, in which it is to an auxiliary
+_LEAST_USES = 5  # before a word may count as a modal or a negator
+_MODAL_SHARE = 0.5  # of those that have a link, in which it is to an auxiliary or a negation
 
 
 class Restructuring(nn.Module):
@@ -38,6 +39,8 @@ class Restructuring(nn.Module):
     def forward(self, words: Words, content: Tensor, absorbed: Tensor) -> Graphs:
         """Returns what `analyze` does, restructured."""
         words = self._with_modals_folded(words, content | absorbed)
+        is_negator = self.modals.has(_negator_keys(words)) & _is_adverb(words)
+        words = replace(words, label=words.label.masked_fill(is_negator, words.strings[NEGATOR]))
         words = chunked(words, absorbed) if self.in_chunks else words
         graphs = analyze(words, content, absorbed)
 
@@ -69,26 +72,44 @@ class Restructuring(nn.Module):
 
 
 def learn_modals(source: Words, target: Words, links: Tensor) -> Bundle:
-    """`links` are [link, 2], between words."""
+    """Returns the keys of the modals and of the negators. `links` are [link, 2], between words."""
     strings = source.strings
     is_auxiliary = strings.map(base, target.label) == strings["aux"]
-    is_linked = marked(links[:, 0], len(source))
-    becomes_auxiliary = marked(links[is_auxiliary[links[:, 1]], 0], len(source))
-    uses = where((_complements(source) >= 0) & is_linked)
-    first, use_to_lemma = distinct_rows([source.lemma[uses]])
-    count = use_to_lemma.bincount(minlength=len(first))
-    as_auxiliary = segment_sum(becomes_auxiliary[uses].long(), use_to_lemma, len(first))
-    is_modal = (count >= _LEAST_USES) & (as_auxiliary >= _MODAL_SHARE * count)
-    return KeyedRows.build(strings, strings.digest(source.lemma[uses[first[is_modal]]]))
+    modals = _mostly_linked(
+        strings.digest(source.lemma), _complements(source) >= 0, links, is_auxiliary
+    )
+    is_listed, is_negation = (
+        strings.among(strings.map(str.lower, side.form), NEGATIONS) for side in (source, target)
+    )
+    negators = _mostly_linked(
+        _negator_keys(source), _is_adverb(source) & ~is_listed, links, is_negation
+    )
+    return KeyedRows.build(strings, torch.cat([modals, negators]))
+
+
+def _mostly_linked(key: Tensor, is_use: Tensor, links: Tensor, is_wanted: Tensor) -> Tensor:
+    """Returns the keys of the source words whose uses are mostly linked to a wanted word."""
+    has_wanted_link = marked(links[is_wanted[links[:, 1]], 0], len(key))
+    uses = where(is_use & marked(links[:, 0], len(key)))
+    first, use_to_key = distinct_rows([key[uses]])
+    count = use_to_key.bincount(minlength=len(first))
+    as_wanted = segment_sum(has_wanted_link[uses].long(), use_to_key, len(first))
+    return key[uses[first[(count >= _LEAST_USES) & (as_wanted >= _MODAL_SHARE * count)]]]
+
+
+def _negator_keys(words: Words) -> Tensor:
+    return words.strings.digest(NEGATOR, "\t", words.lemma)
+
+
+def _is_adverb(words: Words) -> Tensor:
+    return words.label == words.strings["advmod"]
 
 
 def learn_raising(source: Graphs, target: Graphs, partner: Tensor) -> Bundle:
     """`partner` has a target node for each source node, or -1."""
     node = _raisable(source)
     node = node[(partner[node] >= 0) & (partner[source.parent[node]] >= 0)]
-    above = target.parent[partner[node]]
-    are_siblings = above == target.parent[partner[source.parent[node]]]
-    are_siblings &= above == partner[source.parent[source.parent[node]]]
+    are_siblings = target.parent[partner[node]] == target.parent[partner[source.parent[node]]]
     outcome = source.strings.ids([_STAY, _RAISE])[are_siblings.long()]
     return Choices.learn(source.strings, _raising_context(source, node), outcome)
 

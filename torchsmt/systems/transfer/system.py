@@ -14,14 +14,14 @@ from torchsmt.features.loglinear import weighted_sum
 from torchsmt.features.source_context import SourceContext, context_part
 from torchsmt.features.word_translation import WORD_TRANSLATIONS, WordTranslation
 from torchsmt.generate.generator import Generator, Realizations, Scores
-from torchsmt.generate.placement import FORBIDDEN, ORDER, TRANSFER_ORDER
+from torchsmt.generate.placement import ORDER, TRANSFER_ORDER
 from torchsmt.learning.generation import learn_generator
 from torchsmt.learning.needs import Need
 from torchsmt.learning.resources import Resources
 from torchsmt.learning.words import learn_source_context, learn_word_translations
 from torchsmt.lm.model import NGramModel
-from torchsmt.ops.groups import side_by_side
-from torchsmt.ops.ragged import Ragged
+from torchsmt.ops.groups import any_in_row, marked
+from torchsmt.ops.ragged import Ragged, where
 from torchsmt.ops.segments import segment_sum
 from torchsmt.rules.table import RuleTable
 from torchsmt.search.nbest import NBest
@@ -42,12 +42,14 @@ from torchsmt.systems.transfer.graph_model import GraphModel
 from torchsmt.systems.transfer.inputs import Inputs, read_inputs
 from torchsmt.systems.transfer.matching import Matcher
 from torchsmt.systems.transfer.options import Options
-from torchsmt.systems.transfer.packing import pack
+from torchsmt.systems.transfer.packing import Packing, pack
 from torchsmt.systems.transfer.tables import Tables
 from torchsmt.text.vocabulary import OpenVocabulary
 
 GRAPH_MODEL = "GraphModel"
 MOVEMENTS = "Movements"
+
+_LOSING_KEPT_WORD = 10  # its price in the search, in the unit of margins
 
 
 class Derived(NamedTuple):
@@ -158,50 +160,47 @@ class TransferSystem(System):
         return (source.of_sentence(0), source.position.tolist()), worded.graph(said, row)
 
     def _search(self, sentences: Sequence[Sentence], n: int) -> tuple[NBest, Worded, Realizations]:
-        scorer = self.scorer
         search = self.settings.search
         inputs = self.read(sentences)
         options = self.find_options(inputs)
         transfers = self.transfer(inputs, options)
         packing = pack(transfers.forest, options, inputs, self.tables, search.graphs)
-
-        wordings = self.generator.wordings(packing.graphs, search.generator.wordings)
-        worded = Worded(inputs, packing, wordings, OpenVocabulary(self.target_vocabulary))
-        wording_vectors = self._wording_vectors(worded)
+        worded, wording_vectors = self._worded(inputs, packing)
         scores = self._generator_scores(worded, wording_vectors)
-        kept = Generator.shortlist(packing.graphs, wordings, scores, search.generator.rivals)
-        wordings = wordings.select(kept)
-        wording_vectors = wording_vectors[kept]
-        worded = replace(worded, wordings=wordings)
-        scores = scores._replace(wordings=scores.wordings[kept], word_ids=worded.word_ids)
-        said: Realizations = self.generator(packing.graphs, wordings, scores, n, search.generator)
-
-        def summed(rows: Ragged, values: Tensor) -> Tensor:
-            return segment_sum(values[rows.values], rows.value_to_row, len(rows))
+        said = self.generator(packing.graphs, worded.wordings, scores, n, search.generator)
 
         use = packing.filler_to_use[said.fillers.values]
-        rules = said.fillers.with_values(use).keep(use >= 0)
-        words = said.words.with_values(worded.word_ids[said.words.values])
-        in_context = {
-            GRAPH_MODEL: summed(said.fillers, packing.filler_fluency)[:, None],
-            LANGUAGE_MODEL: self._language_model.score_sentences(words),
-        }
-        features = summed(rules, self.rule_vectors(inputs, packing.uses))
-        features += summed(said.wordings, wording_vectors)
-        features += self._order_vectors(said.order) + scorer.assemble(in_context, len(rules))
-
-        lacking = said.order[:, FORBIDDEN].ceil().long()
-        note = lacking.new_full(
-            (int(lacking.sum()),), inputs.strings["an order that the grammar lacks"]
-        )
-        repairs = [wordings.repairs.join(said.wordings), Ragged.from_lengths(note, lacking)]
-        is_cut = transfers.is_cut[said.sentence]
         derived = Derived(
-            inputs, said.sentence, words, packing.uses, rules, side_by_side(repairs), is_cut
+            inputs=inputs,
+            sentence=said.sentence,
+            words=said.words.with_values(worded.word_ids[said.words.values]),
+            uses=packing.uses,
+            rules=said.fillers.with_values(use).keep(use >= 0),
+            repairs=worded.repairs(said),
+            is_cut=transfers.is_cut[said.sentence],
         )
-        score = weighted_sum(features, scorer.weights)
-        hypotheses = worded.candidates(said, rules, self.notes(derived), features, score)
+        in_context = {
+            GRAPH_MODEL: _summed(said.fillers, packing.filler_fluency)[:, None],
+            LANGUAGE_MODEL: self._language_model.score_sentences(derived.words),
+        }
+        features = _summed(derived.rules, self.rule_vectors(inputs, packing.uses))
+        features += _summed(said.wordings, wording_vectors)
+        features += self._order_vectors(said.order) + self.scorer.assemble(
+            in_context, len(features)
+        )
+        score = weighted_sum(features, self.scorer.weights)
+        hypotheses = worded.candidates(said, derived.rules, self.notes(derived), features, score)
         return NBest.spelled(hypotheses, worded.vocabulary), worded, said
+
+    def _worded(self, inputs: Inputs, packing: Packing) -> tuple[Worded, Tensor]:
+        """Returns the wordings that go into the generator's search, and their feature vectors."""
+        settings = self.settings.search.generator
+        wordings = self.generator.wordings(packing.graphs, settings.wordings)
+        worded = Worded(inputs, packing, wordings, OpenVocabulary(self.target_vocabulary))
+        vectors = self._wording_vectors(worded)
+        scores = self._generator_scores(worded, vectors)
+        kept = Generator.shortlist(packing.graphs, wordings, scores, settings.rivals)
+        return replace(worded, wordings=wordings.select(kept)), vectors[kept]
 
     @property
     def _language_model(self) -> LanguageModel:
@@ -212,18 +211,38 @@ class TransferSystem(System):
         scorer = self.scorer
         edges = worded.edges()
         local = scorer.of_kind(LocalFeature).items()
-        values = {name: own(edges) for name, own in local if not isinstance(own, RuleFeature)}
+        added = {name: feature for name, feature in local if name in scorer.added}
+        values = {
+            name: feature(edges)
+            for name, feature in local
+            if name not in added and not isinstance(feature, RuleFeature)
+        }
         no_order = scorer.weights.new_zeros((len(edges), 4))
         for name, feature in scorer.of_kind(GenerationFeature).items():
             values[name] = feature(edges["wording"], no_order)
-        is_real = worded.packing.node_to_use[worded.wordings.node] >= 0
-        return scorer.assemble(values, len(edges)) * is_real[:, None]
+        is_of_rule = worded.packing.node_to_use[worded.wordings.node] >= 0
+        vectors = scorer.assemble(values, len(edges)) * is_of_rule[:, None]
+        if not added:
+            return vectors
+        rows = where(is_of_rule)
+        edges = edges.select(rows, source=edges["some_source"].select(rows))
+        values = {name: feature(edges) for name, feature in added.items()}
+        return vectors.index_add(0, rows, scorer.assemble(values, len(rows)))
 
     def _order_vectors(self, order: Tensor) -> Tensor:
         no_wording = order.new_zeros((len(order), 3))
         features = self.scorer.of_kind(GenerationFeature).items()
         values = {name: feature(no_wording, order) for name, feature in features}
         return self.scorer.assemble(values, len(order))
+
+    def _loses_kept_word(self, worded: Worded) -> Tensor:
+        """Returns whether each wording lacks a translation of a kept word, such as "without"."""
+        inputs = worded.inputs
+        read = worded.read_words.select(worded.wordings.node)
+        kept = read.keep(marked(inputs.kept_words, len(inputs.word_ids))[read.values])
+        words = self.scorer.of_kind(WordTranslation)["Words"]
+        target = worded.wordings.words.with_values(worded.word_ids)
+        return any_in_row(kept, words.lost(kept.with_values(inputs.word_ids[kept.values]), target))
 
     def _generator_scores(self, worded: Worded, wording_vectors: Tensor) -> Scores:
         weights = self.scorer.weights
@@ -232,4 +251,11 @@ class TransferSystem(System):
         unit = ngram_weight.abs() + order_weights[[ORDER, TRANSFER_ORDER]].abs().sum()
         ngrams = self._language_model.reader(ngram_weight)
         local = weighted_sum(wording_vectors, weights)
+        if self.has_additions and len(worded.inputs.kept_words):
+            local = local - _LOSING_KEPT_WORD * unit * self._loses_kept_word(worded)
         return Scores(local, order_weights, ngrams, worded.word_ids, float(unit))
+
+
+def _summed(rows: Ragged, values: Tensor) -> Tensor:
+    """Returns the sum of the values that each row names."""
+    return segment_sum(values[rows.values], rows.value_to_row, len(rows))
