@@ -2,8 +2,9 @@
 
 python benchmarks/systems.py --model DIR --input F [--systems a,b] [--set key=value] [--python]
 
-With `--python`, a second run on one thread gives the share of the time that is spent neither in a
-tensor operation nor in a compiled kernel. The profiler's own cost counts partly as Python's.
+With `--python`, a second, shorter run on one thread gives the share of the time that is spent
+neither in a tensor operation nor in a compiled kernel. The profiler's own cost counts partly as
+Python's.
 """
 
 import argparse
@@ -23,6 +24,8 @@ from torchsmt.corpus.segments import read_document
 from torchsmt.ops import backend
 from torchsmt.report.tables import format_table
 from torchsmt.settings import parse_assignments
+
+_PROFILED = 300  # sentences
 
 
 def python_share(run: Callable[[], object]) -> float:
@@ -81,10 +84,9 @@ def main() -> None:
                 "peak MB": peak,
             }
         )
-        if options.python:
-            rows[-1]["% in Python"] = python_share(
-                partial(model.translate, sentences, system=system, threads=1)
-            )
+    for row in rows if options.python else ():  # last, since the profiler takes much memory
+        run = partial(model.translate, sentences[:_PROFILED], system=row["system"], threads=1)
+        row["% in Python"] = python_share(run)
     print(format_table(rows))
 
 

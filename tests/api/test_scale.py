@@ -111,7 +111,16 @@ def test_a_run_that_is_interrupted_in_every_stage_ends_the_same(
             continue
     stages = {name.rpartition("-")[0] for name in stopped}
     assert (tmp_path / "manifest.json").exists()
-    assert {"text", "align", "parse", "lm", "phrases", "treelets", "mappings", "decode"} <= stages
+    assert {
+        "text",
+        "align",
+        "parse",
+        "lm",
+        "phrases",
+        "elementary-trees",
+        "graph-mappings",
+        "decode",
+    } <= stages
 
 
 def wait_for(condition):
@@ -181,7 +190,7 @@ def test_dask_gives_the_same_model_even_if_a_worker_is_killed(
         stage = path.parent.name.rpartition("-")[0]
         (log / f"{stage} {os.getpid()}").touch()
         with suppress(FileExistsError):
-            if stage == "transfer-rules":
+            if stage == "f-structure-rules":
                 (tmp_path / "killed").touch(exist_ok=False)
                 os.kill(os.getpid(), signal.SIGKILL)
         return _run(path)
@@ -196,7 +205,16 @@ def test_dask_gives_the_same_model_even_if_a_worker_is_killed(
         orphaned = Workers(scheduler=address, memory="1G")
     stages, pids = map(set, zip(*(path.name.split() for path in log.iterdir()), strict=True))
     assert len(pids) == 2
-    assert {"text", "align", "parse", "lm", "phrases", "treelets", "mappings", "tuning"} <= stages
+    assert {
+        "text",
+        "align",
+        "parse",
+        "lm",
+        "phrases",
+        "elementary-trees",
+        "graph-mappings",
+        "tuning",
+    } <= stages
     with orphaned, pytest.raises(InputError, match=r"failed .* The same command resumes"):
         list(orphaned.map(abs, [(1,)], tmp_path))
 

@@ -38,7 +38,7 @@ def test_n_best_formats(run, toy_folder, tmp_path):
     command += "--input", write(tmp_path / "in", ["", "La kano ||| vidu."])
     rows = [line.split(" ||| ") for line in run(*command).split("\n")[:-1]]
     assert [(row[0], len(row)) for row in rows] == [("0", 5), ("1", 5), ("1", 5), ("1", 5)]
-    assert len([value for value in rows[1][2].split() if not value.endswith("=")]) == 21
+    assert len([value for value in rows[1][2].split() if not value.endswith("=")]) == 22
     records = [json.loads(line) for line in run(*command, "--format", "jsonl").split("\n")[:-1]]
     assert [record["score"] for record in records] == pytest.approx([float(row[3]) for row in rows])
 

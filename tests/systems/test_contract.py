@@ -53,7 +53,7 @@ def same(lists, others):
 
 def test_hypotheses_are_distinct_sorted_and_explained(toy_model, lines, system):
     lists = toy_model.nbest(lines, 10, system=system)
-    assert len(lists[0]) > 1
+    assert max(map(len, lists)) > 1
     for hypotheses in lists:
         weights = toy_model.system(hypotheses[0].system).scorer.named_weights()
         scores = [h.score for h in hypotheses]

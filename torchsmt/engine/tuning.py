@@ -27,7 +27,7 @@ from torchsmt.progress import log
 from torchsmt.search.forest import Forest
 from torchsmt.search.nbest import NBest
 from torchsmt.syntax.sentence import Sentence
-from torchsmt.systems.abilities import AdjustsTuning, bases_fixed
+from torchsmt.systems.abilities import AdjustsTuning, ExtendsBase, bases_fixed
 from torchsmt.systems.contract import System
 from torchsmt.systems.decoding import forests, rank, rescore, with_trees
 from torchsmt.systems.registry import SYSTEMS
@@ -101,6 +101,7 @@ def tune_system(engine: Engine, name: str | None, dev: DevSet, stages: Stages) -
                 modules,
                 dev.in_words,
                 partial(_with_deletion_cost, system),
+                system.base_weights() if isinstance(system, ExtendsBase) else None,
             )
             tuned = tune(task, settings, engine.settings.seed, cached_stages, identity)
     except BaseException:
@@ -122,7 +123,9 @@ def _with_deletion_cost(system: System, weights: Tensor) -> Tensor:
     weights = weights.clone()
     for name, feature in scorer.of_kind(DeletionCost).items():
         least = feature.least_share * weights[scorer.columns[LANGUAGE_MODEL]].abs()
-        weights[scorer.columns[name]] = weights[scorer.columns[name]].maximum(least)
+        weight = weights[scorer.columns[name]]
+        is_too_low = (weight < least) & ~torch.isclose(weight, least)  # a mean may round down
+        weights[scorer.columns[name]] = torch.where(is_too_low, least, weight)
     return weights
 
 

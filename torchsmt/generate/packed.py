@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.generate.choices import Chosen
-from torchsmt.ops.groups import last_in_chain, singletons
+from torchsmt.ops.groups import first_in_row, last_in_chain, singletons
 from torchsmt.ops.ragged import Ragged, positions
 from torchsmt.syntax.graphs import Graphs, Nodes
 from torchsmt.text.strings import EMPTY
@@ -68,11 +68,9 @@ class PackedGraphs:
     @cached_property
     def stand_in(self) -> Tensor:
         """[node]: the node itself, or for one without words the first below it that has some."""
-        children = self.nodes.children
-        first_child = torch.cat([children.values, children.values.new_zeros(1)])
-        passes_on = (self.nodes.lemma == EMPTY) & (children.lengths > 0)
-        node = positions(passes_on)
-        return last_in_chain(torch.where(passes_on, first_child[children.offsets[:-1]], node))
+        first_child = first_in_row(self.nodes.children)
+        passes_on = (self.nodes.lemma == EMPTY) & (first_child >= 0)
+        return last_in_chain(torch.where(passes_on, first_child, positions(passes_on)))
 
     def phases(self) -> Tensor:
         """Returns [node]: a number that is one for all of a group, and above those of fillers."""

@@ -1,7 +1,8 @@
 """Scores where a slot stands among the other units of a wording, for each thing that may fill it.
 
-The fillers of a slot that the order models cannot tell apart are one *kind*. A *placing* is a kind
-in the slot of one wording, and a *comparison* is a placing and another unit of that wording.
+The fillers of a slot that have one relation and one tag are a *kind*, for which the best of them
+stands. A *placing* is a kind in the slot of one wording, and a *comparison* is a placing and
+another unit of that wording.
 
 A placing is compared exactly with the wording's own words. Against another slot it is compared with
 that slot's first kind, less half of what the two first kinds score. The sum over both slots is then

@@ -6,7 +6,7 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from torchsmt.ops.groups import first_where, last_in_chain
+from torchsmt.ops.groups import first_in_row, last_in_chain
 from torchsmt.ops.ragged import positions
 from torchsmt.ops.records import Records
 from torchsmt.syntax.graphs import MODIFIERS, OBJECT, SUBJECT, Nodes, only_features
@@ -50,7 +50,7 @@ def _initial(nodes: Nodes) -> Tensor:
     strings = nodes.strings
     children = nodes.children
     modifiers = children.keep(strings.among(nodes.kind, MODIFIERS)[children.values])
-    modifier = first_where(modifiers, modifiers.values >= 0)
+    modifier = first_in_row(modifiers)
     lemma = torch.where(modifier >= 0, nodes.lemma[modifier], nodes.lemma)
     initial = strings.map(str.lower, strings.map(itemgetter(slice(1)), lemma))
     return initial * (modifiers.lengths <= 1)

@@ -20,11 +20,18 @@ def members_of(item_to_group: Tensor, groups: int) -> Ragged:
     return grouped(items, item_to_group[items], groups)
 
 
+def looked_up(values: Tensor, places: Tensor, missing: int = -1) -> Tensor:
+    """Returns the value at each place, or `missing` for the place -1. There may be no values."""
+    return torch.cat([values, values.new_full((1,), missing)])[places]
+
+
+def first_in_row(rows: Ragged, missing: int = -1) -> Tensor:
+    return looked_up(rows.values, torch.where(rows.lengths > 0, rows.offsets[:-1], -1), missing)
+
+
 def first_where(rows: Ragged, mask: Tensor, missing: int = -1) -> Tensor:
     """Returns the first value in each row for which the mask holds."""
-    kept = rows.keep(mask)
-    values = torch.cat([kept.values, kept.values.new_full((1,), missing)])
-    return values[torch.where(kept.lengths > 0, kept.offsets[:-1], -1)]
+    return first_in_row(rows.keep(mask), missing)
 
 
 def any_in_row(rows: Ragged, mask: Tensor) -> Tensor:

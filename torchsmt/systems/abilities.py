@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
+from torch import Tensor
+
 from torchsmt.features.contract import Feature
 from torchsmt.search.forest import Forest
 from torchsmt.search.nbest import NBest
@@ -39,6 +41,13 @@ class HasForest(Protocol):
 class AdjustsTuning(Protocol):
     def tune_settings(self, settings: TuneSettings) -> TuneSettings:
         """The model's settings for tuning, as this system needs them."""
+
+
+@runtime_checkable
+class ExtendsBase(Protocol):
+    def base_weights(self) -> Tensor:
+        """Weights with which it translates as its base does, for tuning to start from if the
+        system's own are clearly worse."""
 
 
 @runtime_checkable

@@ -101,9 +101,8 @@ class Strings:
         """Returns numbers that sort as the strings do."""
         distinct, row_to_distinct = distinct_rows([ids])
         texts = self.spell(ids[distinct])
-        return self.tensor(sorted(range(len(texts)), key=texts.__getitem__)).argsort()[
-            row_to_distinct
-        ]
+        in_order = self.tensor(sorted(range(len(texts)), key=texts.__getitem__))
+        return in_order.argsort()[row_to_distinct]
 
     def digest(self, *parts: Part, after: Tensor | int = 0) -> Tensor:
         """Returns a 64-bit hash of the parts, written in a row after the string of hash `after`.

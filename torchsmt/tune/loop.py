@@ -42,6 +42,7 @@ CRITERIA: dict[str, Criterion] = {
 }
 
 _SETTLED = 0.15  # metric points
+_FAR = 3.0  # metric points, which a few anchored rounds do not make up
 _TOLERANCE = 1.0  # metric points that the mean of the weights may lose to the best single round
 
 
@@ -57,6 +58,7 @@ class Task:
     modules: Modules | None = None
     in_words: Callable[[NBest], NBest] = lambda nbest: nbest  # the lists as the metric reads them
     bounded: Callable[[Tensor], Tensor] = lambda weights: weights  # the nearest that are allowed
+    other_start: Tensor | None = None  # taken in place of `weights` if it is clearly better
 
 
 @dataclass(frozen=True)
@@ -82,9 +84,13 @@ def tune(
     With `task.modules` nothing is cached, and the modules are left with their best parameters.
     """
     tuner = tuner_named(settings.tuner)
+    start = stages.clock()
+    if tuner and task.other_start is not None:
+        trial = _Rounds(task, settings, Stages(None, stages.workers), inputs)
+        if trial.evaluate(task.other_start, 1)[1] > trial.evaluate(task.weights, 1)[1] + _FAR:
+            task = replace(task, weights=task.other_start)
     weights = task.bounded(task.weights) if tuner else task.weights
     modules = task.modules
-    start = stages.clock()
     rounds = (_Learning if modules else _Rounds)(task, settings, stages, inputs)
     history: list[_Point] = []
 

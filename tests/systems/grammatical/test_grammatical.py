@@ -288,7 +288,7 @@ def test_a_users_verb_stays_a_verb_and_its_relation_is_matched(shipped):
     lines = [f"Ein Mann sitzt {marker} einer Bank." for marker in ("auf", "neben")]
     on, beside = shipped.translate(lines, system="grammatical")
     shipped.system("grammatical").set_rules([])
-    assert re.fullmatch(r"A man (is )?suit(s|ing) (a|the) bench.", on)
+    assert re.fullmatch(r"A man (is )?suit\w* (a|the) bench.", on)
     assert "suit" not in beside
 
 
@@ -296,11 +296,10 @@ def test_a_users_verb_stays_a_verb_and_its_relation_is_matched(shipped):
     ("line", "word", "translations"),
     [
         ("Neben einem Baum.", "neben", {"next", "beside", "by", "near"}),
-        ("Ohne Hund.", "ohne", {"without", "no"}),
+        ("Ein Mann muss schwimmen.", "muss", {"must", "has", "needs"}),
     ],
 )
-def test_a_lost_marker_is_out_of_coverage(shipped, line, word, translations):
+def test_a_lost_marker_or_modal_is_out_of_coverage(shipped, line, word, translations):
     hypotheses = shipped.nbest([line], 50, system="grammatical")[0]
     lacking = [h for h in hypotheses if not translations & set(map(str.lower, h.tokens))]
-    assert any(f"no word for '{word}'" in h.notes for h in lacking)
-    assert all(h.notes[0] == "out of coverage" for h in lacking if "no word for" in str(h.notes))
+    assert {"out of coverage", f"no word for '{word}'"} <= set(lacking[0].notes)

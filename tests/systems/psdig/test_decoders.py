@@ -34,7 +34,10 @@ def make(toy_model):
 
 @pytest.fixture
 def sentences(toy_model):
-    parsed = [Sentence(tuple(s.split())) for s in ("la kano rox vidu", "na la mira pik", "zork")]
+    parsed = [
+        Sentence(tuple(s.split()))
+        for s in ("la kano rox vidu", "na la mira pik", "na la mira vidu", "zork")
+    ]
     crossing = tree_of("la/DET/3/det vidu/VERB/0/root kano/NOUN/2/obj zork/X/0/root")
     return with_trees(toy_model.system("psdig"), [*parsed, Sentence(crossing.forms, crossing)])
 

@@ -6,7 +6,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from torchsmt.ops.groups import any_in_row, last_in_chain, marked, places_in
+from torchsmt.ops.groups import any_in_row, last_in_chain, looked_up, marked, places_in
 from torchsmt.ops.hashing import distinct_rows, mix, row_digests
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.ops.records import Columns
@@ -58,8 +58,7 @@ def primitives(aligned: Aligned) -> Groups:
         if len(rising) == 0:
             break
     target_group = group[shift:].masked_fill(group[shift:] >= shift, -1)
-    first_link = places_in(right, positions(target.parent))
-    linked = torch.where(first_link >= 0, torch.cat([left, left.new_zeros(1)])[first_link], -1)
+    linked = looked_up(left, places_in(right, positions(target.parent)))
     translated = torch.where(aligned.source_partner >= 0, aligned.source_partner, linked)
     return Groups(group[:shift], target_group, translated)
 
@@ -174,10 +173,9 @@ def _rules(found: Occurrences, rows: Tensor, named: Ragged, has_relation: Tensor
     above = source.parent[named.values, None]
     holder = fragments.select(named.value_to_row).places(above)[:, 0]
     target_holder, target_relation = _target_slots(found, named)
-    relations = (
-        relation_symbols(strings, r) for r in (source.relation[named.values], target_relation)
-    )
-    slots = torch.stack([holder, next(relations), target_holder, next(relations)], dim=1)
+    source_symbol = relation_symbols(strings, source.relation[named.values])
+    target_symbol = relation_symbols(strings, target_relation)
+    slots = torch.stack([holder, source_symbol, target_holder, target_symbol], dim=1)
     slot_key = row_digests(named.with_values(mix(strings.digest(target_relation), target_holder)))
     return columns | {
         "source": Ragged(predicates.flatten(), 3 * members.offsets),

@@ -4,6 +4,8 @@ import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
+from torch import Tensor
+
 from torchsmt.features.contract import Feature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.features.source_context import SourceContext, context_part
@@ -110,6 +112,10 @@ class QpdgSystem(System):
 
     def tune_settings(self, settings: TuneSettings) -> TuneSettings:
         return replace(settings, rounds=min(settings.rounds, self.settings.rounds))
+
+    def base_weights(self) -> Tensor:
+        coarse = self.phrase.scorer.named_weights()
+        return self.scorer.weights.new_tensor([coarse.get(name, 0) for name in self.scorer.names])
 
     def pruned_graph(self, sentences: Sequence[Sentence]) -> SearchGraph:
         """Pass 1."""

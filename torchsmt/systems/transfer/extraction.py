@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsmt.ops.groups import members_of, places_in
+from torchsmt.ops.groups import first_in_row, members_of, places_in
 from torchsmt.ops.hashing import mix, pair_key, row_digests
 from torchsmt.ops.ragged import Ragged, where
 from torchsmt.ops.records import Columns
@@ -50,8 +50,7 @@ class Occurrences:
     @property
     def top(self) -> Tensor:
         """The first target node of each, or -1."""
-        nodes = torch.cat([self.nodes.values, self.nodes.values.new_zeros(1)])
-        return torch.where(self.nodes.lengths > 0, nodes[self.nodes.offsets[:-1]], -1)
+        return first_in_row(self.nodes)
 
     def select(self, rows: Tensor) -> "Occurrences":
         fragments = self.fragments.select(rows)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmt.ops.groups import last_in_chain, marked, places_in
+from torchsmt.ops.groups import last_in_chain, looked_up, marked, places_in
 from torchsmt.ops.ragged import positions, where
 from torchsmt.systems.transfer.alignment import Aligned
 
@@ -51,7 +51,5 @@ def _joined(parent: Tensor, node: Tensor, other: Tensor, is_free: Tensor) -> Ten
     """
     is_neighbour = (other >= 0) & ((parent[node] == other) | (parent[other] == node))
     links = where(is_free[node] & is_neighbour)
-    link = places_in(node[links], positions(parent))
-    return torch.where(
-        link >= 0, torch.cat([other[links], other.new_zeros(1)])[link], positions(parent)
-    )
+    joined = looked_up(other[links], places_in(node[links], positions(parent)))
+    return torch.where(joined >= 0, joined, positions(parent))

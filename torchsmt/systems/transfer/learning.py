@@ -1,5 +1,6 @@
 """What both graph systems learn from parallel trees, shard by shard."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -42,7 +43,7 @@ from torchsmt.systems.transfer.tables import learn_tables
 from torchsmt.text.strings import Strings
 from torchsmt.text.vocabulary import RESERVED, Vocabulary
 
-_BYTES_PER_WORD = 6000  # of the rules' occurrences
+_SHARD_WORDS = 100_000  # at most, since the rules' occurrences take some 6 kB a word
 
 
 class GraphModelShape(NamedTuple):
@@ -103,7 +104,13 @@ class GraphCorpus:
         self.scratch = scratch
         self.pairs = pairs
         self.symbols = Vocabulary()
-        self.shards = scratch.shards(pairs.lengths, _BYTES_PER_WORD)
+        # Symbols are numbered shard by shard, so the memory budget has no say in the cuts.
+        lengths = pairs.lengths
+        self.shards = [
+            part
+            for rows in scratch.shards(lengths)
+            for part in rows.chunk(math.ceil(int(lengths[rows].sum()) / _SHARD_WORDS))
+        ]
         surveys = scratch.spill(_survey, ((pairs.select(rows), shape) for rows in self.shards))
 
         def texts(name: str, vocabulary: Vocabulary) -> Iterator[Ragged]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmt.ops.groups import any_in_row, first_where, places_in
+from torchsmt.ops.groups import any_in_row, first_in_row, places_in
 from torchsmt.ops.hashing import pair_key
 from torchsmt.ops.ragged import Ragged, where
 from torchsmt.ops.records import Records
@@ -76,11 +76,7 @@ class Options(Records):
     def of(graphs: Graphs, members: Ragged, pieces: Ragged, **columns: Any) -> "Options":
         """The columns that are not given are zero. A member's children hang from its piece."""
         zero = torch.zeros_like(members.lengths)
-        first_relation = first_where(
-            pieces.with_values(Pieces(*pieces.values.unbind(1)).relation),
-            pieces.value_to_column == 0,
-            EMPTY,
-        )
+        relations = pieces.with_values(Pieces(*pieces.values.unbind(1)).relation)
         defaults: dict[str, Any] = {field.name: zero for field in fields(Options)} | {
             "members": members,
             "dropped": members.with_values(torch.zeros_like(members.values)),
@@ -90,7 +86,7 @@ class Options(Records):
             "channel": zero.new_zeros((len(zero), 2), dtype=torch.float32),
             "lexical": zero.new_zeros((len(zero), 2), dtype=torch.float32),
             "relation_score": zero.float(),
-            "relation": first_relation,
+            "relation": first_in_row(relations, EMPTY),
         }
         options = Options(**(defaults | columns))
         hanging, holder = children_outside(graphs, members)

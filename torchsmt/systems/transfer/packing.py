@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.generate.packed import PackedGraphs
-from torchsmt.ops.groups import first_where, grouped, last_in_chain, marked, members_of, singletons
+from torchsmt.ops.groups import first_in_row, grouped, last_in_chain, marked, members_of, singletons
 from torchsmt.ops.hashing import distinct_rows, mix, recombine
 from torchsmt.ops.ragged import Ragged, expand_ranges, offsets_of, positions, where
 from torchsmt.ops.segments import segment_top_k
@@ -80,7 +80,7 @@ def pack(forest: Forest, options: Options, inputs: Inputs, tables: Tables, most:
     literal = uses.literal[node_to_use] * ~is_top
     features = tables.node_features(source, nodes, pieces.source, literal, inputs.is_kept)
     choices = features.by_row(len(nodes)).with_values(features.outcome)
-    likeliest = first_where(choices, choices.value_to_column == 0, EMPTY)
+    likeliest = first_in_row(choices, EMPTY)
     root = torch.cat([uses.root[node_to_use[~is_top]], source.roots])  # [node], in the source
     graphs = PackedGraphs(
         nodes=replace(nodes, features=likeliest),

@@ -27,6 +27,7 @@ from torchsmt.syntax.graphs import (
 )
 from torchsmt.systems.transfer.alignment import Aligned
 from torchsmt.systems.transfer.restructuring import Restructuring
+from torchsmt.text.scripts import TIE
 from torchsmt.text.strings import EMPTY, Strings
 from torchsmt.text.vocabulary import Vocabulary
 
@@ -119,6 +120,10 @@ class Tables(nn.Module):
         is_negated = is_kept[origin_of_node] & strings.holds(str.__contains__, of_source, _NEGATED)
         negated = where(is_negated)
         negations = Chosen.certain(negated, torch.full_like(negated, strings[_NEGATED]))
+        sentence = source.node_to_sentence[origin_of_node[chosen.row]]
+        is_closed = _stops_inside_quotes(source)[sentence]
+        unstopped = strings.map(only_features, chosen.outcome, ("End",), False)
+        chosen = replace(chosen, outcome=torch.where(is_closed, unstopped, chosen.outcome))
         context = _sign_context(source, origin_of_node, target, node)
         for more in (negations, self.sign_choices.best(strings, context, 2, 0.05)):
             chosen = _combined(strings, chosen, more, len(node))
@@ -160,6 +165,14 @@ def fertility_keys(graphs: Graphs) -> Tensor:
     """Returns [node, 2]: the keys of its tag and of its kind of relation."""
     strings = graphs.strings
     return torch.stack([strings.digest(graphs.tag), strings.digest("\t", graphs.kind)], dim=1)
+
+
+def _stops_inside_quotes(graphs: Graphs) -> Tensor:
+    """Returns whether each sentence ends in a stop and a quotation mark, and so needs no other."""
+    words = graphs.words
+    last = words.offsets[1:] - 1
+    has_stop = graphs.strings.among(words.form[last - 1], ".!?") & (words.position[last] > 0)
+    return has_stop & graphs.strings.among(words.form[last], [f'{TIE}"', f"{TIE}'"])
 
 
 def _shares(key: Tensor, holds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
