@@ -1,14 +1,16 @@
 """Time and peak memory of each stage of training, at several sizes of a recipe's corpus.
 
-python benchmarks/stages.py europarl --data DIR --out DIR --pairs 50000 0
+python benchmarks/stages.py europarl --data DIR --out DIR --pairs 50000 0 --plain --repeats 3
 
-Memory is the sum over this process and its workers, sampled five times a second. It is resident
-memory, so it counts the pages of mapped files, which the system can take back, and counts shared
-libraries once for each process. `--out` must not have a cache.
+Memory is summed over this process and its workers, five times a second. It is resident memory less
+the pages of mapped files, which the system can take back. Linux tells the two apart; elsewhere all
+of it counts. Seconds are the median of the repeats, and memory is their largest.
 """
 
 import argparse
 import contextlib
+import shutil
+import statistics
 import threading
 import time
 from collections import Counter
@@ -27,6 +29,7 @@ from torchsmt.recipes.data import find_file
 from torchsmt.recipes.recipe import Recipe, read_recipe
 from torchsmt.report.tables import format_table
 from torchsmt.settings import parse_assignments
+from torchsmt.storage.directory import CACHE
 
 REST = "outside stages"
 
@@ -35,7 +38,8 @@ def resident_gigabytes() -> float:
     total = 0
     for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
         with contextlib.suppress(psutil.Error):
-            total += process.memory_info().rss
+            memory = process.memory_info()
+            total += memory.rss - getattr(memory, "shared", 0)
     return total / GIGABYTE
 
 
@@ -67,7 +71,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("recipe")
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--out", type=Path, required=True, help="gets a model for each size")
+    parser.add_argument("--out", type=Path, required=True, help="gets the last model of each size")
+    parser.add_argument("--plain", action="store_true", help="no settings but the languages")
+    parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--pairs", type=int, nargs="+", default=[0], help="0 is the whole corpus")
     add_workers(parser)
     add_settings(parser)
@@ -79,16 +85,21 @@ def main() -> None:
         [find_file(recipe.path, recipe.folder, name, options.data) for name in recipe.splits[split]]
         for split in ("train", "dev")
     )
-    settings = Settings().changed(recipe.settings).changed(parse_assignments(options.set))
+    wanted = {k: v for k, v in recipe.settings.items() if k.endswith("_lang") or not options.plain}
+    settings = Settings().changed(wanted).changed(parse_assignments(options.set))
     rows: dict[str, dict] = {}
     for pairs in options.pairs:
         size = str(pairs or "all")
-        own = settings.changed({"corpus.max_pairs": pairs})
-        with Workers(options.threads, options.memory, options.scheduler) as workers:
-            found = measure(Files(train, dev), own, options.out / size, workers)
-        for stage, (seconds, peak) in found.items():
+        sized = settings.changed({"corpus.max_pairs": pairs})
+        runs = []
+        for _ in range(options.repeats):
+            shutil.rmtree(options.out / size / CACHE, ignore_errors=True)
+            with Workers(options.threads, options.memory, options.scheduler) as workers:
+                runs.append(measure(Files(train, dev), sized, options.out / size, workers))
+        for stage in runs[0]:
             row = rows.setdefault(stage, {"stage": stage})
-            row |= {f"{size}: seconds": seconds, f"{size}: GB": peak}
+            row[f"{size}: seconds"] = statistics.median(run[stage][0] for run in runs)
+            row[f"{size}: GB"] = max(run[stage][1] or 0 for run in runs) or None
     print(format_table(list(rows.values())))
 
 

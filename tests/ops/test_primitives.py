@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from torchsmt.ops.envelope import upper_envelopes
-from torchsmt.ops.hashing import KeyIndex, recombine
+from torchsmt.ops.hashing import KeyIndex, recombine, split_key
 from torchsmt.ops.ngrams import number_sequences, spell_out
 from torchsmt.ops.ragged import Ragged, expand_ranges
 from torchsmt.ops.segments import segment_logsumexp, segment_top_k, top_sums, within_margin
@@ -143,7 +143,7 @@ def test_upper_envelopes_name_the_highest_line_everywhere():
 
 def test_sequences_get_one_node_each():
     rows = Ragged.from_lists([[5, 6], [], [6, 5], [5, 6], [5]])
-    trie, nodes = number_sequences(rows.values, rows.offsets[:-1], rows.lengths)
+    trie, nodes = number_sequences(rows)
     assert len(trie) == 1 + 2 + 2
-    assert spell_out(trie.parent, trie.word, nodes).tolist() == rows.tolist()
+    assert spell_out(*split_key(trie.keys), nodes).tolist() == rows.tolist()
     assert nodes[0] == nodes[3] != nodes[2]

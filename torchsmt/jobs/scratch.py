@@ -22,11 +22,13 @@ from torchsmt.jobs.workers import Tasks, Workers, peek_several
 from torchsmt.ops.hashing import SCRAMBLE, mix
 from torchsmt.ops.ragged import Ragged, offsets_of
 from torchsmt.ops.records import Columns, cat_columns, select_columns, slice_rows
+from torchsmt.ops.workspace import Workspace
 from torchsmt.progress import log
 from torchsmt.storage.files import Bundle, raw_bytes
 
 R = TypeVar("R")
 
+_BYTES_PER_ROW = 400  # of a table, while a block of it is sorted or copied
 _BUCKET_BITS = 12
 _BUCKET_COUNT = 1 << _BUCKET_BITS
 _BUCKET_OFFSETS = "buckets"  # the name of the tensor that says where each bucket's rows start
@@ -58,6 +60,11 @@ class Scratch:
     workers: Workers = field(default_factory=Workers)
     folder: Path | None = None
     shard_words: int = SHARD_WORDS
+
+    @property
+    def workspace(self) -> Workspace:
+        """For putting a finished table together, within the memory of one task."""
+        return Workspace(max(self.workers.task_memory // _BYTES_PER_ROW, 1), self.folder)
 
     def shards(self, lengths: Tensor, bytes_per_word: int = 0) -> list[Tensor]:
         """Returns the rows of a corpus, in stretches of about as many words each.

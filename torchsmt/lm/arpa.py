@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from torchsmt.errors import InputError
-from torchsmt.lm.model import NGramModel, NGrams
+from torchsmt.lm.compilation import NGrams, compile_ngrams
+from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ngrams import number_sequences
-from torchsmt.ops.ragged import Ragged, offsets_of, where
+from torchsmt.ops.ragged import Ragged, where
 from torchsmt.progress import log
 from torchsmt.storage.files import write_lines
 from torchsmt.text.escapes import MARKER, breaks_arpa, escape, unescape
@@ -151,14 +152,14 @@ class _Reader:
         lengths = torch.from_numpy(np.array(self.lengths))
         log10_scores = torch.from_numpy(np.array(self.scores))
         log10_backoffs = torch.from_numpy(np.array(self.backoffs))
-        trie, ngram_to_node = number_sequences(words, offsets_of(lengths)[:-1], lengths)
+        trie, ngram_to_node = number_sequences(Ragged.from_lengths(words, lengths))
         score = torch.full((len(trie),), math.nan, dtype=torch.float64)  # [node]
         backoff = torch.zeros_like(score)
         # Through NumPy, where the last of any repeated n-grams reliably wins.
         score.numpy()[ngram_to_node] = log10_scores * _LN_10
         backoff.numpy()[ngram_to_node] = log10_backoffs * _LN_10
         order = len(self.declared_counts)
-        return NGramModel.from_ngrams(NGrams(trie, score, backoff, order))
+        return compile_ngrams(NGrams(trie, score, backoff, order))
 
 
 def write_arpa(

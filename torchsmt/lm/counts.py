@@ -13,11 +13,13 @@ import torch
 from torch import Tensor
 
 from torchsmt.jobs.scratch import Scratch, Spill, bucketed, drained, gather
-from torchsmt.lm.model import NGramModel, NGrams
+from torchsmt.lm.compilation import NGrams, compile_ngrams
+from torchsmt.lm.model import NGramModel
 from torchsmt.ops.hashing import distinct_rows, pair_key
 from torchsmt.ops.ngrams import number_sequences
 from torchsmt.ops.ragged import Ragged, where
 from torchsmt.ops.segments import segment_sum
+from torchsmt.ops.workspace import Workspace
 from torchsmt.storage.files import Bundle
 from torchsmt.text.vocabulary import BOS
 
@@ -101,7 +103,9 @@ def interpolate(
         higher_orders = scratch.spill(_estimate_higher_orders, tasks)
     listed = scratch.join(chain([unigrams], drained(higher_orders)))
     model_order = order if is_text else highest_order_seen
-    return NGramModel.from_ngrams(_as_trie(listed, model_order))
+    for spill in spills:
+        spill.discard()
+    return compile_ngrams(_as_trie(listed, model_order, scratch.workspace), scratch.workspace)
 
 
 def _corpus_statistics(
@@ -230,15 +234,15 @@ def _interpolate_level(
     return discounted / context_total + backed_off, backoff
 
 
-def _as_trie(listed: Bundle, order: int) -> NGrams:
+def _as_trie(listed: Bundle, order: int, space: Workspace) -> NGrams:
     """Returns the listed n-grams as the nodes of a trie.
 
     Each is listed with its `words`, its `score`, and the `backoff` weight of its context.
     """
-    words = listed.ragged("words")
-    trie, ngram_to_node = number_sequences(words.values, words.offsets[:-1], words.lengths)
-    score = torch.full((len(trie),), math.nan, dtype=torch.float64)  # [node]
-    backoff = torch.zeros_like(score)
-    score[ngram_to_node] = listed["score"]
-    backoff[trie.parent[ngram_to_node]] = listed["backoff"]
+    trie, ngram_to_node = number_sequences(listed.ragged("words"), space)
+    score = space.full(len(trie), math.nan, torch.float64)  # [node]
+    backoff = space.full(len(trie), 0, torch.float64)
+    for rows in space.slices(len(ngram_to_node)):
+        score[ngram_to_node[rows]] = listed["score"][rows]
+        backoff[trie.parent(ngram_to_node[rows])] = listed["backoff"][rows]
     return NGrams(trie, score, backoff, order)

@@ -1,27 +1,16 @@
 """A back-off n-gram model as a torch module. Scores are natural logarithms."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from torchsmt.ops.automaton import BackoffAutomaton
-from torchsmt.ops.hashing import KeyIndex, pair_key, split_key
-from torchsmt.ops.ngrams import Trie, spell_out
+from torchsmt.ops.hashing import KeyIndex, split_key
+from torchsmt.ops.ngrams import spell_out
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.storage.files import Bundle
-from torchsmt.text.vocabulary import BOS, with_sentence_ends
-
-
-@dataclass(frozen=True)
-class NGrams:
-    """What an ARPA file lists. Every word id has a unigram."""
-
-    trie: Trie
-    score: Tensor  # [node]; NaN for an n-gram that is present only as the context of longer ones
-    backoff: Tensor  # [node]
-    order: int
+from torchsmt.text.vocabulary import with_sentence_ends
 
 
 class NGramModel(nn.Module):
@@ -63,36 +52,6 @@ class NGramModel(nn.Module):
         state = self.forward(empty_state, histories)[1]
         score, _ = self.step(state, framed.values[predicted_tokens])
         return Ragged.from_lengths(score, text.lengths + 1)
-
-    @staticmethod
-    def from_ngrams(ngrams: NGrams) -> "NGramModel":
-        """Returns the model whose automaton has an arc for each n-gram."""
-        trie = ngrams.trie
-        node_to_suffix = _longest_suffixes(trie)
-        score = ngrams.score.clone()  # [node]
-        backoff = ngrams.backoff.clone()  # [node]
-        highest_order_start = trie.levels[min(ngrams.order, trie.depth + 1)]
-        backoff[highest_order_start:] = 0
-
-        # An n-gram can affect a later score if it has a back-off weight or is the context of any.
-        is_state = backoff != 0  # [node]
-        is_state[trie.parent] = True
-        node_to_state = _number_states(trie, is_state, node_to_suffix)
-        _fill_missing_scores(trie, score, backoff, node_to_suffix)
-
-        # Every node but the root is an arc, which leaves the state of its parent.
-        arcs, slot_to_arc = KeyIndex.build(pair_key(node_to_state[trie.parent], trie.word)[1:])
-        slot_to_node = slot_to_arc + 1
-        automaton = BackoffAutomaton(
-            arcs,
-            arc_score=score[slot_to_node].float(),
-            arc_state=node_to_state[slot_to_node].int(),
-            backoff_score=backoff[is_state].float(),
-            backoff_state=node_to_state[node_to_suffix[is_state]].int(),
-            depth=ngrams.order,
-        )
-        start_node = 1 + BOS  # the unigrams follow the root, in the order of their ids
-        return NGramModel(automaton, int(node_to_state[start_node]))
 
     def list_ngrams(self) -> tuple[Ragged, Tensor, Tensor]:
         """Returns each n-gram's words, score and back-off weight (NaN if none), shortest first."""
@@ -140,52 +99,3 @@ def _histories(text: Ragged, tokens: Tensor, max_length: int) -> Ragged:
     layout = Ragged.from_lengths(tokens.new_empty(int(lengths.sum())), lengths)
     history_start = (tokens - lengths)[layout.value_to_row]  # [word of a history]
     return layout.with_values(text.values[history_start + layout.value_to_column])
-
-
-def _longest_suffixes(trie: Trie) -> Tensor:
-    """Returns, for each node, the node of its longest proper suffix that is in the trie.
-
-    This is the failure function of Aho and Corasick.
-    """
-    keys = pair_key(trie.parent, trie.word)[1:]  # ascending; key k is that of node k + 1
-    node_to_suffix = torch.zeros_like(trie.parent)
-    for length in range(2, trie.depth + 1):
-        pending = positions(trie.parent)[trie.level(length)]
-        context = trie.parent[pending]
-        # Shorten each node's context, until the trie has its last word after that context.
-        for _ in range(length - 1):
-            context = node_to_suffix[context]
-            wanted_key = pair_key(context, trie.word[pending])
-            slot = torch.searchsorted(keys, wanted_key).clamp(max=len(keys) - 1)
-            is_in_trie = keys[slot] == wanted_key
-            node_to_suffix[pending[is_in_trie]] = slot[is_in_trie] + 1
-            pending = pending[~is_in_trie]
-            context = context[~is_in_trie]
-    return node_to_suffix
-
-
-def _number_states(trie: Trie, is_state: Tensor, node_to_suffix: Tensor) -> Tensor:
-    """Returns the state of each node. A node that is no state has that of its longest suffix."""
-    node_to_state = is_state.cumsum(0) - 1
-    for length in range(1, trie.depth + 1):
-        level = trie.level(length)
-        suffix_state = node_to_state[node_to_suffix[level]]
-        node_to_state[level] = torch.where(is_state[level], node_to_state[level], suffix_state)
-    return node_to_state
-
-
-def _fill_missing_scores(
-    trie: Trie, score: Tensor, backoff: Tensor, node_to_suffix: Tensor
-) -> None:
-    """Gives each node whose `score` is NaN the score that backing off would have given it."""
-    for length in range(1, trie.depth + 1):
-        level = trie.level(length)
-        missing = level.start + where(score[level].isnan())
-        context = trie.parent[missing]
-        backed_off_score = score[node_to_suffix[missing]]
-        # Add the weight of each context on the way down to the context of the longest suffix.
-        for _ in range(length - 1):
-            backs_off = context != trie.parent[node_to_suffix[missing]]
-            backed_off_score = backed_off_score + torch.where(backs_off, backoff[context], 0.0)
-            context = torch.where(backs_off, node_to_suffix[context], context)
-        score[missing] = backed_off_score

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchsmt.ops.backend import Array, call, kernel, use_kernel
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.ops.segments import segment_sum
+from torchsmt.ops.workspace import IN_MEMORY, Workspace
 
 # Multiplying by an odd number permutes the 64-bit integers, so scrambled keys never collide.
 SCRAMBLE = -0x61C8864680B583EB
@@ -69,10 +70,14 @@ class KeyIndex(nn.Module):
         return starts
 
     @staticmethod
-    def build(keys: Tensor) -> tuple["KeyIndex", Tensor]:
+    def build(keys: Tensor, space: Workspace = IN_MEMORY) -> tuple["KeyIndex", Tensor]:
         """Returns the index of distinct `keys`, and the position in `keys` of each slot's key."""
-        scrambled, slot_to_key = (keys * SCRAMBLE).sort()
-        return KeyIndex(scrambled), slot_to_key
+        if space is IN_MEMORY:  # and on any device
+            scrambled, slot_to_key = (keys * SCRAMBLE).sort()
+            return KeyIndex(scrambled), slot_to_key
+        unsorted = space.map(lambda block: block * SCRAMBLE, keys)
+        slot_to_key = space.argsort(unsorted)
+        return KeyIndex(space.map(unsorted.take, slot_to_key)), slot_to_key
 
     def __len__(self) -> int:
         return len(self.scrambled)

@@ -1,12 +1,14 @@
 """Numbers distinct sequences of words as the nodes of a trie."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchsmt.ops.hashing import pair_key, split_key
-from torchsmt.ops.ragged import Ragged, positions, where
+from torchsmt.ops.hashing import pair_key
+from torchsmt.ops.ragged import Ragged, where
+from torchsmt.ops.workspace import IN_MEMORY, Workspace
 
 
 @dataclass(frozen=True)
@@ -20,41 +22,57 @@ class Trie:
         levels = [0, 1, 3, 4]
     """
 
-    parent: Tensor  # [node]
-    word: Tensor  # [node], the last word of the node's sequence
+    keys: Tensor  # [node]: the `pair_key` of its parent and of its last word
     levels: list[int]  # the nodes of length n are levels[n] to levels[n + 1]
 
     def __len__(self) -> int:
-        return len(self.parent)
+        return len(self.keys)
+
+    def parent(self, nodes: Tensor | slice) -> Tensor:
+        return self.keys[nodes] >> 32
+
+    def word(self, nodes: Tensor | slice) -> Tensor:
+        return self.keys[nodes] & 0xFFFFFFFF
 
     @property
     def depth(self) -> int:
         """Returns the length of the longest sequence."""
         return len(self.levels) - 2
 
-    def level(self, length: int) -> slice:
-        """Returns the nodes whose sequences have `length` words."""
-        return slice(self.levels[length], self.levels[length + 1])
+    def level(self, length: int, space: Workspace = IN_MEMORY) -> Iterator[Tensor]:
+        """Yields the nodes whose sequences have `length` words, a block at a time."""
+        return space.positions(self.levels[length + 1], self.levels[length])
 
 
-def number_sequences(tokens: Tensor, start: Tensor, length: Tensor) -> tuple[Trie, Tensor]:
-    """Returns the trie of the sequences `tokens[start:start + length]`, and the node of each."""
-    sequence_to_node = torch.zeros_like(start)  # the node of the words read so far
-    active = positions(start)  # the sequences that are long enough for the next level
-    level_keys = [start.new_zeros(1)]  # for each level, the (parent, word) keys of its nodes
+def number_sequences(sequences: Ragged, space: Workspace = IN_MEMORY) -> tuple[Trie, Tensor]:
+    """Returns the trie of the sequences, and the node of each."""
+    offsets = sequences.offsets
+    sequence_to_node = space.full(len(sequences), 0, torch.int64)  # of the words read so far
     levels = [0, 1]
-    while True:
-        depth = len(level_keys)
-        active = active[where(length[active] >= depth)]
-        if len(active) == 0:
-            break
-        word = tokens[start[active] + depth - 1]  # [active]
-        keys, active_to_key = pair_key(sequence_to_node[active], word).unique(return_inverse=True)
-        sequence_to_node[active] = levels[-1] + active_to_key
-        level_keys.append(keys)
-        levels.append(levels[-1] + len(keys))
-    parent, last_word = split_key(torch.cat(level_keys))
-    return Trie(parent, last_word, levels), sequence_to_node
+
+    def unfinished(rows: Tensor) -> Tensor:
+        return rows[where(offsets[rows + 1] - offsets[rows] > len(levels) - 2)]
+
+    def next_key(rows: Tensor) -> Tensor:
+        word = sequences.values[offsets[rows] + len(levels) - 2]
+        return pair_key(sequence_to_node[rows], word)
+
+    def node_keys() -> Iterator[Tensor]:
+        """Yields the (parent, word) key of each node, and moves the sequences on to them."""
+        yield torch.zeros(1, dtype=torch.int64)
+        active = space.joined(map(unfinished, space.positions(len(sequences))))
+        while len(active):
+            keys = space.map(next_key, active)
+            node_count = levels[-1]
+            for places in space.key_ranges(keys):
+                distinct, place_to_distinct = keys[places].unique(return_inverse=True)
+                sequence_to_node[active[places]] = node_count + place_to_distinct
+                node_count += len(distinct)
+                yield distinct
+            levels.append(node_count)
+            active = space.map(unfinished, active)
+
+    return Trie(space.joined(node_keys()), levels), sequence_to_node
 
 
 def spell_out(parent: Tensor, word: Tensor, nodes: Tensor) -> Ragged:

@@ -32,7 +32,6 @@ from torchsmt.storage.files import Bundle
 # The bytes that a reduce task needs for each byte that it gathers.
 _RULE_EXPANSION = 4
 _REQUEST_EXPANSION = 8
-_ASSEMBLY_BYTES = 130  # for each rule, while the trie is built
 
 
 @dataclass(frozen=True)
@@ -135,18 +134,18 @@ def score_rules(
     for spill in (*spills, *requests, *replies):
         spill.discard()
     columns = scratch.join(drained(kept)).columns()
-    _log_table_size(len(columns["path"]), totals.distinct_rules, scratch.workers.memory)
+    log.info("%s of %s rules kept", f"{len(columns['path']):,}", f"{totals.distinct_rules:,}")
     return columns
 
 
-def build_rule_table(columns: Columns) -> RuleTable:
+def build_rule_table(scratch: Scratch, columns: Columns) -> RuleTable:
     """Returns the table of the columns from `score_rules`.
 
     It empties `columns`, so that each is unmapped as soon as it has been sorted.
     """
     path = columns.pop("path")
     popped_columns = ((name, columns.pop(name)) for name in list(columns))
-    return RuleTable.build(path, popped_columns)
+    return RuleTable.build(path, popped_columns, scratch.workspace)
 
 
 def _corpus_totals(requests: Sequence[Spill], smoothing: Smoothing) -> _CorpusTotals:
@@ -159,19 +158,6 @@ def _corpus_totals(requests: Sequence[Spill], smoothing: Smoothing) -> _CorpusTo
         discounts = torch.zeros(4, dtype=torch.float64)
     occurrences = sum(request.open()["total"] for request in requests)
     return _CorpusTotals(discounts, distinct_rules=int(histogram.sum()), occurrences=occurrences)
-
-
-def _log_table_size(kept_rules: int, distinct_rules: int, memory: int) -> None:
-    """Says how many rules were kept, and warns if their table will not fit in `memory` bytes."""
-    log.info("%s of %s rules kept", f"{kept_rules:,}", f"{distinct_rules:,}")
-    needed_bytes = kept_rules * _ASSEMBLY_BYTES
-    if needed_bytes > memory:
-        log.warning(
-            "A table of %s rules needs about %.1f GB to put together, which is over --memory. "
-            "To make it smaller, set prune.min_count=2 or prune.significance=true.",
-            f"{kept_rules:,}",
-            needed_bytes / 2**30,
-        )
 
 
 def _pooled_columns(rows: Columns, row_to_group: Tensor, group_count: int) -> Columns:

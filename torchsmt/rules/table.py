@@ -14,6 +14,7 @@ from torchsmt.ops.ngrams import number_sequences, spell_out
 from torchsmt.ops.ragged import Ragged, expand_ranges, positions
 from torchsmt.ops.records import Columns, select_columns, take
 from torchsmt.ops.segments import segment_top_k
+from torchsmt.ops.workspace import IN_MEMORY, Workspace
 from torchsmt.storage.files import Bundle
 from torchsmt.text.draft import Origin
 from torchsmt.text.vocabulary import OpenVocabulary
@@ -44,18 +45,18 @@ class RuleTable(nn.Module):
                 self.register_buffer(name, tensor)
 
     @staticmethod
-    def build(source: Ragged, columns: Iterable[tuple[str, Any]]) -> "RuleTable":
+    def build(
+        source: Ragged, columns: Iterable[tuple[str, Any]], space: Workspace = IN_MEMORY
+    ) -> "RuleTable":
         """Returns the table of the rules that have these source sides and these named columns."""
-        index = _index_source_sides(source)
+        index = _index_source_sides(source, space)
         tensors = index.tensors
         names = []
         for name, column in columns:
             names.append(name)
-            column = take(column, index.row_to_rule)
             if isinstance(column, Ragged):
-                tensors[f"{name}_offsets"] = _narrowed_offsets(column)
-                column = column.values
-            tensors[f"{name}_values"] = _narrowed(column)
+                tensors[f"{name}_offsets"] = _stored_offsets(column, index.row_to_rule, space)
+            tensors[f"{name}_values"] = _stored_values(column, index.row_to_rule, space)
         return RuleTable(Bundle(tensors, {"depth": index.depth, "names": names}))
 
     def __len__(self) -> int:
@@ -170,35 +171,48 @@ class _SourceIndex(NamedTuple):
     depth: int
 
 
-def _index_source_sides(source: Ragged) -> _SourceIndex:
+def _index_source_sides(source: Ragged, space: Workspace) -> _SourceIndex:
     """Returns the trie of these source sides, with the rules sorted by their nodes."""
-    trie, nodes = number_sequences(source.values, source.offsets[:-1], source.lengths)  # [rule]
-    nodes, row_to_rule = nodes.sort(stable=True)  # [row]
+    trie, rule_to_node = number_sequences(source, space)
+    row_to_rule = space.argsort(rule_to_node)
+    row_to_node = space.map(rule_to_node.take, row_to_rule)
+    first_rows = (torch.searchsorted(row_to_node, n).int() for n in space.positions(len(trie) + 1))
     # The root has no branch that leads to it, so branch b leads to node b + 1.
-    branches, slot_to_branch = KeyIndex.build(pair_key(trie.parent, trie.word)[1:])
+    branches, slot_to_branch = KeyIndex.build(trie.keys[1:], space)
     tensors = {
         "branches.scrambled": branches.scrambled,
-        "child": (slot_to_branch + 1).int(),
-        "node_offsets": Ragged.from_rows(nodes, nodes, len(trie)).offsets.int(),
+        "child": space.map(lambda branch: (branch + 1).int(), slot_to_branch),
+        "node_offsets": space.joined(first_rows),
     }
     return _SourceIndex(tensors, row_to_rule, trie.depth)
 
 
-def _narrowed_offsets(column: Ragged) -> Tensor:
-    """Returns the column's offsets, in 32 bits if they fit."""
-    return column.offsets.int() if len(column.values) < 2**31 else column.offsets
+def _stored_offsets(column: Ragged, row_to_rule: Tensor, space: Workspace) -> Tensor:
+    """Returns the offsets of the column's rows in this order, in 32 bits if they fit."""
+    blocks = (row_to_rule[rows] for rows in space.slices(len(row_to_rule)))
+    lengths = (column.offsets[rules + 1] - column.offsets[rules] for rules in blocks)
+    return space.offsets_of(lengths, torch.int32 if len(column.values) < 2**31 else torch.int64)
 
 
-def _narrowed(values: Tensor) -> Tensor:
-    """Returns the values for storage: in single precision, or in 8 or 32 bits if they fit."""
+def _stored_values(column: Tensor | Ragged, row_to_rule: Tensor, space: Workspace) -> Tensor:
+    """Returns the values of the column's rows in this order, in their narrowest type."""
+    if isinstance(column, Ragged):
+        dtype = _narrowest_type(column.values)
+        return space.map(lambda rules: column.select(rules).values.to(dtype), row_to_rule)
+    dtype = _narrowest_type(column)
+    return space.map(lambda rules: take(column, rules).to(dtype), row_to_rule)
+
+
+def _narrowest_type(values: Tensor) -> torch.dtype:
+    """Returns single precision, or for integers 8 or 32 bits if they fit."""
     if values.is_floating_point():
-        return values.float()
+        return torch.float32
     lowest, highest = map(int, values.aminmax()) if values.numel() else (0, 0)
     for dtype in (torch.uint8, torch.int32):
         limits = torch.iinfo(dtype)
         if limits.min <= lowest and highest <= limits.max:
-            return values.to(dtype)
-    return values
+            return dtype
+    return values.dtype
 
 
 def _widened(values: Tensor) -> Tensor:

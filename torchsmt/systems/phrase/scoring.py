@@ -62,7 +62,7 @@ def build_table(
         words = int(max(corpus.source.values.max(), corpus.target.values.max())) + 1
         edge_words = EdgeWords.learn(scratch, map(corpus.select, shards), words)
     finish = partial(_table_columns, edge_words, settings.edge_words)
-    return build_rule_table(score_rules(scratch, spills, selection, finish))
+    return build_rule_table(scratch, score_rules(scratch, spills, selection, finish))
 
 
 def _extract_shard(

@@ -64,7 +64,9 @@ def learn_parts(resources: Resources, settings: RuleSettings) -> Bundle:
         )
         heads = estimate_conditional(events, len(resources.target_vocabulary), 2, scratch=scratch)
         return Bundle.of(
-            table=build_rule_table(columns).to_bundle(), order=order, tree_model=heads.to_bundle()
+            table=build_rule_table(scratch, columns).to_bundle(),
+            order=order,
+            tree_model=heads.to_bundle(),
         )
 
     inputs = [

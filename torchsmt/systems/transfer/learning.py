@@ -151,7 +151,7 @@ class GraphCorpus:
         shards = ((self._rules(shard), linked(shard), lexicon) for shard in drained(found))
         selection = Selection("kneser-ney", max_options, prune, len(self.pairs.links))
         spills = scratch.spill(_weigh, shards)
-        return build_rule_table(score_rules(scratch, spills, selection, _finish))
+        return build_rule_table(scratch, score_rules(scratch, spills, selection, _finish))
 
     def to_bundle(self, table: RuleTable) -> Bundle:
         return Bundle.of(
