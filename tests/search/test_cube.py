@@ -24,7 +24,7 @@ def test_an_unlimited_beam_equals_enumeration(seed, order):
     forest, scores = random_forest(seed)
     forest.words.values.add_(3)
     reader, alone = (
-        NGramScorer(model, model.start_state, order),
+        NGramScorer(model, torch.tensor(1.0), torch.clone),
         torch.arange(len(forest.node_level)),
     )
     items = intersect(forest, scores.float(), alone, reader, Beam(10**5, 10**6))

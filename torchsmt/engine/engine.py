@@ -172,6 +172,7 @@ class Engine:
         if not isinstance(getattr(system, "scorer", None), LogLinear):
             raise InputError(f"The system {name} must set self.scorer in its constructor.")
         system.reparses = self.settings.syntax.reparse
+        system.batch_words = self.settings.batch_words
         entry = self.entries.get(name)
         if entry and entry.weights:
             self._restore(system.scorer, entry)
@@ -236,5 +237,6 @@ def _open_moses(path: Path, changes: Mapping[str, Any]) -> Engine:
     engine.is_from_moses = True
     engine.change_settings(changes)
     system.settings = engine.settings.of_system(type(system))
+    system.batch_words = engine.settings.batch_words
     engine.systems.add_module(system.name, system)
     return engine

@@ -26,6 +26,7 @@ _CHANGEABLE = (
     "seed",
     "default_system",
     "compress",
+    "batch_words",
     *CHANGEABLE,
 )  # besides the keys of search and tuning
 
@@ -41,6 +42,7 @@ class SharedSettings:
     pretokenized: bool = False
     lowercase: bool = False
     compress: bool = False  # the model's files, which are then read whole and not mapped
+    batch_words: int = bounded(0, 0)  # in a batch of decoding; 0 suits the device and its memory
     seed: int = bounded(1, 0)
     text: TextSettings = TextSettings()
     corpus: CorpusSettings = CorpusSettings()

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsmt.features.contract import Edges, Feature, LocalFeature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.lm.model import NGramModel
-from torchsmt.ops.ragged import Ragged
+from torchsmt.ops.ragged import Ragged, Ranges
 from torchsmt.search.cube import NGramScorer
 from torchsmt.text.draft import Origin
 from torchsmt.text.guessing import INITIAL_WEIGHTS
@@ -116,13 +116,16 @@ class LanguageModel(StatefulFeature):
     def start(self, sentence: Tensor) -> Tensor:
         return torch.full_like(sentence, self.model.start_state)
 
-    def read(self, state: Tensor, words: Ragged) -> tuple[Tensor, Tensor]:
+    def model_ids(self, words: Tensor) -> Tensor:
+        return self.word_ids.index_select(0, words.clamp(max=len(self.word_ids) - 1))
+
+    def read(self, state: Tensor, words: Ragged | Ranges) -> tuple[Tensor, Tensor]:
         """[row] log probabilities of the system's words, and the states after them."""
-        ids = self.word_ids.index_select(0, words.values.clamp(max=len(self.word_ids) - 1))
-        return self.model.forward(state, words.with_values(ids))
+        ranges = words.ranges() if isinstance(words, Ragged) else words
+        return self.model.forward(state, ranges._replace(values=self.model_ids(words.values)))
 
     def forward(self, state: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
-        score, state = self.read(state, edges.target)
+        score, state = self.read(state, edges.target_ranges())
         return score[:, None], state
 
     def score_sentences(self, words: Ragged) -> Tensor:
@@ -132,12 +135,7 @@ class LanguageModel(StatefulFeature):
 
     def reader(self, weight: Tensor) -> NGramScorer:
         """For cube pruning."""
-
-        def read(state: Tensor, words: Ragged) -> tuple[Tensor, Tensor]:
-            score, state = self.read(state, words)
-            return score * weight, state
-
-        return NGramScorer(read, self.model.start_state, self.model.order)
+        return NGramScorer(self.model, weight, self.model_ids)
 
     def finish(self, state: Tensor) -> Tensor:
         return self.model.step(state, torch.full_like(state, EOS))[0][:, None]

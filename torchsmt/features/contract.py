@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsmt.errors import InputError, unknown_name
-from torchsmt.ops.ragged import Ragged
+from torchsmt.ops.ragged import Ragged, Ranges
 from torchsmt.ops.records import take
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
@@ -68,6 +68,13 @@ class Edges:
     def target(self) -> Ragged:
         words: Ragged = self["target"]
         return words
+
+    def target_ranges(self) -> Ranges:
+        """Return `target` without gathering its words."""
+        if "target" in self._columns or not self._selected_from:
+            return self.target.ranges()
+        all_edges, rows = self._selected_from
+        return all_edges.target.ranges(rows)
 
     def select(self, rows: Tensor, **more: _Column) -> "Edges":
         """Return these rows, with further columns."""

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchsmt.ops.automaton import BackoffAutomaton
 from torchsmt.ops.hashing import KeyIndex, split_key
 from torchsmt.ops.ngrams import spell_out
-from torchsmt.ops.ragged import Ragged, positions, where
+from torchsmt.ops.ragged import Ragged, Ranges, positions, where
 from torchsmt.storage.files import Bundle
 from torchsmt.text.vocabulary import with_sentence_ends
 
@@ -28,14 +28,16 @@ class NGramModel(nn.Module):
     def order(self) -> int:
         return self.automaton.depth
 
-    def forward(self, state: Tensor, words: Ragged) -> tuple[Tensor, Tensor]:
+    def forward(self, state: Tensor, words: Ragged | Ranges) -> tuple[Tensor, Tensor]:
         """Returns the log probability of row i of `words` after `state[i]`, and the next state."""
-        score, next_state = self.automaton(state, words)
+        score, next_state = self.automaton(
+            state, words.ranges() if isinstance(words, Ragged) else words
+        )
         return score, next_state
 
     def step(self, state: Tensor, word: Tensor) -> tuple[Tensor, Tensor]:
         """Returns what `forward` does, for one word a row."""
-        return self.forward(state, Ragged.from_lengths(word, torch.ones_like(word)))
+        return self.forward(state, Ranges.of_padded(word[:, None]))
 
     def score_sentences(self, text: Ragged) -> Tensor:
         """Returns the log probability of each sentence, including that of its end."""

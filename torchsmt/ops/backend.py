@@ -90,6 +90,11 @@ def use_kernel(tensor: Tensor) -> bool:
     return tensor.is_cpu and _forms.get() is _Forms.KERNELS
 
 
+def is_small_job() -> bool:
+    """Whether too little is decoded to pay for building any table that only saves time."""
+    return _forms.get() is _Forms.UNCOMPILED
+
+
 @contextmanager
 def _using(forms: _Forms) -> Iterator[None]:
     token = _forms.set(forms)
@@ -119,11 +124,12 @@ def job_of(words: int) -> Iterator[None]:
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
     """Run a kernel on CPU tensors. Arrays come back as tensors, and no data is copied."""
-    result = function(*map(_as_array, arguments))
+    result = function(*map(as_array, arguments))
     if isinstance(result, tuple):
         return tuple(torch.from_numpy(array) for array in result)
     return torch.from_numpy(result)
 
 
-def _as_array(argument: Any) -> Any:
+def as_array(argument: Any) -> Any:
+    """Returns a CPU tensor as kernels take it, and anything else as it is."""
     return argument.detach().contiguous().numpy() if isinstance(argument, Tensor) else argument

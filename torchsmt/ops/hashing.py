@@ -7,15 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsmt.ops.backend import Array, call, kernel, use_kernel
+from torchsmt.ops.backend import Array, call, is_small_job, kernel, use_kernel
 from torchsmt.ops.ragged import Ragged, positions, where
-from torchsmt.ops.segments import segment_sum
+from torchsmt.ops.segments import segment_argmax, segment_sum
 from torchsmt.ops.workspace import IN_MEMORY, Workspace
 
 # Multiplying by an odd number permutes the 64-bit integers, so scrambled keys never collide.
 SCRAMBLE = -0x61C8864680B583EB
 _UNSIGNED_INVERSE = pow(SCRAMBLE, -1, 2**64)
 _UNSCRAMBLE = (_UNSIGNED_INVERSE + 2**63) % 2**64 - 2**63  # the same bits as a signed integer
+_MOST_ROUNDS = 8  # far more than any bucket needs, so an index of 2**8 keys has room for a window
 
 
 def pair_key(first: Tensor, second: Tensor) -> Tensor:
@@ -56,12 +57,15 @@ class KeyIndex(nn.Module):
     """
 
     scrambled: Tensor  # [slot], ascending
+    window_starts: Tensor | None  # [bucket], made when the torch form first needs it
 
     def __init__(self, scrambled: Tensor) -> None:
         super().__init__()
         bucket_bits = max(len(scrambled).bit_length(), 1)
         self.shift = 64 - bucket_bits
         self.register_buffer("scrambled", scrambled)
+        self.register_buffer("window_starts", None, persistent=False)
+        self._rounds = 0
 
     @cached_property
     def directory(self) -> Tensor:
@@ -106,6 +110,35 @@ class KeyIndex(nn.Module):
         slots = slots.clamp(max=len(self) - 1)
         return torch.where(self.scrambled[slots] == wanted, slots, -1)
 
+    def first_not_below(self, wanted: Tensor) -> Tensor:
+        """Returns for each scrambled key the only slot that may hold it.
+
+        The directory leads to a window of slots, which a fixed number of rounds halve. That is
+        a sixth of the work of a binary search of all keys, in some more operations.
+        """
+        if is_small_job() or len(self) < 1 << _MOST_ROUNDS:
+            return torch.searchsorted(self.scrambled[:-1], wanted)
+        if self.window_starts is None:
+            self._place_windows()
+        assert self.window_starts is not None
+        bucket = (wanted >> (self.shift - 1)) + len(self.window_starts) // 2
+        slot = self.window_starts.index_select(0, bucket)
+        for power in reversed(range(self._rounds)):
+            is_below = self.scrambled[(1 << power) - 1 :].index_select(0, slot) < wanted
+            slot = torch.add(slot, is_below, alpha=1 << power)
+        return slot
+
+    def _place_windows(self) -> None:
+        """Each of twice the directory's buckets gets a window that holds all its keys."""
+        buckets = 2 << (64 - self.shift)
+        key_to_bucket = (self.scrambled >> (self.shift - 1)) + buckets // 2
+        sizes = segment_sum(
+            torch.ones_like(key_to_bucket, dtype=torch.int32), key_to_bucket, buckets
+        )
+        self._rounds = (int(sizes.max()) - 1).bit_length()
+        starts = sizes.cumsum(0, dtype=torch.int32) - sizes
+        self.window_starts = starts.clamp(max=len(self) - (1 << self._rounds))
+
 
 @kernel
 def _bucket_starts(scrambled: Array, bits: int) -> Array:
@@ -141,22 +174,31 @@ def find_slots(scrambled: Array, directory: Array, shift: int, keys: Array, slot
 def recombine(keys: Sequence[Tensor], scores: Tensor) -> Tensor:
     """Returns for each item the best item that equals it in every key column.
 
-    This is hypothesis recombination. Keys are compared in full, and the earliest item wins a tie.
-    The one column [7, 8, 7] with the scores [0.1, 0.5, 0.9] gives [2, 1, 2].
+    This is hypothesis recombination. The earliest item wins a tie. The one column [7, 8, 7] with
+    the scores [0.1, 0.5, 0.9] gives [2, 1, 2].
+
+    The torch form compares 64-bit hashes of several columns. Among a million different items, two
+    are thus taken for the same once in thirty million calls.
     """
     if use_kernel(scores):
-        item_to_best: Tensor = call(_best_of_equals, torch.stack(list(keys)), scores)
+        item_to_best: Tensor = call(recombine_kernel, torch.stack(list(keys)), scores)
         return item_to_best
-    # Stable sorts bring equal items together in a run, with the best at its start.
-    order = scores.argsort(descending=True, stable=True)
-    for key in keys:
-        order = order[key[order].argsort(stable=True)]
-    sorted_keys = torch.stack(list(keys))[:, order]  # [column, item]
-    starts_run = (sorted_keys != sorted_keys.roll(1, dims=1)).any(0)  # [item]
-    if len(order) == 0:
-        return order
-    run_start = torch.where(starts_run, positions(order), 0).cummax(0).values
-    return torch.empty_like(order).scatter_(0, order, order[run_start])
+    digest, order = _row_hashes(keys).sort()
+    sorted_to_run = (digest != digest.roll(1)).cumsum(0)
+    item_to_run = torch.empty_like(order).scatter_(0, order, sorted_to_run)
+    return segment_argmax(scores, item_to_run, len(order) + 1).index_select(0, item_to_run)
+
+
+def _row_hashes(keys: Sequence[Tensor]) -> Tensor:
+    """Returns 64 bits for each row of the columns, in as few operations for many as for two."""
+    if len(keys) == 1:
+        return keys[0].long()
+    table = torch.stack(list(keys)).long()  # [column, item]
+    table = torch.add(table, positions(table)[:, None] + 1, alpha=_UNSCRAMBLE)
+    for shift in 32, 29:
+        table = table * SCRAMBLE
+        table = table ^ (table >> shift)
+    return table.sum(0)
 
 
 def distinct_rows(keys: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
@@ -197,7 +239,7 @@ def row_digests(rows: Ragged) -> Tensor:
 
 
 @kernel
-def _best_of_equals(keys: Array, scores: Array) -> Array:
+def recombine_kernel(keys: Array, scores: Array) -> Array:
     """Returns what `recombine` does, from keys of shape [column, item].
 
     A hash table with linear probing holds the best item so far of each distinct key. The array

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -38,37 +38,39 @@ def next_where(mask: Tensor) -> Tensor:
     return backwards.flip(0)
 
 
-def length_batches(lengths: Sequence[int], words: int) -> Iterator[list[int]]:
-    """Yields the indices of the rows, longest first, in batches that pad to at most `words`.
+def length_batches(lengths: Sequence[int], words: int, padded: bool = True) -> Iterator[list[int]]:
+    """Yields the indices of the rows, longest first, in batches of at most `words`.
 
-    A row that is longer than that gets a batch to itself.
+    If `padded`, each row counts as its batch's longest. A row over the limit has its own batch.
     """
     longest_first = sorted(range(len(lengths)), key=lambda row: -lengths[row])
     batch: list[int] = []
+    size = 0
     for row in longest_first:
-        if batch:
-            padded_size = lengths[batch[0]] * (len(batch) + 1)  # if this row were to join
-            if padded_size > words:
-                yield batch
-                batch = []
+        size += lengths[batch[0] if batch and padded else row]
+        if batch and size > words:
+            yield batch
+            batch = []
+            size = lengths[row]
         batch.append(row)
     if batch:
         yield batch
 
 
-def expand_ranges(start: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
+def expand_ranges(start: Tensor, length: Tensor, total: int | None = None) -> tuple[Tensor, Tensor]:
     """Lists every member of every range, in order. Returns the range of each, and the members.
 
-    The starts [5, 9, 2] with the lengths [2, 0, 1] give ([0, 0, 2], [5, 6, 2]).
+    The starts [5, 9, 2] with the lengths [2, 0, 1] give ([0, 0, 2], [5, 6, 2]). If the `total` of
+    the lengths is known, the host need not wait for a device to tell it.
     """
     start = start.long()
     length = length.long()
     if use_kernel(start):
         member_to_range, members = call(_range_members, start, length)
         return member_to_range, members
-    member_to_range = torch.repeat_interleave(length)
-    shift = start - offsets_of(length)[:-1]  # [range], from a place in the result to its member
-    return member_to_range, positions(member_to_range) + shift[member_to_range]
+    member_to_range = torch.repeat_interleave(length, output_size=total)
+    shift = start + length - length.cumsum(0)  # [range], from a place in the result to its member
+    return member_to_range, positions(member_to_range) + shift.index_select(0, member_to_range)
 
 
 @kernel
@@ -114,6 +116,22 @@ def _selected_rows(values: Array, offsets: Array, rows: Array) -> tuple[Array, A
     return new_values, new_offsets
 
 
+class Ranges(NamedTuple):
+    """Rows that are read where they lie: row i is `values[start[i]:start[i] + length[i]]`."""
+
+    values: Tensor
+    start: Tensor  # [row]
+    length: Tensor  # [row]
+    longest: int | None = None  # a bound on the lengths; with it a device need not be asked
+
+    @staticmethod
+    def of_padded(dense: Tensor) -> "Ranges":
+        """Returns the rows of a [rows, width] tensor that are padded with -1 on the right."""
+        rows, width = dense.shape
+        start = torch.arange(0, rows * width, width, device=dense.device)
+        return Ranges(dense.flatten(), start, (dense >= 0).sum(1), width)
+
+
 @dataclass(frozen=True)
 class Ragged:
     """Row i is `values[offsets[i]:offsets[i + 1]]`.
@@ -148,7 +166,7 @@ class Ragged:
         rows = list(rows)
         values = torch.from_numpy(np.fromiter(chain.from_iterable(rows), np.int64))
         lengths = torch.from_numpy(np.fromiter(map(len, rows), np.int64))
-        return Ragged.from_lengths(values.to(device), lengths.to(device))
+        return Ragged.from_lengths(values, lengths).to(device)
 
     @staticmethod
     def from_pairs(
@@ -198,6 +216,8 @@ class Ragged:
     @property
     def value_to_row(self) -> Tensor:
         """Returns the row of each value."""
+        if not use_kernel(self.offsets):
+            return torch.repeat_interleave(self.lengths.long(), output_size=len(self.values))
         value_to_row, _ = expand_ranges(self.offsets[:-1], self.lengths)
         return value_to_row
 
@@ -205,8 +225,15 @@ class Ragged:
     def value_to_column(self) -> Tensor:
         """Returns the position of each value within its row."""
         lengths = self.lengths
-        _, value_to_column = expand_ranges(torch.zeros_like(lengths), lengths)
+        _, value_to_column = expand_ranges(torch.zeros_like(lengths), lengths, len(self.values))
         return value_to_column
+
+    def ranges(self, rows: Tensor | None = None) -> Ranges:
+        """Returns all rows, or the given ones, without copying any value."""
+        if rows is None:
+            return Ranges(self.values, self.offsets[:-1], self.lengths)
+        start = self.offsets.index_select(0, rows)
+        return Ranges(self.values, start, self.offsets[1:].index_select(0, rows) - start)
 
     def with_values(self, values: Tensor) -> "Ragged":
         """Returns rows of the same lengths that hold other values."""
@@ -217,8 +244,7 @@ class Ragged:
         if use_kernel(rows) and self.values.dim() == 1 and not self.values.is_floating_point():
             values, offsets = call(_selected_rows, self.values, self.offsets, rows)
             return Ragged(values, offsets)
-        start = self.offsets.index_select(0, rows)
-        length = self.offsets[1:].index_select(0, rows) - start
+        _, start, length, _ = self.ranges(rows)
         new_to_old = expand_ranges(start, length)[1]  # [selected value]
         return Ragged.from_lengths(self.values.index_select(0, new_to_old), length)
 
@@ -247,7 +273,11 @@ class Ragged:
 
     def to(self, device: torch.device | str) -> "Ragged":
         """Returns the same rows on `device`."""
-        return Ragged(self.values.to(device), self.offsets.to(device))
+        is_alike = self.values.dtype == self.offsets.dtype
+        if not is_alike or self.offsets.device.type == torch.device(device).type:
+            return Ragged(self.values.to(device), self.offsets.to(device))
+        both = torch.cat([self.offsets, self.values.flatten()]).to(device)  # one wait, not two
+        return Ragged(both[len(self.offsets) :].view(self.values.shape), both[: len(self.offsets)])
 
     def arrays(self) -> tuple[Array, Array]:
         """Returns the values and the offsets as NumPy arrays, for host-side code."""
@@ -255,5 +285,6 @@ class Ragged:
 
     def tolist(self) -> list[list[Any]]:
         """Returns the rows as Python lists."""
-        values = self.values.tolist()
-        return [values[start:end] for start, end in pairwise(self.offsets.tolist())]
+        on_host = self.to("cpu")
+        values = on_host.values.tolist()
+        return [values[start:end] for start, end in pairwise(on_host.offsets.tolist())]

@@ -7,8 +7,7 @@ from typing import Any, Generic, Self, TypeVar
 import torch
 from torch import Tensor
 
-from torchsmt.ops.ragged import Ragged, offsets_of
-from torchsmt.ops.segments import segment_sum
+from torchsmt.ops.ragged import Ragged
 
 Columns = dict[str, Any]  # tensors and `Ragged`s with as many rows each
 
@@ -94,8 +93,8 @@ class Chart(Generic[R]):
         for name, column in vars(items).items():
             buffer = getattr(self.items, name)
             buffer[self.filled : end] = column
-        node_count = nodes.stop - nodes.start
-        items_per_node = segment_sum(torch.ones_like(item_to_node), item_to_node, node_count)
-        self.start[nodes] = self.filled + offsets_of(items_per_node)[:-1]
-        self.count[nodes] = items_per_node
+        items_per_node = self.count[nodes].index_add_(
+            0, item_to_node, torch.ones_like(item_to_node)
+        )
+        self.start[nodes] = items_per_node.cumsum(0) - items_per_node + self.filled
         self.filled = end

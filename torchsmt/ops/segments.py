@@ -48,27 +48,87 @@ def segment_top_k(
     With k = 2, the scores [1, 5, 3, 2] in the segments [0, 1, 0, 0] give [2, 3, 1].
     """
     if use_kernel(scores):
-        kept: Tensor = call(_top_k, scores, segment, count, k, _at_precision_of(scores, margin))
+        kept: Tensor = call(
+            top_k_kernel, scores, segment, count, k, _at_precision_of(scores, margin)
+        )
         return kept
-    order = scores.argsort(descending=True, stable=True)
-    order = order[segment[order].argsort(stable=True)]
-    scores = scores[order]
-    segment = segment[order]
-    segment_start = torch.searchsorted(segment, segment)  # [item], where its segment's best is
-    is_in_top_k = positions(order) - segment_start < k
-    is_within_margin = scores >= scores[segment_start] - margin
-    return order[where(is_in_top_k & is_within_margin & (scores > -math.inf))]
+    if k == 1:
+        best, first_best = _segment_best(scores, segment, count)
+        return first_best[where(best > -math.inf)]
+    order = by_segment_and_score(scores, segment)
+    is_kept = _among_first(segment.index_select(0, order), k)
+    is_kept &= _reaches_margin(scores, segment, count, margin).index_select(0, order)
+    return order[where(is_kept)]
+
+
+def is_in_top_k(
+    scores: Tensor, segment: Tensor, count: int, k: int, margin: float = math.inf
+) -> Tensor:
+    """Returns a mask of the items that `segment_top_k` lists. The host waits for nothing."""
+    is_kept = torch.zeros_like(segment, dtype=torch.bool)
+    if use_kernel(scores):
+        return is_kept.index_fill_(0, segment_top_k(scores, segment, count, k, margin), True)
+    order = by_segment_and_score(scores, segment)
+    is_kept.scatter_(0, order, _among_first(segment.index_select(0, order), k))
+    return is_kept & _reaches_margin(scores, segment, count, margin)
+
+
+def segment_argmax(scores: Tensor, segment: Tensor, count: int) -> Tensor:
+    """Returns the best item of each segment. An empty one has the number of items."""
+    return _segment_best(scores, segment, count)[1]
+
+
+def by_segment_and_score(scores: Tensor, segment: Tensor) -> Tensor:
+    """Returns the items by segment, and then best first."""
+    if scores.dtype != torch.float32:
+        order = scores.argsort(descending=True, stable=True)
+        return order[segment[order].argsort(stable=True)]
+    # One sort of integers does both. A float's bits sort as it does, once those of a negative
+    # one are flipped but for the sign. Subtracting from zero also turns -0 into 0.
+    bits = (0 - scores.detach()).view(torch.int32)
+    rank = bits ^ ((bits >> 31) & 0x7FFFFFFF)
+    return ((segment.long() << 32) + rank).argsort(stable=True)
+
+
+def _segment_best(scores: Tensor, segment: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Returns each segment's best score, and the first item that has it."""
+    best = segment_max(scores.detach(), segment, count)
+    contenders = positions(segment).masked_fill_(
+        scores < best.index_select(0, segment), len(scores)
+    )
+    none_yet = segment.new_full((count,), len(scores), dtype=torch.int64)
+    return best, none_yet.scatter_reduce_(0, segment, contenders, "amin")
+
+
+def _among_first(sorted_segment: Tensor, k: int) -> Tensor:
+    """Returns whether each item is among the first k of its segment."""
+    is_among = torch.ones_like(sorted_segment, dtype=torch.bool)
+    is_among[k:] = sorted_segment[k:] != sorted_segment[:-k] if k else False
+    return is_among
+
+
+def _reaches_margin(scores: Tensor, segment: Tensor, count: int, margin: float) -> Tensor:
+    """Returns whether each score is above -inf, and within `margin` of its segment's best."""
+    if margin == math.inf:
+        return scores > -math.inf
+    return scores >= _floors(scores, segment, count, margin).index_select(0, segment)
+
+
+def _floors(scores: Tensor, segment: Tensor, count: int, margin: float) -> Tensor:
+    """Returns the least finite score that is within `margin` of each segment's best."""
+    floor = segment_max(scores.detach(), segment, count) - margin
+    return floor.clamp(min=torch.finfo(scores.dtype).min)
 
 
 def within_margin(scores: Tensor, segment: Tensor, count: int, margin: float) -> Tensor:
     """Returns the indices, ascending, of the items within `margin` of the best of their segment."""
     if use_kernel(scores):
         kept: Tensor = call(
-            _within_margin, scores, segment, count, _at_precision_of(scores, margin)
+            within_margin_kernel, scores, segment, count, _at_precision_of(scores, margin)
         )
         return kept
-    segment_best = segment_max(scores, segment, count)
-    return where(scores >= segment_best[segment] - margin)
+    floor = segment_max(scores, segment, count) - margin
+    return where(scores >= floor.index_select(0, segment))
 
 
 def top_sums(
@@ -91,7 +151,7 @@ def top_sums(
     """
     if use_kernel(base):
         row, column = call(
-            _top_sums,
+            top_sums_kernel,
             base,
             start,
             length,
@@ -102,11 +162,17 @@ def top_sums(
             _at_precision_of(base, margin),
         )
         return row, column
-    row, column = expand_ranges(start, length)  # [sum]
-    kept = segment_top_k(base[row] + values[column], segment[row], count, k, margin)
-    kept = kept.sort().values
-    kept = kept[segment[row[kept]].argsort(stable=True)]
-    return row[kept], column[kept]
+    row_best = base + values.index_select(0, start)
+    floor = _floors(row_best, segment, count, margin).index_select(0, segment)  # [row]
+    live_length = length * (row_best >= floor)
+    rows = segment.argsort(stable=True)
+    place, column = expand_ranges(start.index_select(0, rows), live_length.index_select(0, rows))
+    row = rows.index_select(0, place)  # [sum]
+    sums = base.index_select(0, row) + values.index_select(0, column)
+    kept = where(sums >= floor.index_select(0, row))
+    kept_segment = segment.index_select(0, row.index_select(0, kept))
+    kept = kept[where(is_in_top_k(sums.index_select(0, kept), kept_segment, count, k))]
+    return row.index_select(0, kept), column.index_select(0, kept)
 
 
 def _at_precision_of(scores: Tensor, number: float) -> np.floating:
@@ -115,7 +181,7 @@ def _at_precision_of(scores: Tensor, number: float) -> np.floating:
 
 
 @kernel
-def _within_margin(scores: Array, segment: Array, count: int, margin: float) -> Array:
+def within_margin_kernel(scores: Array, segment: Array, count: int, margin: float) -> Array:
     """Returns what `within_margin` does."""
     best = np.full(count, -np.inf, scores.dtype)
     for item, segment_id in enumerate(segment):
@@ -205,7 +271,7 @@ def _sort_best_first(kept: Array, start: int, end: int, scores: Array) -> None:
 
 
 @kernel
-def _top_k(scores: Array, segment: Array, count: int, k: int, margin: float) -> Array:
+def top_k_kernel(scores: Array, segment: Array, count: int, k: int, margin: float) -> Array:
     """Returns what `segment_top_k` does: it finds each cutoff, and sorts only what passes it."""
     order, offsets = _group_by_segment(segment, count)
     pool = np.empty_like(scores)  # the scores of one segment that are within the margin
@@ -235,7 +301,7 @@ def _top_k(scores: Array, segment: Array, count: int, k: int, margin: float) -> 
 
 
 @kernel
-def _top_sums(
+def top_sums_kernel(
     base: Array,
     start: Array,
     length: Array,

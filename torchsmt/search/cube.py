@@ -7,16 +7,23 @@ something stands before them.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsmt.lm.model import NGramModel
 from torchsmt.ops.groups import marked
 from torchsmt.ops.hashing import recombine
-from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
-from torchsmt.ops.records import Chart, Records
-from torchsmt.ops.segments import segment_top_k, top_sums
+from torchsmt.ops.ragged import Ragged, Ranges, expand_ranges, positions, where
+from torchsmt.ops.records import Chart, Records, take
+from torchsmt.ops.segments import (
+    by_segment_and_score,
+    is_in_top_k,
+    segment_max,
+    top_sums,
+)
 from torchsmt.search.forest import Forest
 from torchsmt.text.vocabulary import EOS
 
@@ -27,10 +34,14 @@ CONTEXT_FREE_DISCOUNT = 0.8  # words are likelier in their context than an estim
 class NGramScorer:
     """An n-gram model as the search sees it. State 0 is the empty history."""
 
-    # Reads each row of words from its state. Returns the weighted scores and the last states.
-    read: Callable[[Tensor, Ragged], tuple[Tensor, Tensor]]
-    start_state: int  # at the start of a sentence
-    order: int
+    model: NGramModel
+    weight: Tensor  # a scalar
+    model_ids: Callable[[Tensor], Tensor]  # of the forest's words
+
+    def read(self, state: Tensor, words: Ranges) -> tuple[Tensor, Tensor]:
+        """Returns the weighted score of each row of the model's words, and the last states."""
+        score, state = self.model.forward(state, words)
+        return score * self.weight, state
 
 
 @dataclass(frozen=True)
@@ -60,10 +71,20 @@ class _Items(Records):
 class _ItemEdges(Records):
     """Edges of the new forest, whose nodes are the items of the chart."""
 
-    head: Tensor  # [item edge]
+    head: Tensor  # [item edge], or -1 if that was pruned
     tails: Tensor  # [item edge, 2]
     original_edge: Tensor  # [item edge], in the forest that was given
     score: Tensor  # [item edge], with what the n-gram model adds
+
+
+class _Level(NamedTuple):
+    """What the host needs to know of one level of the forest that was given."""
+
+    nodes: slice
+    edges: slice
+    lifeline_edges: Tensor
+    most_words: int  # of any of its edges
+    has_roots: bool
 
 
 def intersect(
@@ -81,22 +102,22 @@ def intersect(
     `lifeline` sees to that: a mask of the edges of one derivation, whose nodes always get an item.
     """
     search = _Search(forest, scores, group, reader, beam, lifeline)
-    item_edges = _ItemEdges.cat(
-        [search.fill_level(nodes, edges) for nodes, edges in forest.levels(forest.head)]
-    )
+    item_edges = _ItemEdges.cat([search.fill_level(level) for level in search.levels()])
+    item_edges = item_edges.select(where(item_edges.head >= 0))
     # Item 0 stands for the absent tail, so item i becomes node i - 1.
     chart = search.chart
     item_to_node = chart.items.node[1 : chart.filled]
-    return Forest(
+    items = Forest(
         node_level=forest.node_level[item_to_node],
         node_to_sentence=forest.node_to_sentence[item_to_node],
         roots=chart.start[forest.roots] - 1,
         head=item_edges.head - 1,
         tails=item_edges.tails - 1,
-        words=forest.words.select(item_edges.original_edge),
+        words=Ragged.empty(item_edges.head),  # most edges are about to go
         features=item_edges.score[:, None],
-        label=forest.label[item_edges.original_edge],
+        label=item_edges.original_edge,
     ).trim()
+    return replace(items, words=forest.words.select(items.label), label=forest.label[items.label])
 
 
 class _Search:
@@ -111,22 +132,24 @@ class _Search:
         beam: Beam,
         lifeline: Tensor | None,
     ) -> None:
-        self.lifeline = lifeline
+        self.lifeline_edges = forest.head[:0] if lifeline is None else where(lifeline)
+        self.words = forest.words.with_values(reader.model_ids(forest.words.values))
         self.forest = forest
         self.edge_scores = scores
         self.node_to_group = group
         self.reader = reader
         self.beam = beam
         self.group_count = int(group.max()) + 1
-        self.estimated_edge_scores = _estimate_edge_scores(forest, scores, reader)
+        self.estimated_edge_scores = _estimate_edge_scores(self.words, scores, reader)
         # [node]: the estimated score of the best way to complete the node to its root.
         self.future_cost = forest.outside(
             self.estimated_edge_scores, forest.inside(self.estimated_edge_scores)
         )
         self.is_root = torch.zeros_like(group, dtype=torch.bool).index_fill(0, forest.roots, True)
-        self.edge_prefixes = forest.words.keep(forest.words.value_to_column < reader.order - 1)
         zero = group.new_zeros(1)
-        prefix_width = max(reader.order - 1, 1)
+        prefix_width = max(reader.model.order - 1, 1)
+        counts_in_prefix = self.words.value_to_column < reader.model.order - 1
+        self.edge_prefixes = self.words.keep(counts_in_prefix).padded(-1, prefix_width)
         absent_tail = _Items(
             node=zero,
             score=scores.new_zeros(1),
@@ -136,86 +159,105 @@ class _Search:
         )
         self.chart = Chart(absent_tail, len(group))
 
-    def fill_level(self, nodes: slice, edges: slice) -> _ItemEdges:
-        """Adds the items of one level to the chart. Returns the edges into them."""
-        edge, left_item, right_item = self._best_candidates(edges)  # [candidate]
-        rescued = 0
-        if self.lifeline is not None:  # each of its edges is a further candidate, at the end
-            safe_edge = where(self.lifeline[edges]) + edges.start
-            safe_items = self.chart.start[self.forest.tails[safe_edge]]
-            edge = torch.cat([edge, safe_edge])
+    def levels(self) -> list[_Level]:
+        forest = self.forest
+        slices = forest.edge_levels
+        node_to_level = forest.node_to_level
+        lengths = self.words.lengths.float()
+        most_words = segment_max(lengths, node_to_level[forest.head], len(slices)).clamp(min=0)
+        has_roots = marked(node_to_level[forest.roots], len(slices))
+        facts = torch.stack([most_words.long(), has_roots.long()], dim=1).tolist()
+        on_lifeline = forest.levels(forest.head[self.lifeline_edges])
+        return [
+            _Level(nodes, edges, self.lifeline_edges[safe], words, bool(roots))
+            for (nodes, edges), (_, safe), (words, roots) in zip(
+                slices, on_lifeline, facts, strict=True
+            )
+        ]
+
+    def fill_level(self, level: _Level) -> _ItemEdges:
+        """Adds the items of one level to the chart. Returns the edges of all its candidates."""
+        edge, left_item, right_item = self._best_candidates(level.edges)  # [candidate]
+        rescued = len(level.lifeline_edges)
+        if rescued:  # each is a further candidate, at the end
+            safe_items = self.chart.start[self.forest.tails[level.lifeline_edges]]
+            edge = torch.cat([edge, level.lifeline_edges])
             left_item = torch.cat([left_item, safe_items[:, 0]])
             right_item = torch.cat([right_item, safe_items[:, 1]])
-            rescued = len(safe_edge)
-        head = self.forest.head[edge]
+        head = take(self.forest.head, edge)
         left = self.chart.items.select(left_item)
         right = self.chart.items.select(right_item)
 
-        edge_score, state = self._score_edges(left, right, edge)
+        edge_score, state = self._score_edges(left, right, edge, level.most_words)
         prefix = self._join_prefixes(left.prefix, right.prefix, edge)  # [candidate, order - 1]
-        at_root = where(self.is_root[head])
-        boundary_score = self._score_boundaries(prefix[at_root], state[at_root])
-        edge_score = edge_score.index_add(0, at_root, boundary_score)
+        context = [state, *prefix.unbind(1)]
+        if level.has_roots:
+            is_root = take(self.is_root, head)
+            at_root = where(is_root)
+            boundary_score = self._score_boundaries(take(prefix, at_root), take(state, at_root))
+            edge_score = edge_score.index_add(0, at_root, boundary_score)
+            # Nothing is added to a root, so all its candidates recombine.
+            context = [column.masked_fill(is_root, 0) for column in context]
         score = edge_score + left.score + right.score
 
-        candidate_to_best = self._recombine(head, state, prefix, score)
+        candidate_to_best = recombine([head, *context], score)
         kept = self._prune(head, score, candidate_to_best, rescued)  # [new item]
-        prefix_score, _ = self._read_padded(torch.zeros_like(kept), prefix[kept])
-        new_items = _Items(head[kept], score[kept], prefix[kept], prefix_score, state[kept])
+        node, score, prefix, state = (take(column, kept) for column in (head, score, prefix, state))
+        prefix_score, _ = self._read_padded(torch.zeros_like(kept), prefix)
         item_numbers = self.chart.filled + positions(kept)
-        self.chart.add(nodes, new_items, new_items.node - nodes.start)
+        new_items = _Items(node, score, prefix, prefix_score, state)
+        self.chart.add(level.nodes, new_items, node - level.nodes.start)
 
         # A candidate leads to the item of the best candidate that it recombines with, if any.
-        best_to_item = torch.full_like(candidate_to_best, -1).index_copy(0, kept, item_numbers)
-        candidate_to_item = best_to_item[candidate_to_best]
+        best_to_item = torch.full_like(candidate_to_best, -1).scatter_(0, kept, item_numbers)
         tails = torch.stack([left_item, right_item], dim=1)  # [candidate, 2]
-        item_edges = _ItemEdges(candidate_to_item, tails, edge, edge_score)
-        return item_edges.select(where(candidate_to_item >= 0))
+        return _ItemEdges(take(best_to_item, candidate_to_best), tails, edge, edge_score)
 
     def _best_candidates(self, edges: slice) -> tuple[Tensor, Tensor, Tensor]:
         """Returns the edge, left item and right item of the candidates of best estimated score."""
         chart = self.chart
         tails = self.forest.tails[edges]  # [edge, 2]
+        left_start, right_start = chart.start[tails].unbind(1)
+        left_count, right_count = chart.count[tails].unbind(1)
         # A row is an edge with an item of its left tail. It needs a right tail that has items.
-        has_right_items = chart.count[tails[:, 1]] > 0
-        rows_per_edge = chart.count[tails[:, 0]] * has_right_items
-        row_to_level_edge, left_item = expand_ranges(chart.start[tails[:, 0]], rows_per_edge)
+        row_to_level_edge, left_item = expand_ranges(left_start, left_count * (right_count > 0))
         edge = row_to_level_edge + edges.start  # [row]
-        right_tail = tails[:, 1][row_to_level_edge]
-        head = self.forest.head[edge]
-        estimated_score = (
-            chart.items.score[left_item] + self.estimated_edge_scores[edge] + self.future_cost[head]
+        head = take(self.forest.head, edge)
+        estimated_score = take(chart.items.score, left_item) + take(
+            self.estimated_edge_scores, edge
         )
         row, right_item = top_sums(
-            estimated_score,
-            chart.start[right_tail],
-            chart.count[right_tail],
+            estimated_score + take(self.future_cost, head),
+            take(right_start, row_to_level_edge),
+            take(right_count, row_to_level_edge),
             chart.items.score,
-            self.node_to_group[head],
+            take(self.node_to_group, head),
             self.group_count,
             self.beam.candidates,
             self.beam.margin,
         )
-        return edge[row], left_item[row], right_item
+        return take(edge, row), take(left_item, row), right_item
 
-    def _score_edges(self, left: _Items, right: _Items, edge: Tensor) -> tuple[Tensor, Tensor]:
+    def _score_edges(
+        self, left: _Items, right: _Items, edge: Tensor, most_words: int
+    ) -> tuple[Tensor, Tensor]:
         """Returns what each candidate adds to the scores of its two items, and its last state."""
         prefix_in_context, state = self._read_padded(left.state, right.prefix)
         # After a full prefix, the right item's state does not depend on what stands before it.
         has_full_prefix = right.prefix[:, -1] >= 0
         state = torch.where(has_full_prefix, right.state, state)
-        words_score, state = self.reader.read(state, self.forest.words.select(edge))
+        words = self.words.ranges(edge)._replace(longest=most_words)
+        words_score, state = self.reader.read(state, words)
         prefix_correction = prefix_in_context - right.prefix_score
-        return self.edge_scores[edge] + prefix_correction + words_score, state
+        return take(self.edge_scores, edge) + prefix_correction + words_score, state
 
     def _join_prefixes(self, left_prefix: Tensor, right_prefix: Tensor, edge: Tensor) -> Tensor:
         """Returns the first words of the left item, the right item and the edge, read in a row.
 
         The prefixes [7, -1, -1] and [8, -1, -1] before the words (9, 4) give [7, 8, 9].
         """
-        width = left_prefix.shape[1]
         columns = positions(left_prefix.T)  # [width]
-        edge_prefix = self.edge_prefixes.select(edge).padded(-1, width)
+        edge_prefix = take(self.edge_prefixes, edge)
         prefix = left_prefix  # [candidate, width]
         for following in (right_prefix, edge_prefix):
             length = (prefix >= 0).sum(1, keepdim=True)  # [candidate, 1]
@@ -226,7 +268,7 @@ class _Search:
 
     def _score_boundaries(self, prefix: Tensor, state: Tensor) -> Tensor:
         """Returns what the start and the end of the sentence add to each candidate of a root."""
-        start_state = torch.full_like(state, self.reader.start_state)
+        start_state = torch.full_like(state, self.reader.model.start_state)
         prefix_at_start, state_after_prefix = self._read_padded(start_state, prefix)
         has_full_prefix = prefix[:, -1] >= 0
         state = torch.where(has_full_prefix, state, state_after_prefix)
@@ -234,15 +276,6 @@ class _Search:
         end_score, _ = self._read_padded(state, end_of_sentence)
         prefix_without_context, _ = self._read_padded(torch.zeros_like(state), prefix)
         return prefix_at_start - prefix_without_context + end_score
-
-    def _recombine(self, head: Tensor, state: Tensor, prefix: Tensor, score: Tensor) -> Tensor:
-        """Returns for each candidate the best one with the same head, state and prefix.
-
-        Nothing is added to a root, so all its candidates recombine.
-        """
-        is_below_root = ~self.is_root[head]
-        context = [column * is_below_root for column in (state, *prefix.unbind(1))]
-        return recombine([head, *context], score)
 
     def _prune(
         self, head: Tensor, score: Tensor, candidate_to_best: Tensor, rescued: int
@@ -252,23 +285,22 @@ class _Search:
         The last `rescued` candidates survive, if need be as the best that they recombine with.
         """
         is_best = candidate_to_best == positions(candidate_to_best)
-        estimated_score = torch.where(is_best, score + self.future_cost[head], -math.inf)
-        group = self.node_to_group[head]
-        kept = segment_top_k(
-            estimated_score, group, self.group_count, self.beam.size, self.beam.margin
-        )
+        estimated_score = torch.where(is_best, score + take(self.future_cost, head), -math.inf)
+        group = take(self.node_to_group, head)
+        beam = self.beam
+        is_kept = is_in_top_k(estimated_score, group, self.group_count, beam.size, beam.margin)
         if rescued:
-            kept = where(marked(torch.cat([kept, candidate_to_best[-rescued:]]), len(head)))
-        kept = kept[score[kept].argsort(descending=True, stable=True)]
-        return kept[head[kept].argsort(stable=True)]
+            is_kept.index_fill_(0, candidate_to_best[-rescued:], True)
+        kept = where(is_kept)
+        return take(kept, by_segment_and_score(take(score, kept), take(head, kept)))
 
     def _read_padded(self, state: Tensor, words: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the n-gram score and the last state of each row of words, padded with -1."""
-        return self.reader.read(state, Ragged.from_padded(words))
+        return self.reader.read(state, Ranges.of_padded(words))
 
 
-def _estimate_edge_scores(forest: Forest, scores: Tensor, reader: NGramScorer) -> Tensor:
+def _estimate_edge_scores(words: Ragged, scores: Tensor, reader: NGramScorer) -> Tensor:
     """Returns the score of each edge with an estimate of the n-gram score of its words."""
-    empty_history = torch.zeros_like(forest.head)
-    score_without_context, _ = reader.read(empty_history, forest.words)
+    empty_history = torch.zeros_like(words.lengths)
+    score_without_context, _ = reader.read(empty_history, words.ranges())
     return scores + CONTEXT_FREE_DISCOUNT * score_without_context

@@ -1,7 +1,7 @@
 """The Forest contract: a batch of acyclic hypergraphs, with inside, outside and pruning."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -126,24 +126,35 @@ class Forest:
         _, nodes_per_level = self.node_level.unique_consecutive(return_counts=True)
         return offsets_of(nodes_per_level)
 
-    def levels(self, nodes: Tensor) -> Iterator[tuple[slice, slice]]:
-        """Yields for each level, bottom up, a slice of the forest's nodes and one of `nodes`.
+    @cached_property
+    def node_to_level(self) -> Tensor:
+        """Returns each node's level, counting only those that have nodes."""
+        offsets = self._level_offsets
+        return Ragged(self.node_level, offsets).value_to_row
 
-        `nodes` is sorted by level. So `levels(forest.head)` yields each level's nodes and edges:
-        for the example above, (0:1, 0:2) and then (1:2, 2:3).
+    def levels(self, nodes: Tensor) -> list[tuple[slice, slice]]:
+        """Returns for each level, bottom up, a slice of the forest's nodes and one of `nodes`.
+
+        `nodes` is sorted by level.
         """
-        entry_to_level = torch.searchsorted(self._level_offsets, nodes.contiguous(), right=True) - 1
-        entry_offsets = torch.searchsorted(entry_to_level, positions(self._level_offsets)).tolist()
-        node_offsets = self._level_offsets.tolist()
-        for level in range(len(node_offsets) - 1):
-            level_nodes = slice(node_offsets[level], node_offsets[level + 1])
-            level_entries = slice(entry_offsets[level], entry_offsets[level + 1])
-            yield level_nodes, level_entries
+        level_numbers = positions(self._level_offsets)
+        entry_offsets = torch.searchsorted(self.node_to_level.index_select(0, nodes), level_numbers)
+        offsets = torch.stack([self._level_offsets, entry_offsets]).tolist()
+        node_slices, entry_slices = (map(slice, row, row[1:]) for row in offsets)
+        return list(zip(node_slices, entry_slices, strict=True))
+
+    @cached_property
+    def edge_levels(self) -> list[tuple[slice, slice]]:
+        """Returns each level's nodes and edges: in the example, (0:1, 0:2) and (1:2, 2:3)."""
+        return self.levels(self.head)
 
     def inside(self, scores: Tensor, semiring: Semiring = VITERBI) -> Tensor:
         """Returns for each node the semiring's sum over its derivations."""
         inside = scores.new_zeros(len(self.node_level) + 1)  # the last entry is the absent tail
-        for nodes, edges in self.levels(self.head):
+        if semiring is VITERBI and use_kernel(scores) and not scores.requires_grad:
+            best: Tensor = call(_pulled_up, self.head, self.tails, scores, inside)
+            return best[:-1]
+        for nodes, edges in self.edge_levels:
             edge_inside = _times_tails(scores[edges], inside, self.tails[edges])
             head_in_level = self.head[edges] - nodes.start
             node_count = nodes.stop - nodes.start
@@ -160,7 +171,7 @@ class Forest:
             return self._best_outside(scores, inside)
         uses = self._tail_uses(scores, inside)
         outside = scores.new_zeros(len(inside) + 1)
-        for nodes, level_uses in reversed(list(self.levels(uses.tail))):
+        for nodes, level_uses in reversed(self.levels(uses.tail)):
             use_outside = outside[uses.head[level_uses]] + uses.score[level_uses]
             tail_in_level = uses.tail[level_uses] - nodes.start
             node_count = nodes.stop - nodes.start
@@ -179,7 +190,7 @@ class Forest:
         head = self.head[edge]
         tail = self.tails[edge, slot]
         outside = torch.full_like(inside, -math.inf).index_fill(0, self.roots, 0)
-        for _, uses in reversed(list(self.levels(head))):
+        for _, uses in reversed(self.levels(head)):
             outside.scatter_reduce_(0, tail[uses], outside[head[uses]] + score[uses], "amax")
         return outside[:-1]
 
@@ -240,10 +251,13 @@ class Forest:
         """Returns the forest without the edges that no root leads down to."""
         is_reached = self.head.new_zeros(len(self.node_level) + 1, dtype=torch.bool)
         is_reached[self.roots] = True
-        for _, edges in reversed(list(self.levels(self.head))):
+        if use_kernel(self.head):
+            call(_mark_reached, self.head, self.tails, is_reached)
+            return self.restrict(where(is_reached[self.head]))
+        for _, edges in reversed(self.edge_levels):
             head_is_reached = is_reached[self.head[edges], None]  # [edge, 1]
             reached_tails = torch.where(head_is_reached, self.tails[edges], -1)
-            is_reached[reached_tails] = True
+            is_reached.index_fill_(0, reached_tails.flatten(), True)
         return self.restrict(where(is_reached[self.head]))
 
     def restrict(self, edges: Tensor) -> "Forest":
@@ -309,6 +323,28 @@ def _slack_cutoffs(
     ranked_count = segment_sum(torch.ones_like(ranked), edge_to_sentence[ranked], sentence_count)
     largest_slack = segment_max(slack[ranked], edge_to_sentence[ranked], sentence_count)
     return torch.where(ranked_count > max_edges, largest_slack, math.inf)
+
+
+@kernel
+def _pulled_up(head: Array, tails: Array, scores: Array, inside: Array) -> Array:
+    """Fills and returns the Viterbi `inside`, which has the extra last entry."""
+    inside[:-1] = -np.inf
+    for edge in range(len(head)):
+        score = scores[edge]
+        for slot in range(tails.shape[1]):
+            score += inside[tails[edge, slot]]
+        if not score <= inside[head[edge]]:
+            inside[head[edge]] = score
+    return inside
+
+
+@kernel
+def _mark_reached(head: Array, tails: Array, is_reached: Array) -> Array:
+    """Marks the nodes below those that are marked."""
+    for edge in range(len(head) - 1, -1, -1):
+        for slot in range(tails.shape[1] * is_reached[head[edge]]):
+            is_reached[tails[edge, slot]] = True
+    return is_reached
 
 
 @kernel

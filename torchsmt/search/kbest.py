@@ -11,17 +11,21 @@ edges, and an edge's *slack* is the regret of the best whole derivation that use
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchsmt.ops.backend import Array, call, kernel, use_kernel
 from torchsmt.ops.hashing import SCRAMBLE, mix, recombine
 from torchsmt.ops.ragged import Ragged, expand_ranges, offsets_of, positions, where
 from torchsmt.ops.records import Chart, Records
-from torchsmt.ops.segments import segment_max, segment_sum, segment_top_k
+from torchsmt.ops.segments import segment_argmax, segment_max, segment_sum, segment_top_k
 from torchsmt.search.forest import Forest
 
 _EDGES_PER_DERIVATION = 4  # the first pass admits this many edges for each derivation wanted
 _ROUNDING = 1.001  # sums of regrets round differently upwards and downwards
+_STEPS_UNSEEN = 8  # of the backtrace, between two looks at whether it has ended
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,8 @@ def k_best(forest: Forest, scores: Tensor, k: int, ordered: bool = True) -> Deri
 
     Unless `ordered`, yields that differ only in the order of their words are the same.
     """
+    if k == 1:
+        return _best(forest, scores.detach())
     edge_regret, node_regret = forest.regrets(scores.detach())
     slack = edge_regret + node_regret[forest.head]  # [edge]
     edge_to_sentence = forest.edge_to_sentence
@@ -72,6 +78,36 @@ def k_best(forest: Forest, scores: Tensor, k: int, ordered: bool = True) -> Deri
         if not bool(is_pending.any()):
             merged = Derivations.cat(results)
             return merged.select(merged.sentence.argsort(stable=True))
+
+
+def _best(forest: Forest, scores: Tensor) -> Derivations:
+    """Returns the one best derivation of each sentence that has any. An item is then a node."""
+    inside = forest.inside(scores)
+    node_count = len(inside)
+    edge = segment_argmax(forest.edge_inside(scores, inside), forest.head, node_count)
+    # A node without edges names the edge after the last, which gets only absent tails.
+    tails = pad(forest.tails, (0, 0, 0, 1), value=-1).index_select(0, edge)
+    children = pad(tails + 1, (0, 0, 1, 0))  # item 0 is the absent tail, and item n + 1 is node n
+    size = children.new_zeros(node_count + 1)
+    if use_kernel(scores):
+        call(_count_edges, children, size)
+    else:
+        for nodes, _ in forest.edge_levels:
+            items = slice(nodes.start + 1, nodes.stop + 1)
+            size[items] = size[children[items]].sum(1) + 1
+    sentence = where(inside[forest.roots] > -math.inf)
+    edges = _backtrace(pad(edge, (1, 0)), children, size, forest.roots[sentence] + 1)
+    return Derivations(sentence, edges)
+
+
+@kernel
+def _count_edges(children: Array, size: Array) -> Array:
+    """Fills `size` with the number of edges under each item. Children come before parents."""
+    for item in range(1, len(size)):
+        size[item] = 1
+        for slot in range(children.shape[1]):
+            size[item] += size[children[item, slot]]
+    return size
 
 
 def _slack_limits(
@@ -102,7 +138,9 @@ def _finished_sentences(
     certain_count = segment_sum(is_certain.long(), item_to_sentence, len(roots))
     is_done = admits_all | (certain_count >= k)  # [sentence]
     finished = where(is_done[item_to_sentence])
-    edges = _backtrace(chart.items, root_items[finished])
+    edges = _backtrace(
+        chart.items.edge, chart.items.children, chart.items.size, root_items[finished]
+    )
     return Derivations(item_to_sentence[finished], edges), is_done
 
 
@@ -120,6 +158,8 @@ def _fill_chart(
     tails = forest.tails[edges]
     edge_indices = positions(edges)
     for nodes, level_edges in forest.levels(head):
+        if level_edges.start == level_edges.stop:
+            continue
         items = _childless_items(
             edge_indices[level_edges], tails[level_edges], edge_regret[edges[level_edges]]
         )
@@ -210,22 +250,40 @@ def _hash_bags(words: Ragged) -> tuple[Tensor, Tensor]:
     return digest, torch.ones_like(digest)
 
 
-def _backtrace(items: _Items, item: Tensor) -> Ragged:
-    """Returns the edges under each item, in post-order. It takes one step for each level of depth.
+def _backtrace(edge: Tensor, children: Tensor, size: Tensor, tops: Tensor) -> Ragged:
+    """Returns the edges under each of the items `tops`, in post-order.
 
     An item of size 4 with children of sizes 2 and 1 gives them the places 0-1 and 2 of its row,
-    and writes its edge at place 3.
+    and writes its edge at place 3. So each place goes down from its top, a step at a time into the
+    child that holds it, until it is an item's last.
     """
-    offsets = offsets_of(items.size[item])
-    edges = item.new_empty(int(offsets[-1]))
-    start = offsets[:-1]  # [item], where its part of `edges` begins
-    while len(item):
-        last_place = start + items.size[item] - 1
-        edges[last_place] = items.edge[item]
-        children = items.children[item]  # [item, arity]
-        child_size = items.size[children]
-        child_start = start[:, None] + child_size.cumsum(1) - child_size
-        present = where(children.flatten() > 0)  # item 0 is the absent tail
-        start = child_start.flatten()[present]
-        item = children.flatten()[present]
-    return Ragged(edges, offsets)
+    offsets = offsets_of(size[tops])
+    if use_kernel(size):
+        return Ragged(edge[call(_post_order, children, size, tops, offsets)], offsets)
+    row, place = expand_ranges(torch.zeros_like(tops), offsets.diff())
+    item = tops[row]
+    while not torch.equal(size[item] - 1, place):
+        for _ in range(_STEPS_UNSEEN):
+            below = children.index_select(0, item)  # [place, arity]
+            below_size = size[below]
+            is_passed = below_size.cumsum(1) <= place[:, None]
+            passed = is_passed.sum(1, keepdim=True)
+            # A place that passes all children stays with its item.
+            item = torch.cat([below, item[:, None]], dim=1).gather(1, passed)[:, 0]
+            place = place - (below_size * is_passed).sum(1) * ~is_passed[:, -1]
+    return Ragged(edge[item], offsets)
+
+
+@kernel
+def _post_order(children: Array, size: Array, tops: Array, offsets: Array) -> Array:
+    """Returns the item at each place of `_backtrace`. It fills each row from its end."""
+    items = np.empty(offsets[-1], np.int64)
+    for row, top in enumerate(tops):
+        items[offsets[row + 1] - 1] = top
+        for place in range(offsets[row + 1] - 1, offsets[row] - 1, -1):
+            end = place - size[items[place]]
+            for child in children[items[place]]:
+                end += size[child]
+                if child > 0:
+                    items[end] = child
+    return items

@@ -19,11 +19,11 @@ from torch import Tensor
 
 from torchsmt.ops.backend import Array, call, kernel, use_kernel
 from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
-from torchsmt.ops.records import Records
-from torchsmt.ops.segments import segment_max, segment_top_k
+from torchsmt.ops.records import Records, take
+from torchsmt.ops.segments import segment_argmax, segment_max, segment_top_k
 from torchsmt.search.forest import Forest
 
-_CHUNK = 50_000  # arcs that the torch form expands at once
+_CHUNK = 1_500_000  # arcs that the torch form expands at once
 
 
 @dataclass(frozen=True)
@@ -218,18 +218,19 @@ def _splits(
     first_node = lattices.end[arcs.earlier]
     node_count = lattices.start[arcs.later] - first_node + 1
     arc, node = expand_ranges(first_node, node_count)  # [split]
-    score = charts.right[arcs.earlier[arc], node] + charts.left[arcs.later[arc], node]
-    return arc, node, score
+    right = take(charts.right.view(-1), take(arcs.earlier * lattices.width, arc) + node)
+    left = take(charts.left.view(-1), take(arcs.later * lattices.width, arc) + node)
+    return arc, node, right + left
 
 
 class _Side(NamedTuple):
     """The arcs in one direction, and the chart of the spans that they build."""
 
-    chart: Tensor  # [edge, node]
-    head: Tensor  # [arc]
-    dependent: Tensor  # [arc]
+    chart: Tensor  # [edge * node]
+    head_row: Tensor  # [arc]: where the head's row of the chart starts
+    dependent_row: Tensor  # [arc]
     score: Tensor  # [arc]
-    head_level: Tensor  # [arc], of the head's node on the side of the dependent
+    head_level: Tensor  # [arc], the `_level_key` of the head's node on the side of the dependent
     direction: int  # 1 to the right, -1 to the left
 
 
@@ -237,37 +238,51 @@ def _fill_by_width(lattices: Lattices, arcs: DependencyArcs, charts: _Charts) ->
     """Does `_fill_charts` in torch, from narrow spans to wide. Widths are counted in levels."""
     levels = lattices.levels
     max_level = int(levels.values.max())
-    stride = 2 * max_level + 2
-    node_keys = _level_key(levels.value_to_row, levels.values, stride)  # ascending
-    arc_to_lattice = lattices.edge_to_lattice[arcs.earlier]
-    gap_start = lattices.level(arcs.earlier, lattices.end[arcs.earlier])  # [arc], a level
-    gap_end = lattices.level(arcs.later, lattices.start[arcs.later])
+    # Each lattice's levels have `max_level` empty ones on either side, for spans that run over.
+    stride = 3 * max_level + 1
+    node_keys = _level_key(levels.value_to_row, levels.values + max_level, stride)  # ascending
+    level_to_nodes = Ragged.from_rows(node_keys, node_keys, stride * len(levels))
+    nodes_on_level = level_to_nodes.lengths
+    first_on_level = level_to_nodes.offsets[:-1].view(-1, stride) - levels.offsets[:-1, None]
+    first_node = levels.offsets[lattices.edge_to_lattice]
+    start_key = take(node_keys, first_node + lattices.start)  # [edge]
+    end_key = take(node_keys, first_node + lattices.end)
+
+    # Sorted by the width between their edges, the arcs of each step are a slice.
+    gap_width, order = (take(start_key, arcs.later) - take(end_key, arcs.earlier)).int().sort()
+    arcs = arcs.select(order)
+    width_offsets = Ragged.from_rows(gap_width, gap_width.long(), max_level + 1).offsets.tolist()
     under_arc = torch.full_like(arcs.rightward, -math.inf)
+    earlier_row = arcs.earlier * lattices.width
+    later_row = arcs.later * lattices.width
+    right, left = (chart.view(-1) for chart in charts)
     sides = (
-        _Side(charts.right, arcs.earlier, arcs.later, arcs.rightward, gap_start, direction=1),
-        _Side(charts.left, arcs.later, arcs.earlier, arcs.leftward, gap_end, direction=-1),
+        _Side(right, earlier_row, later_row, arcs.rightward, take(end_key, arcs.earlier), 1),
+        _Side(left, later_row, earlier_row, arcs.leftward, take(start_key, arcs.later), -1),
     )
 
-    def extend_spans(side: _Side, scored_arcs: Tensor, width: int) -> None:
-        """Scores the spans of this width whose outermost arc is one of `scored_arcs`."""
-        far_key = _level_key(arc_to_lattice, side.head_level, stride) + side.direction * width
-        far_key = far_key[scored_arcs]
-        first_node = torch.searchsorted(node_keys, far_key)
-        node_count = torch.searchsorted(node_keys, far_key, right=True) - first_node
-        row, node = expand_ranges(first_node, node_count)  # [span], nodes of the whole batch
-        arc = scored_arcs[row]
-        node = node - levels.offsets[arc_to_lattice[scored_arcs[row]]]
-        score = under_arc[arc] + side.score[arc] + side.chart[side.dependent[arc], node]
-        cell = side.head[arc] * lattices.width + node
-        side.chart.view(-1).scatter_reduce_(0, cell, score, "amax")
+    def extend_spans(side: _Side, scored: slice, width: int) -> None:
+        """Scores the spans of this width whose outermost arc is one of those `scored`."""
+        far_level = side.head_level[scored] + side.direction * width
+        arc, node = expand_ranges(
+            take(first_on_level.flatten(), far_level), take(nodes_on_level, far_level)
+        )  # [span]
+        far_side = take(side.chart, take(side.dependent_row[scored], arc) + node)
+        score = take(under_arc[scored] + side.score[scored], arc) + far_side
+        side.chart.scatter_reduce_(0, take(side.head_row[scored], arc) + node, score, "amax")
 
     for width in range(max_level + 1):
         for side in sides:
-            for narrower_arcs in where(gap_end - gap_start < width).split(_CHUNK):
-                extend_spans(side, narrower_arcs, width)
-        for new_arcs in where(gap_end - gap_start == width).split(_CHUNK):
-            under_arc[new_arcs] = _best_split_scores(lattices, arcs.select(new_arcs), charts)
-    return under_arc
+            for narrower in _chunks(0, width_offsets[width]):
+                extend_spans(side, narrower, width)
+        for new in _chunks(width_offsets[width], width_offsets[width + 1]):
+            new_arcs = DependencyArcs(*(column[new] for column in vars(arcs).values()))
+            under_arc[new] = _best_split_scores(lattices, new_arcs, charts)
+    return torch.empty_like(under_arc).scatter_(0, order, under_arc)
+
+
+def _chunks(start: int, stop: int) -> list[slice]:
+    return [slice(first, min(first + _CHUNK, stop)) for first in range(start, stop, _CHUNK)]
 
 
 def _best_split_scores(lattices: Lattices, arcs: DependencyArcs, charts: _Charts) -> Tensor:
@@ -371,13 +386,13 @@ def _backtrace(
         dependent_row = torch.where(is_leftward, arcs.earlier[arc] + edge_count, arcs.later[arc])
         arc_score = torch.where(is_leftward, arcs.leftward[arc], arcs.rightward[arc])
         score = under_arc[arc] + arc_score + stacked_charts[dependent_row, span_node[span]]
-        best = segment_top_k(score, span, span_count, 1)  # [span]
+        best = segment_argmax(score, span, span_count)  # [span]
         best_arcs = arcs.select(arc[best])
         edges.append(dependent_row[best] % edge_count)
         heads.append(span_row % edge_count)
 
         # What remains is the dependent's far side, and the two spans under the arc.
         split_to_span, split_node, split_score = _splits(lattices, best_arcs, charts)
-        split_node = split_node[segment_top_k(split_score, split_to_span, span_count, 1)]
+        split_node = split_node[segment_argmax(split_score, split_to_span, span_count)]
         span_row = torch.cat([dependent_row[best], best_arcs.earlier, best_arcs.later + edge_count])
         span_node = torch.cat([span_node, split_node, split_node])

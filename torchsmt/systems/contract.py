@@ -44,9 +44,10 @@ class SystemSettings:
 class Traits:
     """How a system is best run."""
 
-    batch_words: int = 1000
+    batch_words: int = 1000  # on the CPU, whose caches favour small batches
     only_ranks: bool = False  # whether its weights have no say in which hypotheses it finds
     works_in_python: bool = False  # then only processes, not threads, put more cores to use
+    bytes_per_word: int = 200_000  # that a batch takes at its peak, which sizes those of a GPU
 
 
 class System(nn.Module, ABC):
@@ -60,6 +61,7 @@ class System(nn.Module, ABC):
     builds_on: ClassVar[tuple[str, ...]] = ()
     traits = Traits()
     reparses = False  # the model's `syntax.reparse`
+    batch_words = 0  # the model's setting of this name
     scorer: LogLinear
 
     def __init__(self, parts: Parts, settings: Any) -> None:

@@ -11,9 +11,8 @@ from torchsmt.features.builtin import LanguageModel
 from torchsmt.features.contract import Feature, GlobalFeature, StatefulFeature
 from torchsmt.features.loglinear import weighted_sum
 from torchsmt.features.replay import replay
-from torchsmt.ops.ragged import length_batches
+from torchsmt.ops.devices import affordable_words, run_batches
 from torchsmt.ops.segments import segment_top_k
-from torchsmt.progress import map_batches
 from torchsmt.search.forest import Forest
 from torchsmt.search.nbest import NBest
 from torchsmt.syntax.sentence import Sentence
@@ -125,10 +124,14 @@ def _in_batches(
 ) -> list[tuple[T, list[int]]]:
     """The result of each batch of like length, with the places of its sentences."""
     sentences = with_trees(system, sentences, threads)
-    batches = list(length_batches(list(map(len, sentences)), system.traits.batch_words))
+    device = system.device
+    is_cpu = device.type == "cpu"
+    traits = system.traits
+    words = traits.batch_words if is_cpu else affordable_words(device, traits.bytes_per_word)
+    words = system.batch_words or words
 
     @torch.no_grad()
     def run(places: list[int]) -> tuple[T, list[int]]:
         return work([sentences[place] for place in places]), places
 
-    return map_batches(run, batches, "decoding", threads)
+    return run_batches(run, list(map(len, sentences)), words, device, "decoding", threads, is_cpu)

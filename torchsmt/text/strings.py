@@ -28,8 +28,8 @@ class Strings:
         self.device = torch.device(device)
         self.texts = [""]
         self._ids = {"": EMPTY}
-        self._digest = self.tensor([])  # [id], of the texts that have been hashed so far
-        self._power = self.tensor([])
+        # [digest or power, id], of the texts that have been hashed so far
+        self._hashes = torch.zeros((2, 0), dtype=torch.int64, device=device)
 
     def __getitem__(self, text: str) -> int:
         if text not in self._ids:
@@ -38,27 +38,25 @@ class Strings:
         return self._ids[text]
 
     def tensor(self, numbers: Iterable[int]) -> Tensor:
-        return torch.from_numpy(np.fromiter(numbers, np.int64)).to(self.device)
+        return _on_host(numbers).to(self.device)
 
     def ids(self, texts: Iterable[str]) -> Tensor:
-        texts = list(texts)
-        new = list(filterfalse(self._ids.__contains__, dict.fromkeys(texts)))
-        self._ids.update(zip(new, count(len(self.texts))))
-        self.texts += new
-        return self.tensor(map(self._ids.__getitem__, texts))
+        return self._host_ids(texts).to(self.device)
 
     def spell(self, ids: Tensor) -> list[str]:
         return list(map(self.texts.__getitem__, ids.tolist()))
 
     def adopt(self, texts: Sequence[str], places: Tensor) -> Tensor:
         """Returns the ids of the strings at these places of a table's own list."""
-        distinct, row_to_distinct = distinct_rows([places.long()])
-        return self.ids(map(texts.__getitem__, places[distinct].tolist()))[row_to_distinct]
+        (distinct,), row_to_distinct = _distinct_on_host([places])
+        return self._spread(
+            self._host_ids(map(texts.__getitem__, distinct.tolist())), row_to_distinct
+        )
 
     def ids_in(self, ids: Tensor, number: Callable[[list[str]], list[int]]) -> Tensor:
         """Returns the strings' numbers in a vocabulary, of which `number` is a method."""
-        distinct, row_to_distinct = distinct_rows([ids])
-        return self.tensor(number(self.spell(ids[distinct])))[row_to_distinct]
+        (distinct,), row_to_distinct = _distinct_on_host([ids])
+        return self._spread(_on_host(number(self.spell(distinct))), row_to_distinct)
 
     def among(self, ids: Tensor, texts: Iterable[str]) -> Tensor:
         """Returns whether each string is one of `texts`."""
@@ -72,12 +70,12 @@ class Strings:
         An argument is a column of ids, a column of booleans, or anything else as a constant.
         """
         results, row_to_result = self._apply(function, arguments)
-        return self.ids(results)[row_to_result]
+        return self._spread(self._host_ids(results), row_to_result)
 
     def numbers(self, function: Callable[..., int], *arguments: Any) -> Tensor:
         """Like `map`, for a function that gives integers."""
         results, row_to_result = self._apply(function, arguments)
-        return self.tensor(results)[row_to_result]
+        return self._spread(_on_host(results), row_to_result)
 
     def holds(self, function: Callable[..., bool], *arguments: Any) -> Tensor:
         """Like `map`, for a function that gives booleans."""
@@ -86,23 +84,25 @@ class Strings:
     def lists(self, function: Callable[..., Sequence[str]], *arguments: Any) -> Ragged:
         """Like `map`, for a function that gives several strings."""
         results, row_to_result = self._apply(function, arguments)
-        ids = self.ids([text for result in results for text in result])
-        return Ragged.from_lengths(ids, self.tensor(map(len, results))).select(row_to_result)
+        ids = self._host_ids([text for result in results for text in result])
+        rows = Ragged.from_lengths(ids, _on_host(map(len, results))).select(row_to_result)
+        return rows.to(self.device)
 
     def joined(self, rows: Ragged, separator: str) -> Tensor:
         """Returns the id of each row's strings, written with the separator between them."""
+        rows = rows.to("cpu")
         distinct, row_to_distinct = distinct_rows([row_digests(rows)])
         rows = rows.select(distinct)
         offsets = rows.offsets.tolist()
         parts = map(self.spell(rows.values).__getitem__, map(slice, offsets, offsets[1:]))
-        return self.ids(map(separator.join, parts))[row_to_distinct]
+        return self._spread(self._host_ids(map(separator.join, parts)), row_to_distinct)
 
     def ranks(self, ids: Tensor) -> Tensor:
         """Returns numbers that sort as the strings do."""
-        distinct, row_to_distinct = distinct_rows([ids])
-        texts = self.spell(ids[distinct])
-        in_order = self.tensor(sorted(range(len(texts)), key=texts.__getitem__))
-        return in_order.argsort()[row_to_distinct]
+        (distinct,), row_to_distinct = _distinct_on_host([ids])
+        texts = self.spell(distinct)
+        in_order = _on_host(sorted(range(len(texts)), key=texts.__getitem__))
+        return self._spread(in_order.argsort(), row_to_distinct)
 
     def digest(self, *parts: Part, after: Tensor | int = 0) -> Tensor:
         """Returns a 64-bit hash of the parts, written in a row after the string of hash `after`.
@@ -110,30 +110,57 @@ class Strings:
         It depends on the text alone: ("a", "b c") and ("ab", " ", "c") have the same.
         """
         ids = [self[part] if isinstance(part, str) else part for part in parts]
-        digest, power = _hash_texts(self.texts[len(self._digest) :])
-        if len(digest):
-            self._digest = torch.cat([self._digest, digest.to(self.device)])
-            self._power = torch.cat([self._power, power.to(self.device)])
+        if unhashed := self.texts[self._hashes.shape[1] :]:
+            hashes = torch.stack(_hash_texts(unhashed)).to(self.device)
+            self._hashes = torch.cat([self._hashes, hashes], dim=1)
+        digest, power = self._hashes
         for part in ids:
-            after = after * self._power[part] + self._digest[part]
+            after = after * power[part] + digest[part]
         assert isinstance(after, Tensor)
         return after
+
+    def _host_ids(self, texts: Iterable[str]) -> Tensor:
+        texts = list(texts)
+        new = list(filterfalse(self._ids.__contains__, dict.fromkeys(texts)))
+        self._ids.update(zip(new, count(len(self.texts))))
+        self.texts += new
+        return _on_host(map(self._ids.__getitem__, texts))
+
+    def _spread(self, results: Tensor, row_to_result: Tensor) -> Tensor:
+        """Returns each row's result, on the device."""
+        return results.index_select(0, row_to_result).to(self.device)
 
     def _apply(
         self, function: Callable[..., Any], arguments: Sequence[Any]
     ) -> tuple[list[Any], Tensor]:
         """Returns the function's result for each distinct row, and each row's place among those."""
-        columns = [argument.long() for argument in arguments if isinstance(argument, Tensor)]
-        distinct, row_to_distinct = distinct_rows(columns)
+        distinct, row_to_distinct = _distinct_on_host(
+            [a for a in arguments if isinstance(a, Tensor)]
+        )
+        columns = iter(distinct)
         spelled: list[Iterable[Any]] = []
         for argument in arguments:
             if not isinstance(argument, Tensor):
                 spelled.append(repeat(argument))
             elif argument.dtype == torch.bool:
-                spelled.append(argument[distinct].tolist())
+                spelled.append(next(columns).bool().tolist())
             else:
-                spelled.append(self.spell(argument[distinct]))
+                spelled.append(self.spell(next(columns)))
         return list(map(function, *spelled)), row_to_distinct
+
+
+def _on_host(numbers: Iterable[int]) -> Tensor:
+    return torch.from_numpy(np.fromiter(numbers, np.int64))
+
+
+def _distinct_on_host(columns: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
+    """Returns the columns of the distinct rows, and each row's place among those.
+
+    Strings are on the host, so a device sends its columns there in one go.
+    """
+    table = torch.stack(list(columns)).cpu().long()
+    distinct, row_to_distinct = distinct_rows(table.unbind())
+    return [column.index_select(0, distinct) for column in table], row_to_distinct
 
 
 def _hash_texts(texts: Sequence[str]) -> tuple[Tensor, Tensor]:
@@ -143,8 +170,6 @@ def _hash_texts(texts: Sequence[str]) -> tuple[Tensor, Tensor]:
     """
     encoded = list(map(str.encode, texts))
     lengths = torch.from_numpy(np.fromiter(map(len, encoded), np.int64))
-    if not texts:
-        return lengths, lengths
     values = torch.from_numpy(np.frombuffer(b"".join(encoded), np.uint8).astype(np.int64))
     powers = lengths.new_full((int(lengths.max()) + 1,), SCRAMBLE)
     powers[0] = 1

@@ -10,8 +10,8 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchsmt.ops.ragged import Ragged, length_batches
-from torchsmt.progress import map_batches
+from torchsmt.ops.devices import affordable_words, run_batches
+from torchsmt.ops.ragged import Ragged
 from torchsmt.search.eisner import best_heads, k_best_heads
 from torchsmt.storage.files import Bundle
 from torchsmt.syntax.conllu import Tree
@@ -25,6 +25,7 @@ ScoredTrees = tuple[list[Tree], list[float]]  # best first, and their log probab
 MAX_SPAN = 120  # longer sentences are parsed in parts, which keeps the time linear
 ROOT = "root"
 _BATCH_WORDS = 2000
+_BYTES_PER_WORD = 50_000  # of a padded batch, on a device
 _EDITS_TRIED = 4
 
 
@@ -73,8 +74,10 @@ class Parser(nn.Module):
         """
         sentence_parts = [list(split_long(tokens)) for tokens in sentences]
         parts = list(chain.from_iterable(sentence_parts))
-        batch_words = _BATCH_WORDS if k == 1 else _BATCH_WORDS // 4
-        batches = list(length_batches([len(part) for part in parts], batch_words))
+        device = self.network.distance.device
+        is_cpu = device.type == "cpu"
+        batch_words = _BATCH_WORDS if is_cpu else affordable_words(device, _BYTES_PER_WORD)
+        batch_words = batch_words if k == 1 else batch_words // 4
         part_parses: list[ScoredTrees] = [([], []) for _ in parts]
 
         @torch.no_grad()
@@ -84,7 +87,8 @@ class Parser(nn.Module):
                 trees.append(tree)
                 scores.append(score)
 
-        map_batches(parse_into_lists, batches, "parsing", threads)
+        lengths = list(map(len, parts))
+        run_batches(parse_into_lists, lengths, batch_words, device, "parsing", threads)
         return [_joined_parses(parses) for parses in by_sentence(part_parses, sentence_parts)]
 
     def _parse_batch(

@@ -10,25 +10,27 @@ from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsmt.align.phrases import ORIENTATIONS
-from torchsmt.features.builtin import margin_of
+from torchsmt.features.builtin import LanguageModel, margin_of
 from torchsmt.features.contract import Edges, LocalFeature, StatefulFeature, checked_forward
 from torchsmt.features.loglinear import LogLinear
+from torchsmt.ops.automaton import new_memo
+from torchsmt.ops.backend import as_array, call, use_kernel
 from torchsmt.ops.hashing import recombine
 from torchsmt.ops.ragged import positions, where
 from torchsmt.ops.records import Records, take
 from torchsmt.ops.segments import segment_top_k, top_sums, within_margin
 from torchsmt.search.cube import CONTEXT_FREE_DISCOUNT
+from torchsmt.systems.phrase import fused
 from torchsmt.systems.phrase.features import JumpFeature
 from torchsmt.systems.phrase.lattice import LatticeEdges, Nodes, SearchGraph
-from torchsmt.systems.phrase.moves import Moves, Stack, legal_moves
+from torchsmt.systems.phrase.moves import POSITION_BITS, Moves, Stack, legal_moves
 from torchsmt.systems.phrase.settings import SearchSettings
 from torchsmt.systems.phrase.spans import rank_spans
-
-_POSITION_BITS = 21  # for each of the three source positions that share a key
 
 
 class _LocalScores(NamedTuple):
@@ -106,6 +108,9 @@ class StackDecoder:
 
         With `alternatives`, the edges that lose in recombination stay in the lattice.
         """
+        is_plain = [type(feature) for feature in self.stateful.values()] == [LanguageModel]
+        if is_plain and use_kernel(self.lengths):
+            return self._run_fused(alternatives)
         stack = self._empty_hypotheses()
         # Older stacks are too many words behind for one phrase to reach the stack being filled.
         recent_stacks = deque([stack], maxlen=self.spans.max_width)
@@ -128,6 +133,44 @@ class StackDecoder:
         return SearchGraph.trimmed(
             self.options, Nodes.cat(nodes), edges, self.lengths, self.stateful
         )
+
+    def _run_fused(self, alternatives: bool) -> SearchGraph:
+        ((name, language_model),) = self.scorer.of_kind(LanguageModel).items()
+        options = self.options
+        spans = self.spans
+        search = fused.Search(
+            options=fused.OptionArrays(
+                start=as_array(options["start"]),
+                end=as_array(options["end"]),
+                leaving_class=as_array(self.option_to_leaving_class),
+                leaving_score=as_array(self.leaving_score),
+                words=as_array(language_model.model_ids(options.target.values).long()),
+                word_offsets=as_array(options.target.offsets),
+            ),
+            spans=fused.SpanArrays(
+                lengths=as_array(spans.lengths),
+                choice_offsets=as_array(spans.choices.offsets),
+                slot_to_option=as_array(spans.choices.values),
+                estimated_score=as_array(spans.estimated_score),
+                entering_score=as_array(self.entering_score),
+                inner_cost=as_array(spans.inner_cost),
+                tail_cost=as_array(spans.tail_cost),
+                max_width=spans.max_width,
+            ),
+            ngrams=language_model.model.automaton.arrays(),
+            start_state=language_model.model.start_state,
+            ngram_weight=np.float32(self.scorer.weights_of(name).item()),
+            per_jumped_word=as_array(self.per_jumped_word),
+            jump_limit=self.settings.jump_limit,
+            candidates=self.settings.candidates,
+            candidate_margin=np.float32(self.candidate_margin),
+            stack_size=self.settings.stack_size,
+            stack_margin=np.float32(self.stack_margin),
+            alternatives=alternatives,
+        )
+        memo = new_memo(self.settings.candidates * int(self.lengths.sum()))
+        nodes, edges = _by_words_covered(*call(fused.search_lattices, search, memo))
+        return SearchGraph(options, nodes, edges, self.lengths, self.stateful)
 
     def _empty_hypotheses(self) -> Stack:
         """Returns the stack that covers no words, which has one hypothesis a sentence."""
@@ -218,15 +261,14 @@ class StackDecoder:
         keys = self._recombination_keys(extensions, end, swap_end, covered)
         extension_to_winner = recombine(keys, extensions.score)
 
-        winners = where(extension_to_winner == positions(extension_to_winner))
-        best_winners = segment_top_k(
-            take(extensions.estimated_score, winners),
-            take(extensions.sentence, winners),
+        is_beaten = extension_to_winner != positions(extension_to_winner)
+        kept = segment_top_k(
+            extensions.estimated_score.masked_fill(is_beaten, -math.inf),
+            extensions.sentence,
             len(self.lengths),
             self.settings.stack_size,
             self.stack_margin,
         )
-        kept = winners[best_winners]
         survivors = extensions.select(kept)
         stack = Stack(
             node=positions(kept) + node_count,
@@ -234,8 +276,8 @@ class StackDecoder:
             covered=torch.full_like(kept, covered),
             gap=survivors.gap,
             window=survivors.window,
-            end=end[kept],
-            swap_end=swap_end[kept],
+            end=take(end, kept),
+            swap_end=take(swap_end, kept),
             leaving_score=take(self.leaving_score, survivors.option),
             score=survivors.score,
             states=survivors.states,
@@ -254,7 +296,7 @@ class StackDecoder:
         ]
         # With their state set to zero, all finished hypotheses of a sentence become one goal.
         is_unfinished = take(self.lengths, extensions.sentence) > covered
-        return [extensions.sentence, *(column * is_unfinished for column in search_state)]
+        return [extensions.sentence, *(torch.stack(search_state) * is_unfinished)]
 
 
 def _local_scores(options: Edges, scorer: LogLinear) -> _LocalScores:
@@ -298,7 +340,7 @@ def _pack_positions(gap: Tensor, end: Tensor, swap_end: Tensor) -> Tensor:
         bits    42 and up   21 to 41   0 to 20
         value   1           5          4
     """
-    return (gap << (2 * _POSITION_BITS)) | (end << _POSITION_BITS) | (swap_end + 1)
+    return (gap << (2 * POSITION_BITS)) | (end << POSITION_BITS) | (swap_end + 1)
 
 
 def _nodes_of(stack: Stack, last_option: Tensor) -> Nodes:
@@ -313,6 +355,29 @@ def _nodes_of(stack: Stack, last_option: Tensor) -> Nodes:
     )
 
 
+def _by_words_covered(node_table: Tensor, edge_table: Tensor) -> tuple[Nodes, LatticeEdges]:
+    """Returns the fused kernel's tables in the order in which the stacks of a batch are filled."""
+    covered = node_table[fused.COVERED]
+    new_to_old = covered.argsort(stable=True)
+    old_to_new = torch.empty_like(new_to_old).scatter_(0, new_to_old, positions(new_to_old))
+    nodes = Nodes(
+        sentence=node_table[fused.SENTENCE],
+        option=node_table[fused.OPTION],
+        states=node_table[fused.STATE, :, None],
+        covered=covered,
+        gap=node_table[fused.GAP],
+        window=node_table[fused.WINDOW],
+    )
+    edges = LatticeEdges(
+        head=take(old_to_new, edge_table[fused.HEAD]),
+        tail=take(old_to_new, edge_table[fused.TAIL]),
+        option=edge_table[fused.EDGE_OPTION],
+        gain=edge_table[fused.GAIN_BITS].int().view(torch.float32),
+    )
+    edge_order = take(covered, edge_table[fused.HEAD]).argsort(stable=True)
+    return nodes.select(new_to_old), edges.select(edge_order)
+
+
 def _edges_into_stack(
     extensions: _Extensions, recombined: _Recombined, alternatives: bool
 ) -> LatticeEdges:
@@ -322,7 +387,7 @@ def _edges_into_stack(
     if alternatives:
         # An extension leads to its winner's node, or to -1 if the winner was pruned.
         no_node = torch.full_like(recombined.extension_to_winner, -1)
-        winner_to_node = no_node.index_copy(0, edge_to_extension, head)
+        winner_to_node = no_node.scatter_(0, edge_to_extension, head)
         extension_to_node = winner_to_node[recombined.extension_to_winner]
         edge_to_extension = where(extension_to_node >= 0)
         head = extension_to_node[edge_to_extension]

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsmt.features.contract import Edges, LocalFeature, StatefulFeature
 from torchsmt.features.loglinear import LogLinear, weighted_sum
 from torchsmt.ops.ragged import Ragged, expand_ranges, offsets_of, positions, where
-from torchsmt.ops.records import Records
+from torchsmt.ops.records import Records, take
 from torchsmt.ops.segments import segment_sum
 from torchsmt.search.forest import Forest
 from torchsmt.search.kbest import k_best
@@ -61,14 +61,12 @@ class SearchGraph:
         stateful: Mapping[str, StatefulFeature],
     ) -> "SearchGraph":
         """Returns the graph of those edges into each stack that lead to a finished hypothesis."""
-        reaches_goal = nodes.covered == lengths[nodes.sentence]  # [node]
-        kept_by_stack = []
+        reaches_goal = (nodes.covered == lengths[nodes.sentence]).int()  # [node], if above 0
         for edges in reversed(edges_by_stack):
-            kept = edges.select(where(reaches_goal[edges.head]))
-            reaches_goal[kept.tail] = True
-            kept_by_stack.append(kept)
-        kept_by_stack.reverse()
-        return SearchGraph(options, nodes, LatticeEdges.cat(kept_by_stack), lengths, stateful)
+            reaches_goal.index_add_(0, edges.tail, take(reaches_goal, edges.head).sign_())
+        edges = LatticeEdges.cat(edges_by_stack)
+        kept = edges.select(where(take(reaches_goal, edges.head) > 0))
+        return SearchGraph(options, nodes, kept, lengths, stateful)
 
     def pruned(self, edges: int) -> "SearchGraph":
         """Returns the graph with at most so many edges a sentence, chosen by max-marginal.

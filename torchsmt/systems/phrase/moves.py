@@ -20,8 +20,10 @@ from torch import Tensor
 from torchsmt.align.phrases import DISCONTINUOUS, MONOTONE, ORIENTATIONS, SWAP
 from torchsmt.ops.backend import Array, call, kernel, use_kernel
 from torchsmt.ops.ragged import where
-from torchsmt.ops.records import Records
+from torchsmt.ops.records import Records, take
 from torchsmt.systems.phrase.spans import Spans, choice_index, span_index
+
+POSITION_BITS = 21  # for each of the three source positions that share a recombination key
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ def legal_moves(
     if not use_kernel(stack.score):
         return _moves_in_torch(stack, width, spans, limit, per_jumped_word)
     columns = call(
-        _moves,
+        moves_kernel,
         stack.sentence,
         width,
         stack.gap,
@@ -86,62 +88,60 @@ def _moves_in_torch(
     stack: Stack, width: Tensor, spans: Spans, limit: int, per_jumped_word: Tensor
 ) -> Moves:
     """Returns the moves that add `width` words to each hypothesis, without the kernel."""
-    parent, start, phrase_bits = _legal_spans(stack, width, spans.lengths, limit)  # [move]
-    width = width[parent]
-    parents = stack.select(parent)
+    parent, start, phrase_bits, span = _legal_spans(stack, width, spans, limit)  # [move]
+    end = start + take(width, parent)
+    last_end = take(stack.end, parent)
 
-    orientation = torch.where(start + width == parents.swap_end, SWAP, DISCONTINUOUS)
-    orientation = torch.where(start == parents.end, MONOTONE, orientation)
-    start_count = spans.tail_cost.shape[1]
-    span = span_index(parents.sentence, start, width, start_count, spans.max_width)
+    orientation = torch.where(end == take(stack.swap_end, parent), SWAP, DISCONTINUOUS)
+    orientation = orientation.masked_fill_(start == last_end, MONOTONE)
     choice = choice_index(span, orientation)
+    gap, window = _advance_gap(take(stack.gap, parent), take(stack.window, parent) | phrase_bits)
 
-    longest_run = max(limit, spans.max_width)
-    gap, window = _advance_gap(parents.gap, parents.window | phrase_bits, longest_run)
-
-    reordering_score = parents.leaving_score.gather(1, orientation[:, None])[:, 0]
-    distortion_score = per_jumped_word[0] * (start - parents.end).abs()
-    jump_score = reordering_score + distortion_score
-    future_cost = _future_cost(parents.sentence, gap, window, start + width, spans, per_jumped_word)
-
-    moves = Moves(parent, choice, gap, window, jump_score, future_cost)
-    has_options = spans.choices.lengths[choice] > 0
-    return moves.select(where(has_options))
+    reordering_score = take(stack.leaving_score.flatten(), choice_index(parent, orientation))
+    jump_score = reordering_score + per_jumped_word * (start - last_end).abs()
+    sentence = take(stack.sentence, parent)
+    future_cost = _future_cost(sentence, gap, window, end, spans, per_jumped_word)
+    return Moves(parent, choice, gap, window, jump_score, future_cost)
 
 
 def _legal_spans(
-    stack: Stack, width: Tensor, lengths: Tensor, limit: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Returns the hypothesis, the start and the window bits of every span that may come next.
+    stack: Stack, width: Tensor, spans: Spans, limit: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Returns the hypothesis, start, window bits and index of every span that may come next.
 
     A span of two words that starts one word after the gap has the bits 0b110.
     """
-    skip = torch.arange(max(limit, 1), device=width.device)  # words between the gap and the phrase
+    skips = max(limit, 1)
+    skip = torch.arange(skips, device=width.device)  # words between the gap and the phrase
     start = stack.gap[:, None] + skip  # [hypothesis, skip]
-    end_after_gap = skip + width[:, None]
     phrase_bits = ((1 << width[:, None]) - 1) << skip
+    start_count = spans.tail_cost.shape[1]
+    # No option starts at the last start, nor runs past its sentence's end.
+    start_in_table = start.clamp(max=start_count - 1)
+    span = span_index(
+        stack.sentence[:, None], start_in_table, width[:, None], start_count, spans.max_width
+    ).flatten()
 
-    fits_window = (skip == 0) | (end_after_gap <= limit)
-    is_uncovered = stack.window[:, None] & phrase_bits == 0
-    is_short_jump = (start - stack.end[:, None]).abs() <= limit
-    fits_sentence = start + width[:, None] <= lengths[stack.sentence, None]
-    is_legal = fits_window & is_uncovered
-    is_legal &= is_short_jump
-    is_legal &= fits_sentence
+    is_legal = skip <= (limit - width[:, None]).clamp(min=0)  # it fits the window
+    is_legal &= stack.window[:, None] & phrase_bits == 0
+    is_legal &= (start - stack.end[:, None]).abs() <= limit
+    legal = where(is_legal.flatten() & take(spans.has_options, span))
+    return (
+        legal // skips,
+        take(start.flatten(), legal),
+        take(phrase_bits.flatten(), legal),
+        take(span, legal),
+    )
 
-    hypothesis, legal_skip = is_legal.nonzero().unbind(1)
-    return hypothesis, start[hypothesis, legal_skip], phrase_bits[hypothesis, legal_skip]
 
-
-def _advance_gap(gap: Tensor, window: Tensor, longest_run: int) -> tuple[Tensor, Tensor]:
+def _advance_gap(gap: Tensor, window: Tensor) -> tuple[Tensor, Tensor]:
     """Returns the same coverage with the gap moved on to the first uncovered word.
 
     Gap 2 with the window 0b1011 becomes gap 4 with the window 0b10.
     """
-    for _ in range(longest_run):
-        gap = gap + (window & 1)
-        window = window >> (window & 1)
-    return gap, window
+    first_uncovered = ~window & (window + 1)  # a power of two, whose float shows its exponent
+    covered_run = (first_uncovered.float().view(torch.int32) >> 23) - 127
+    return gap + covered_run, window >> covered_run
 
 
 def _future_cost(
@@ -156,24 +156,26 @@ def _future_cost(
 
     Those jumps lead from `end` to the gap, and then over each covered word after it.
     """
-    total = torch.zeros_like(gap, dtype=per_jumped_word.dtype)
-    run_start = gap
-    jump_distance = (end - gap).abs()
-    for bit in range(spans.inner_cost.shape[2]):
-        # A covered word ends the run before it, which may be empty.
-        is_covered = (window >> bit) & 1 == 1
-        run_width = gap + bit - run_start
-        run_cost = spans.inner_cost[sentence, run_start, run_width]
-        total = torch.where(is_covered, total + run_cost, total)
-        run_start = torch.where(is_covered, gap + bit + 1, run_start)
-        jump_distance = jump_distance + is_covered
-    total = total + spans.tail_cost[sentence, run_start]
-    must_jump = (gap != end) & (gap < spans.lengths[sentence])
-    return torch.where(must_jump, total + per_jumped_word[0] * jump_distance, total)
+    _, start_count, width_count = spans.inner_cost.shape
+    at_gap = torch.add(gap, sentence, alpha=start_count)  # into [sentence, start], flattened
+    bits = torch.arange(1, max(width_count - 1, 1), device=gap.device)[:, None]  # 0 is the gap
+    is_covered = (window >> bits) & 1  # [bit, move]
+    # A covered word ends the run before it. Any other bit looks up an empty run, which costs 0.
+    total = per_jumped_word.new_zeros(len(gap))
+    run_start = torch.zeros_like(gap)  # counted from the gap
+    for bit, ends_run in enumerate(is_covered, 1):
+        run_width = (bit - run_start) * ends_run
+        run = torch.add(run_width, at_gap + run_start, alpha=width_count)
+        total = total + take(spans.inner_cost.flatten(), run)
+        run_start = run_start + run_width + ends_run
+    total = total + take(spans.tail_cost.flatten(), at_gap + run_start)
+    must_jump = (gap != end) & (gap < take(spans.lengths, sentence))
+    jump_distance = (end - gap).abs() + is_covered.sum(0)
+    return total + per_jumped_word * (jump_distance * must_jump)
 
 
 @kernel
-def _moves(
+def moves_kernel(
     sentences: Array,
     widths: Array,
     gaps: Array,

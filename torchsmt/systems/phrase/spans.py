@@ -26,6 +26,7 @@ class Spans:
     lengths: Tensor  # [sentence]
     choices: Ragged  # [choice][rank]: its options, best first
     estimated_score: Tensor  # [slot]: of the option in that choice
+    has_options: Tensor  # [span]
     inner_cost: Tensor  # [sentence, start, width], for the gaps within the coverage window
     tail_cost: Tensor  # [sentence, start], for all words from `start` on
     max_width: int  # the most source words that an option translates
@@ -38,7 +39,7 @@ def span_index(
 
     With 5 starts and widths up to 2, word 3 of sentence 1 is span (1 * 5 + 3) * 2 + 0 = 16.
     """
-    return (sentence * start_count + start) * max_width + width - 1
+    return torch.add(sentence * (start_count * max_width) + width - 1, start, alpha=max_width)
 
 
 def choice_index(span: Tensor, orientation: Tensor) -> Tensor:
@@ -46,7 +47,7 @@ def choice_index(span: Tensor, orientation: Tensor) -> Tensor:
 
     Span 16 has the choices 48 (monotone), 49 (swap) and 50 (discontinuous).
     """
-    return span * ORIENTATIONS + orientation
+    return torch.add(orientation, span, alpha=ORIENTATIONS)
 
 
 def rank_spans(
@@ -74,9 +75,11 @@ def rank_spans(
     slot_to_choice = entry_to_choice[slot_to_entry]
 
     best_option_score = segment_max(estimated_score[:, MONOTONE], span, span_count).view(shape)
+    choices = Ragged.from_rows(slot_to_option, slot_to_choice, choice_count)
     return Spans(
         lengths=lengths,
-        choices=Ragged.from_rows(slot_to_option, slot_to_choice, choice_count),
+        choices=choices,
+        has_options=choices.offsets[::ORIENTATIONS].diff() > 0,
         estimated_score=estimated_score.flatten()[slot_to_entry],
         inner_cost=_inner_costs(best_option_score, min(window_width, start_count)),
         tail_cost=_tail_costs(best_option_score, lengths),

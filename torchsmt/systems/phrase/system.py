@@ -17,6 +17,7 @@ from torchsmt.systems.abilities import SpelledForest
 from torchsmt.systems.contract import (
     WORDS,
     System,
+    Traits,
     deletion_features,
     guess_features,
     language_model_of,
@@ -36,6 +37,7 @@ class PhraseSystem(System):
     name = "phrase"
     defaults = PhraseSettings()
     settings: PhraseSettings
+    traits = Traits(batch_words=2000, bytes_per_word=100_000)
 
     def __init__(
         self, parts: Parts, settings: PhraseSettings, scorer: LogLinear | None = None

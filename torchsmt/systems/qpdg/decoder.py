@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsmt.features.loglinear import LogLinear, weighted_sum
 from torchsmt.ops.hashing import distinct_rows, pair_key
 from torchsmt.ops.ragged import Ragged, offsets_of, positions, where
-from torchsmt.ops.segments import segment_max, segment_sum, segment_top_k
+from torchsmt.ops.segments import by_segment_and_score, segment_max, segment_sum, segment_top_k
 from torchsmt.search.forest import Forest
 from torchsmt.search.kbest import k_best
 from torchsmt.search.lattice_parser import DependencyArcs, Lattices, Parses, parse
@@ -179,7 +179,8 @@ class LatticeDecoder:
         edge_count = len(self.edge_score)
         min_parents = min(self.settings.min_parents, self.settings.max_parents)
         parent_count = segment_sum(torch.ones_like(child), child, edge_count)  # [edge]
-        if int(parent_count.max()) <= min_parents:
+        never_pruned = max(min_parents, min(self.settings.mean_parents, self.settings.max_parents))
+        if int(parent_count.max()) <= never_pruned:
             return pairs
 
         arc_score = torch.cat([pairs.rightward, pairs.leftward])
@@ -206,8 +207,7 @@ class LatticeDecoder:
 
         # Sort by lattice, and within one put the required arcs first and then the best.
         priority = estimated_score[ranked].masked_fill(is_required, math.inf)
-        order = priority.argsort(descending=True, stable=True)
-        order = order[lattice[order].argsort(stable=True)]
+        order = by_segment_and_score(priority, lattice)
         fits_budget = _rank_in_group(lattice, order) < budget[lattice[order]]
         chosen = order[where(fits_budget | is_required[order])]
         return ranked[chosen]

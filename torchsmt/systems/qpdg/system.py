@@ -37,6 +37,7 @@ _TABLES = "phrase-dependencies"
 _SOURCE = "source-models"
 _BATCH_PAIRS = 2_000_000  # of edges in a batch of lattices, which bounds the memory
 _WORDS_PER_SENTENCE = 12
+_BYTES_PER_PAIR = 10  # that each word of a sentence adds on a device
 
 
 class QpdgSystem(System):
@@ -73,7 +74,12 @@ class QpdgSystem(System):
         shared = coarse.named_weights().keys() & self.scorer.names
         self.scorer.set_weights({n: w for n, w in coarse.named_weights().items() if n in shared})
         affordable = _WORDS_PER_SENTENCE * _BATCH_PAIRS // settings.search.edges**2
-        self.traits = Traits(batch_words=min(affordable, self.traits.batch_words))
+        self.traits = Traits(
+            batch_words=min(affordable, self.traits.batch_words),
+            bytes_per_word=max(
+                _BYTES_PER_PAIR * settings.search.edges**2, self.traits.bytes_per_word
+            ),
+        )
 
     @classmethod
     def needs(cls, settings: QpdgSettings) -> Need:
