@@ -10,8 +10,7 @@ import weakref
 from collections import Counter
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("standin")
@@ -75,7 +74,9 @@ class StandIn(TorchDispatchMode):
     def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
         keywords = dict(keywords or {})
         name = operation.overloadpacket.__name__
-        tensors = [x for x in tree_leaves((arguments, keywords)) if isinstance(x, torch.Tensor)]
+        leaves = []
+        _each(leaves.append, (*arguments, *keywords.values()))
+        tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
         comes_from_device = any(isinstance(tensor, OnDevice) for tensor in tensors)
         goes_to_device = comes_from_device
         if keywords.get("device") is not None:
@@ -90,15 +91,17 @@ class StandIn(TorchDispatchMode):
         self.count(name, not operation.is_view, crosses or _waits(name, arguments, keywords))
         if "device" in keywords:
             keywords["device"] = torch.device("cpu")
-        held_arguments, held_keywords = tree_map(_held, (arguments, keywords))
-        result = _OWN_OPERATIONS.get(name, operation)(*held_arguments, **held_keywords)
-        if name.endswith("_") and not name.endswith("__"):
-            return _updated(arguments[0])
+        held_keywords = {key: _each(_held, value) for key, value in keywords.items()}
+        result = _OWN_OPERATIONS.get(name, operation)(*_each(_held, arguments), **held_keywords)
+        if torch.Tag.inplace_view in operation.tags:
+            return return_and_correct_aliasing(operation, arguments, keywords, arguments[0])
+        if name.endswith("_") and (name.startswith("__i") or not name.endswith("__")):
+            return arguments[0] if result is not None else None
         if "out" in keywords:
-            return _updated(keywords["out"])
+            return keywords["out"]
         if not goes_to_device:
             return result
-        return tree_map(lambda item: self._placed(item, operation.is_view), result)
+        return _each(lambda item: self._placed(item, operation.is_view), result)
 
     def count(self, name, launches, waits):
         self.operations[name] += launches
@@ -126,11 +129,11 @@ def _held(item):
     return item.held if isinstance(item, OnDevice) else item
 
 
-def _updated(tensor):
-    """An operation in place may have changed the shape too."""
-    if isinstance(tensor, OnDevice) and tensor.shape != tensor.held.shape:
-        return OnDevice(tensor.held)
-    return tensor
+def _each(function, items):
+    """An operation's arguments and results are tensors, or lists of them."""
+    if isinstance(items, list | tuple):
+        return (list if type(items) is list else tuple)(_each(function, item) for item in items)
+    return function(items)
 
 
 def _waits(name, arguments, keywords):

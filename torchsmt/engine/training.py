@@ -36,6 +36,7 @@ from torchsmt.learning.needs import Need
 from torchsmt.learning.parsers import SyntaxLearner
 from torchsmt.learning.resources import Resources
 from torchsmt.learning.text import SOURCE, TARGET
+from torchsmt.ops.devices import require_operations
 from torchsmt.progress import log
 from torchsmt.settings import listed
 from torchsmt.storage.directory import CACHE, claim
@@ -88,6 +89,7 @@ def train_model(training: Training, stages: Stages) -> Trained:
     settings = training.settings.completed(names, code)
     settings.require_default_among(names)
     check_tuning(settings.tune)
+    require_operations(training.device)
     features = {name: _features_of(name, settings, training) for name in names}
     inputs = read_inputs(training.files, settings)
     settings = replace(settings, source_lang=inputs.languages[0], target_lang=inputs.languages[1])

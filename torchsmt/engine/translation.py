@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from torchsmt.corpus.segments import Segment
 from torchsmt.engine.drafts import Scored, copy_of, drafts_of
@@ -11,9 +12,10 @@ from torchsmt.engine.preparation import Pipelines, Prepared, PreparedLine, prepa
 from torchsmt.engine.request import Request
 from torchsmt.errors import InputError
 from torchsmt.ops.backend import job_of
+from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.abilities import Delegated, Delegates
 from torchsmt.systems.contract import System
-from torchsmt.systems.decoding import decode
+from torchsmt.systems.decoding import decode, rerankers
 from torchsmt.text.glossary import Glossary
 from torchsmt.text.languages import base_language
 from torchsmt.text.meaning import NegationCheck, left_out
@@ -63,6 +65,38 @@ def translate_sentences(
     return [(line, [next(results) for _ in line.sentences]) for line in lines]
 
 
+class _Version(NamedTuple):
+    """A sentence, and what a search of it must keep."""
+
+    place: int
+    is_forced: bool = False  # whether each number and placeholder is
+    kept: tuple[int, ...] = ()  # the places of negations
+
+
+class _Found(NamedTuple):
+    author: System
+    drafts: list[Scored]
+
+
+class _Versions:
+    """The versions of a request's sentences, and what their searches found."""
+
+    def __init__(self, sentences: Sequence[Prepared], pipelines: Pipelines) -> None:
+        self.found: dict[tuple[_Version, int], _Found] = {}  # also by the length of the list
+        self._prepared = {_Version(place): sentence for place, sentence in enumerate(sentences)}
+        self._pipelines = pipelines
+
+    def prepared(self, version: _Version) -> Prepared:
+        if version not in self._prepared:
+            if version.kept:
+                made = self.prepared(version._replace(kept=())).keeping(version.kept)
+            else:
+                plain = self._prepared[_Version(version.place)]
+                made = prepare_sentence(plain.passage, plain.terms, self._pipelines, None, True)
+            self._prepared[version] = made
+        return self._prepared[version]
+
+
 @dataclass(frozen=True)
 class _Search:
     system: System
@@ -74,55 +108,76 @@ class _Search:
     def run(self, sentences: Sequence[Prepared]) -> list[Translated]:
         """Rules may translate through numbers and placeholders. Where the best translation then
         loses or invents one, the sentence is searched again with all of them forced."""
-        wanted = {p: s for p, s in enumerate(sentences) if not s.has_nothing_to_translate}
+        wanted = [
+            _Version(place) for place, s in enumerate(sentences) if not s.has_nothing_to_translate
+        ]
+        versions = _Versions(sentences, self.pipelines)
+        if self.system.device.type != "cpu":
+            self._search_ahead(versions, wanted)
         results = {}
-        again = {}
-        for place, author, drafts in self._negated_drafts(wanted):
-            prepared = sentences[place]
-            accounts = [self._account(prepared, scored) for scored in drafts]
-            if accounts[0].is_faithful or not prepared.passage.kinds:
-                results[place] = self._finish(prepared, author, drafts, accounts)
-            else:
-                passage = prepared.passage
-                again[place] = prepare_sentence(passage, prepared.terms, self.pipelines, None, True)
-        for place, author, drafts in self._negated_drafts(again):
-            accounts = [self._account(again[place], scored) for scored in drafts]
-            results[place] = self._finish(again[place], author, drafts, accounts)
+        while wanted:
+            again = []
+            for version, (author, drafts) in self._negated_drafts(versions, wanted).items():
+                prepared = versions.prepared(version)
+                accounts = [self._account(prepared, scored) for scored in drafts]
+                if accounts[0].is_faithful or version.is_forced or not prepared.passage.kinds:
+                    results[version.place] = self._finish(prepared, author, drafts, accounts)
+                else:
+                    again.append(version._replace(is_forced=True))
+            wanted = again
         return [results.get(place) or self._copy(s) for place, s in enumerate(sentences)]
 
-    def _negated_drafts(
-        self, sentences: dict[int, Prepared]
-    ) -> list[tuple[int, System, list[Scored]]]:
-        """Where the best draft loses a negation, those of a longer list that render it, if any."""
-        results = {key: (author, drafts) for key, author, drafts in self._drafts(sentences, self.n)}
-        doubtful = {
-            key: sentences[key].keeping(lost)
-            for key, (_, drafts) in results.items()
-            if (lost := self.negation.lost(drafts[0].draft, sentences[key].passage))
-        }
-        for key, author, drafts in self._drafts(doubtful, max(self.n, _NEGATION_SEARCH)):
-            passage = sentences[key].passage
-            if faithful := [d for d in drafts if self.negation.is_rendered(d.draft, passage)]:
-                results[key] = author, faithful[: self.n]
-        return [(key, *result) for key, result in results.items()]
+    def _search_ahead(self, versions: _Versions, wanted: list[_Version]) -> None:
+        """A device pays much for another search and little for a larger batch. So its first batch
+        also has the versions that may be wanted later."""
+        protected = [version for version in wanted if versions.prepared(version).passage.kinds]
+        wanted = wanted + [version._replace(is_forced=True) for version in protected]
+        requests = [(version, self.n) for version in wanted]
+        if self.n == 1 and self.system.traits.heeds_only_best and not rerankers(self.system):
+            for version in wanted:
+                if places := self.negation.places(versions.prepared(version).passage):
+                    requests.append((version._replace(kept=tuple(places)), _NEGATION_SEARCH))
+        self._search(versions, requests)
 
-    def _drafts(
-        self, sentences: dict[int, Prepared], n: int
-    ) -> list[tuple[int, System, list[Scored]]]:
-        """For each sentence: its key, the system that translated it, and its drafts."""
-        keys = list(sentences)
-        results = []
-        for delegated in self._decode([sentences[key] for key in keys], n):
-            own_keys = [keys[place] for place in delegated.places]
-            lists = [list[Scored]() for _ in own_keys]
-            own = [sentences[key] for key in own_keys]
-            for place, scored in drafts_of(delegated.nbest, own, self.pipelines):
-                lists[place].append(scored)
-            results += [(key, delegated.system, d) for key, d in zip(own_keys, lists, strict=True)]
+    def _negated_drafts(
+        self, versions: _Versions, wanted: list[_Version]
+    ) -> dict[_Version, _Found]:
+        """Where the best draft loses a negation, those of a longer list that render it, if any."""
+        results = dict(
+            zip(wanted, self._search(versions, [(v, self.n) for v in wanted]), strict=True)
+        )
+        doubtful = [
+            version._replace(kept=tuple(lost))
+            for version, (_, drafts) in results.items()
+            if (lost := self.negation.lost(drafts[0].draft, versions.prepared(version).passage))
+        ]
+        requests = [(version, max(self.n, _NEGATION_SEARCH)) for version in doubtful]
+        for version, (author, drafts) in zip(
+            doubtful, self._search(versions, requests), strict=True
+        ):
+            passage = versions.prepared(version).passage
+            if faithful := [d for d in drafts if self.negation.is_rendered(d.draft, passage)]:
+                results[version._replace(kept=())] = _Found(author, faithful[: self.n])
         return results
 
-    def _decode(self, prepared: Sequence[Prepared], n: int) -> list[Delegated]:
-        sentences = [each.sentence for each in prepared]
+    def _search(self, versions: _Versions, requests: list[tuple[_Version, int]]) -> list[_Found]:
+        """So many drafts of each version. If the numbers differ, the smaller is 1."""
+        new = [request for request in requests if request not in versions.found]
+        longest = max((n for _, n in new), default=1)
+        prepared = [versions.prepared(version) for version, _ in new]
+        sentences = [
+            each.sentence if n == longest else replace(each.sentence, only_best=True)
+            for each, (_, n) in zip(prepared, new, strict=True)
+        ]
+        for delegated in self._decode(sentences, longest):
+            found = [_Found(delegated.system, []) for _ in delegated.places]
+            own = [prepared[place] for place in delegated.places]
+            for place, scored in drafts_of(delegated.nbest, own, self.pipelines):
+                found[place].drafts.append(scored)
+            versions.found.update(zip((new[p] for p in delegated.places), found, strict=True))
+        return [versions.found[request] for request in requests]
+
+    def _decode(self, sentences: Sequence[Sentence], n: int) -> list[Delegated]:
         if not sentences:
             return []
         if isinstance(self.system, Delegates):

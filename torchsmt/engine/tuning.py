@@ -287,7 +287,9 @@ def _trainable_modules(
     pretrained: list[torch.nn.Parameter] = []
     for feature in learning.values():
         (pretrained if feature.learned_from_corpus else fresh).extend(feature.parameters())
-    return Modules(fresh, pretrained, feature_vectors)
+    layers = (layer for feature in learning.values() for layer in feature.modules())
+    recurrent = [layer for layer in layers if isinstance(layer, torch.nn.RNNBase)]
+    return Modules(fresh, pretrained, feature_vectors, recurrent)
 
 
 def _report_untrained(system: System, modules: Modules, settings: TuneSettings) -> None:

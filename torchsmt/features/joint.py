@@ -25,6 +25,7 @@ from torchsmt.features.networks import (
 )
 from torchsmt.features.settings import NetworkSettings
 from torchsmt.ops.backend import Array, call, use_kernel, vector_kernel
+from torchsmt.ops.devices import precise
 from torchsmt.ops.hashing import distinct_rows, pair_key
 from torchsmt.ops.ragged import Ragged, expand_ranges, next_where, positions
 from torchsmt.ops.segments import segment_sum
@@ -191,7 +192,7 @@ class JointModel(StatefulFeature):
         window_pieces = _windows(source, positions(source.values), source.value_to_row)
         windows = self.source(window_pieces)  # [source token, place in the window, embedding]
         # In double precision, since the rounding of a product varies with the size of the batch.
-        by_source = windows.flatten(1).double() @ self.from_source.weight.double().T
+        by_source = precise(windows.flatten(1)) @ precise(self.from_source.weight).T
         by_source = by_source.to(windows.dtype) + self.from_source.bias
         blocks = self.from_history.weight.split(_EMBEDDING, dim=1)  # one for each word back
         by_history = torch.stack([self.history @ block.T for block in blocks])

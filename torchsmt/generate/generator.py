@@ -94,8 +94,8 @@ class Generator(nn.Module):
         """Returns the most promising wordings of each group of rivals, and each node's best."""
         node = wordings.node
         nodes = len(graphs.nodes)
-        words = wordings.words.with_values(scores.word_ids)
-        fluency, _ = scores.ngrams.read(torch.zeros_like(node), words)
+        words = wordings.words.with_values(scores.ngrams.model_ids(scores.word_ids))
+        fluency, _ = scores.ngrams.read(torch.zeros_like(node), words.ranges())
         estimate = scores.wordings + CONTEXT_FREE_DISCOUNT * fluency
         regret = graphs.regret[node] + segment_max(estimate, node, nodes)[node] - estimate
         promising = segment_top_k(-regret, graphs.group[node], nodes, most)
@@ -111,6 +111,7 @@ class Generator(nn.Module):
         scores: Scores,
         k: int,
         settings: GeneratorSettings,
+        only_best: Tensor | None = None,  # [sentence], as in `k_best`
     ) -> Realizations:
         models = OrderModels(self.order, self.transfer_order, self.grammar)
         placement = Placement(graphs, wordings, models)
@@ -138,7 +139,7 @@ class Generator(nn.Module):
         beam = Beam(settings.beam, settings.candidates, _BEAM_MARGIN * unit)
         group = graphs.group[node_to_owner]
         items = intersect(forest, forest.features[:, 0], group, scores.ngrams, beam, lifeline)
-        best = k_best(items, items.features[:, 0], k)
+        best = k_best(items, items.features[:, 0], k, only_best=only_best)
 
         edge = items.label[best.edges.values]
         chosen, words = chains.read(best.edges.with_values(edges.chain.last_piece[edge]))

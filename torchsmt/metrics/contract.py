@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.errors import InputError
+from torchsmt.ops.devices import precise
 from torchsmt.search.nbest import NBest
 
 Tokens = Sequence[str]
@@ -35,7 +36,7 @@ class Metric(ABC):
         """[hypothesis, statistic]"""
         sentence = nbest.hypotheses.sentence
         outputs = nbest.vocabulary.decode(nbest.hypotheses.words)
-        return self.count_all(outputs, sentence.tolist()).to(sentence.device)
+        return precise(self.count_all(outputs, sentence.tolist()), sentence.device)
 
     def of_tokens(self, output: Sequence[Tokens]) -> Tensor:
         """[sentence, statistic], for one hypothesis a sentence."""

@@ -1,9 +1,11 @@
-"""What a batch may take of a device's memory, and what to do when it runs out."""
+"""What a device can do and hold, and batches that suit it."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 from torchsmt.errors import InputError
 from torchsmt.ops.ragged import length_batches
@@ -13,6 +15,24 @@ T = TypeVar("T")
 
 _ASSUMED_BYTES = 4 << 30  # of a device that cannot be asked
 _SHARE = 0.8  # of the free memory, since an allocator wastes some
+
+
+def precise(values: Tensor, device: torch.device | None = None) -> Tensor:
+    """Returns the values in double precision, or in single on a device without it, such as MPS."""
+    device = device or values.device
+    return values.to(torch.float64 if device.type in ("cpu", "cuda") else torch.float32).to(device)
+
+
+@cache
+def require_operations(device: torch.device) -> None:
+    """Tries the operations that some releases of torch lack on MPS."""
+    index = torch.zeros(1, dtype=torch.int64, device=device)
+    try:
+        index.index_copy(0, index, index).cummin(0)
+        torch.nn.functional.embedding_bag(index, torch.zeros((1, 1), device=device), index)
+    except NotImplementedError:
+        cause = f"torch {torch.__version__} lacks operations on {device.type}"
+        raise InputError(f"{cause}. Install torch 2.13 or later, or use the CPU.") from None
 
 
 def affordable_words(device: torch.device, bytes_per_word: int) -> int:
@@ -43,6 +63,7 @@ def run_batches(
     batches = list(length_batches(lengths, words, padded))
     if device.type == "cpu":
         return map_batches(work, batches, label, threads)
+    require_operations(device)
 
     def results(batch: list[int]) -> Iterator[T]:
         nonlocal words

@@ -52,10 +52,13 @@ class _Items(Records):
     size: Tensor  # [item], the number of edges in the derivation
 
 
-def k_best(forest: Forest, scores: Tensor, k: int, ordered: bool = True) -> Derivations:
+def k_best(
+    forest: Forest, scores: Tensor, k: int, ordered: bool = True, only_best: Tensor | None = None
+) -> Derivations:
     """Returns up to k derivations a sentence. Ties go to the earlier edge.
 
-    Unless `ordered`, yields that differ only in the order of their words are the same.
+    Unless `ordered`, yields that differ only in the order of their words are the same. The
+    sentences of the mask `only_best` get one derivation.
     """
     if k == 1:
         return _best(forest, scores.detach())
@@ -65,6 +68,10 @@ def k_best(forest: Forest, scores: Tensor, k: int, ordered: bool = True) -> Deri
     is_pending = torch.ones_like(forest.roots, dtype=torch.bool)  # [sentence]
     edge_budget = _EDGES_PER_DERIVATION * k
     results = []
+    if only_best is not None:
+        best = _best(forest, scores.detach())
+        results.append(best.select(where(only_best[best.sentence])))
+        is_pending = ~only_best
     while True:
         slack_limit, admits_all = _slack_limits(slack, edge_to_sentence, is_pending, edge_budget)
         max_regret = (slack_limit * _ROUNDING)[forest.node_to_sentence] - node_regret  # [node]

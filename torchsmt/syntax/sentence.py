@@ -20,6 +20,7 @@ class Sentence:
     analyzed: bool = False  # whether the tree is from the model's own parser
     guesses: tuple[Guess, ...] = ()  # translations that are offered for words without a rule
     kept: tuple[int, ...] = ()  # the positions of words that no rule may translate as nothing
+    only_best: bool = False  # whether one hypothesis will do, however many its batch is asked for
 
     def __len__(self) -> int:
         return len(self.tokens)
@@ -34,6 +35,12 @@ class Sentence:
             heads = (top if i != top and i in inside else head for i, head in enumerate(tree.heads))
             tree = replace(tree, heads=tuple(heads))
         return tree
+
+
+def only_best_mask(sentences: Sequence[Sentence], device: torch.device) -> torch.Tensor | None:
+    """Or None, if it holds for no sentence."""
+    flags = [sentence.only_best for sentence in sentences]
+    return torch.tensor(flags, device=device) if any(flags) else None
 
 
 def trees_of(sentences: Sequence[Sentence], vocabulary: Vocabulary, device: torch.device) -> Trees:

@@ -47,6 +47,7 @@ class Traits:
     batch_words: int = 1000  # on the CPU, whose caches favour small batches
     only_ranks: bool = False  # whether its weights have no say in which hypotheses it finds
     works_in_python: bool = False  # then only processes, not threads, put more cores to use
+    heeds_only_best: bool = False  # whether it saves the work of lists for such sentences
     bytes_per_word: int = 200_000  # that a batch takes at its peak, which sizes those of a GPU
 
 

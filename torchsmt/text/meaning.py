@@ -24,7 +24,7 @@ class NegationCheck:
 
     def lost(self, draft: Draft, passage: Passage) -> list[int]:
         """The places of the source's negations, if the translation has none in their stead."""
-        places = self._places(passage)
+        places = self.places(passage)
         if not places or any(word.form.lower() in self.target for word in draft.words):
             return []
         telling = (w for w in draft.words if len(w.form) >= _TELLING_LETTERS or w.text is not None)
@@ -33,10 +33,11 @@ class NegationCheck:
 
     def is_rendered(self, draft: Draft, passage: Passage) -> bool:
         """Whether a rule that reads a negation writes one, so that it is no stray word."""
-        reading = {draft.source_rules[place] for place in self._places(passage)}
+        reading = {draft.source_rules[place] for place in self.places(passage)}
         return any(w.rule in reading and w.form.lower() in self.target for w in draft.words)
 
-    def _places(self, passage: Passage) -> list[int]:
+    def places(self, passage: Passage) -> list[int]:
+        """Those of the source's negations."""
         return [place for place, form in enumerate(passage.forms) if form.lower() in self.source]
 
 

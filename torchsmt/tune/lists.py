@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsmt.ops.devices import precise
 from torchsmt.ops.ragged import Ragged, positions
 from torchsmt.ops.segments import segment_logsumexp, segment_top_k
 from torchsmt.tune.contract import Problem
@@ -31,7 +32,7 @@ class GainLists:
         """Return the pool's lists, each hypothesis scored among `background` average sentences."""
         pool = problem.pool
         best_rows = pool.best_rows(problem.weights)  # [sentence]
-        background_statistics = background * pool.statistics[best_rows].double().mean(0)
+        background_statistics = background * precise(pool.statistics[best_rows]).mean(0)
         scores = problem.score(background_statistics + pool.statistics)  # [hypothesis]
         current_scores = scores[best_rows][pool.sentence]
         gain = (background + 1) * (scores - current_scores)

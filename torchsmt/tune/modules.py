@@ -1,6 +1,7 @@
 """Trains the parameters inside feature modules, by scoring the pool's hypotheses again."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -27,6 +28,7 @@ class Modules:
     fresh: Sequence[nn.Parameter]
     pretrained: Sequence[nn.Parameter]
     features: Callable[[NBest], Tensor]  # whole vectors, under the current parameters
+    recurrent: Sequence[nn.RNNBase] = ()  # the layers of this kind in those features
     reached: set[int] = field(default_factory=set)  # the ids of parameters that had a gradient
 
     @property
@@ -73,7 +75,8 @@ class Modules:
             order = torch.randperm(lists.count, generator=random, device="cpu")
             for sentences in order.to(best_rows.device).split(_BATCH_SENTENCES):
                 rows = sentence_to_rows.select(sentences.sort().values).values
-                scores = self.features(nbest.select(rows)) @ vector
+                with self._differentiable():
+                    scores = self.features(nbest.select(rows)) @ vector
                 loss_of = criterion(lists.select(rows), random)
                 loss = loss_of(scores)
                 if loss.requires_grad:
@@ -81,6 +84,21 @@ class Modules:
                 self._inspect_gradients()
                 optimizer.step()
                 optimizer.zero_grad()
+
+    @contextmanager
+    def _differentiable(self) -> Iterator[None]:
+        """cuDNN back-propagates through a recurrent layer only in training mode. Without its
+        dropout, the layer computes the same there."""
+        before = [(layer, layer.training, layer.dropout) for layer in self.recurrent]
+        for layer in self.recurrent:
+            layer.training = True
+            layer.dropout = 0.0
+        try:
+            yield
+        finally:
+            for layer, training, dropout in before:
+                layer.training = training
+                layer.dropout = dropout
 
     def _optimizer(self, learning_rate: float) -> torch.optim.Adam:
         groups = [

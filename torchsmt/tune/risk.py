@@ -10,6 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchsmt.ops.devices import precise
 from torchsmt.ops.segments import segment_logsumexp
 from torchsmt.search.forest import Forest
 from torchsmt.search.semirings import LOG
@@ -49,7 +50,7 @@ def forest_expectation(
 
     `statistics` turns the edges' posteriors into expected statistics.
     """
-    scores = (forest.features @ vector).double()  # [edge]
+    scores = precise(forest.features @ vector)  # [edge]
     inside = forest.inside(scores, LOG)  # [node]
     edge_inside = forest.edge_inside(scores, inside)
     outside = forest.outside(scores, inside, LOG)  # [node]

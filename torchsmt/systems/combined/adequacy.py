@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsmt.align.model1 import NULL, TranslationTable
 from torchsmt.features.contract import GlobalFeature
+from torchsmt.ops.devices import precise
 from torchsmt.ops.hashing import distinct_rows
 from torchsmt.ops.ragged import Ragged, expand_ranges, offsets_of
 from torchsmt.ops.segments import segment_sum
@@ -60,7 +61,7 @@ class Adequacy(GlobalFeature):
         target_scores = self._target_scores(source, pairs)  # [target token]
         sources = source.select(sentence)  # [hypothesis][source word]
         source_scores = self._source_scores(source, sources, target, token_to_hypothesis, pairs)
-        is_copied = (nbest.hypotheses.origins.values == Origin.COPIED).double()
+        is_copied = precise(nbest.hypotheses.origins.values == Origin.COPIED)
 
         source_given_target = segment_sum(source_scores, sources.value_to_row, hypothesis_count)
         target_given_source = segment_sum(target_scores, token_to_hypothesis, hypothesis_count)
@@ -127,4 +128,4 @@ def _word_pairs(
 def _log_mean(total: Tensor, length: Tensor) -> Tensor:
     """Returns the log of a mean probability, from its total over `length` words and the null."""
     mean = total / (length + 1)
-    return (mean + _FLOOR).double().log()
+    return precise(mean + _FLOOR).log()

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsmt.features.contract import Feature
 from torchsmt.metrics.bleu import ORDER
 from torchsmt.metrics.forest_bleu import ngram_keys
+from torchsmt.ops.devices import precise
 from torchsmt.ops.groups import side_by_side
 from torchsmt.ops.hashing import distinct_rows, row_digests
 from torchsmt.ops.ragged import Ragged
@@ -85,7 +86,7 @@ def _leads_and_posteriors(score: Tensor, entry_to_list: Tensor) -> tuple[Tensor,
     """
     list_count = int(entry_to_list.max()) + 1
     best_score = segment_max(score, entry_to_list, list_count)  # [list]
-    deficit = (best_score[entry_to_list] - score).double()  # [entry]
+    deficit = precise(best_score[entry_to_list] - score)  # [entry]
     deficit = deficit.clamp(max=_MAX_DEFICIT)
     total_deficit = segment_sum(deficit, entry_to_list, list_count)
     list_length = segment_sum(torch.ones_like(deficit), entry_to_list, list_count)
@@ -103,9 +104,9 @@ def expected_bleu(sentence: Tensor, words: Ragged, mass: Tensor) -> Tensor:
 
     `mass` is [hypothesis, system]. Each column is a posterior over every sentence's hypotheses.
     """
-    posterior = mass.double()
+    posterior = precise(mass)
     matches = _expected_matches(sentence, words, posterior)  # [hypothesis, order, system]
-    length = words.lengths[:, None].double()  # [hypothesis, 1]
+    length = precise(words.lengths[:, None])  # [hypothesis, 1]
     orders = torch.arange(ORDER, device=length.device)
     ngram_count = (length - orders).clamp(min=0)  # [hypothesis, order]
     precision = (matches + 1) / (ngram_count[:, :, None] + 1)
@@ -125,7 +126,7 @@ def _expected_matches(sentence: Tensor, words: Ragged, posterior: Tensor) -> Ten
     # From here on there is one row for each distinct n-gram of each hypothesis.
     row_to_occurrence, occurrence_to_row = distinct_rows([hypothesis, key])
     ones = torch.ones_like(occurrence_to_row)
-    count = segment_sum(ones, occurrence_to_row, len(row_to_occurrence))[:, None].double()
+    count = precise(segment_sum(ones, occurrence_to_row, len(row_to_occurrence))[:, None])
     hypothesis = hypothesis[row_to_occurrence]
     order = order[row_to_occurrence]
 

@@ -22,6 +22,7 @@ from torchsmt.search.forest import Forest
 from torchsmt.search.kbest import k_best
 from torchsmt.search.nbest import NBest
 from torchsmt.search.ordering import Chains
+from torchsmt.syntax.sentence import only_best_mask
 from torchsmt.syntax.trees import Trees
 from torchsmt.systems.psdig.derivations import (
     TreeDerivations,
@@ -61,7 +62,9 @@ class ForestDecoder:
 
     def nbest(self, n: int) -> NBest:
         """Returns the hypotheses of each sentence's n best derivations."""
-        best = k_best(self.intersected, self.intersected.features[:, 0], n)
+        scores = self.intersected.features[:, 0]
+        only_best = only_best_mask(self.uses.rules.sentences, scores.device)
+        best = k_best(self.intersected, scores, n, only_best=only_best)
         chain_edges = best.edges.with_values(self.intersected.label[best.edges.values])
         templates, words = self.chains.read(chain_edges)  # both [derivation]
         uses = templates.with_values(self.chains.templates.use[templates.values])

@@ -18,7 +18,13 @@ from torchsmt.storage.parts import Parts
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.syntax.trees import Trees
 from torchsmt.systems.abilities import SpelledForest
-from torchsmt.systems.contract import System, deletion_features, guess_features, language_model_of
+from torchsmt.systems.contract import (
+    System,
+    Traits,
+    deletion_features,
+    guess_features,
+    language_model_of,
+)
 from torchsmt.systems.psdig import features
 from torchsmt.systems.psdig.forest_decoder import ForestDecoder
 from torchsmt.systems.psdig.matching import Uses, find_uses
@@ -40,6 +46,7 @@ class PsdigSystem(System):
         if settings.decoder == "forest":
             own = features.forest_features(language_model_of(self))
             self.scorer = LogLinear(own | guess_features(parts) | self._later_features())
+            self.traits = Traits(batch_words=4000, heeds_only_best=True)
         else:
             heads = NGramModel.from_bundle(parts["treelets"].part("tree_model"))
             tree_model = features.TreeModel(heads, len(self.target_vocabulary))

@@ -7,7 +7,7 @@ from torchsmt.features.contract import Feature
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.groups import marked
 from torchsmt.ops.hashing import distinct_rows
-from torchsmt.ops.ragged import Ragged, positions, where
+from torchsmt.ops.ragged import Ragged, Ranges, positions, where
 from torchsmt.ops.segments import segment_sum
 from torchsmt.syntax.graphs import SUBJECT, Graphs
 from torchsmt.systems.transfer.options import Options
@@ -62,10 +62,14 @@ class GraphModel(Feature):
         parent, is_leaf = pieces.values[:, 2:].unbind(1)
         states = state[row]
         scores = torch.zeros_like(row, dtype=torch.float32)
-        for step in range(int(pieces.lengths.max()) if len(pieces) else 0):  # parents come first
-            due = where(place == step)
+        lacks_relation = (pieces.values[:, 0] < 0).long()
+        first_symbol = positions(row) * pieces.values.shape[1] + lacks_relation
+        place, by_place = place.sort(stable=True)  # parents come first
+        counts = place.unique_consecutive(return_counts=True)[1].tolist()
+        for step, due in enumerate(by_place.split(counts)):
             above = states[due - step + parent[due].clamp(min=0)]
-            scores[due], states[due] = self.model(above, Ragged.from_padded(pieces.values[due, :2]))
+            symbols = Ranges(pieces.values.flatten(), first_symbol[due], 2 - lacks_relation[due], 2)
+            scores[due], states[due] = self.model(above, symbols)
         leaves = where(is_leaf > 0)
         leaf_scores, _ = self.model.step(states[leaves], torch.full_like(leaves, LEAF))
         scores = scores.index_add(0, leaves, leaf_scores)

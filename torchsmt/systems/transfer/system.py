@@ -27,7 +27,7 @@ from torchsmt.rules.table import RuleTable
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
 from torchsmt.storage.parts import Parts
-from torchsmt.syntax.sentence import Sentence
+from torchsmt.syntax.sentence import Sentence, only_best_mask
 from torchsmt.systems.contract import System, Traits
 from torchsmt.systems.decoding import RERANKED, rerankers
 from torchsmt.systems.transfer.decoder import GraphDecoder, Transfers
@@ -67,7 +67,7 @@ class Derived(NamedTuple):
 class TransferSystem(System):
     """A subclass finds the options and names the features."""
 
-    traits = Traits(batch_words=2000)
+    traits = Traits(batch_words=2000, heeds_only_best=True)
 
     def __init__(self, parts: Parts, settings: Any, rules: Bundle, in_chunks: bool) -> None:
         """`rules` has `table`, `graph_model` and the `Tables`."""
@@ -167,7 +167,10 @@ class TransferSystem(System):
         packing = pack(transfers.forest, options, inputs, self.tables, search.graphs)
         worded, wording_vectors = self._worded(inputs, packing)
         scores = self._generator_scores(worded, wording_vectors)
-        said = self.generator(packing.graphs, worded.wordings, scores, n, search.generator)
+        only_best = only_best_mask(sentences, self.device)
+        said = self.generator(
+            packing.graphs, worded.wordings, scores, n, search.generator, only_best
+        )
 
         use = packing.filler_to_use[said.fillers.values]
         derived = Derived(

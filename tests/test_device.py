@@ -1,0 +1,66 @@
+"""Decoding and tuning on a stand-in for a GPU, which refuses what CUDA or MPS would."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from torchsmt.errors import InputError
+from torchsmt.ops.devices import require_operations
+from torchsmt.systems.registry import SYSTEMS
+
+
+@pytest.fixture(scope="module")
+def result_of(toy_folder):
+    """A check's result, or its traceback."""
+    command = [sys.executable, "-m", "tests.on_stand_in", toy_folder.parent]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout).__getitem__
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_a_device_translates_as_the_cpu_does(result_of, system):
+    result = result_of(system)
+    assert isinstance(result, dict), result
+    assert result["operations"] > 1000
+    assert result["device"] == result["cpu"]
+
+
+@pytest.mark.parametrize(
+    "check", ["mert", "powell", "risk", "pro", "mira", "forest", "chrf", "joint model", "networks"]
+)
+def test_tuning_runs_on_a_device(result_of, check):
+    score = result_of(check)
+    assert isinstance(score, float), score
+    assert score > 50
+
+
+@pytest.mark.parametrize("check", ["small batches", "little memory"])
+def test_smaller_batches_give_the_same(result_of, check):
+    result = result_of(check)
+    whole = result_of("one batch")
+    assert isinstance(result, dict), result
+    assert result["output"] == whole["output"]
+    assert result["waits"] > 1.5 * whole["waits"]
+
+
+def test_a_sentence_that_does_not_fit_is_an_error(result_of):
+    assert "InputError: standin:0 has too little free memory" in result_of("no memory")
+
+
+@pytest.mark.parametrize("check", ["float64", "mixed"])
+def test_the_stand_in_refuses_what_a_gpu_would(result_of, check):
+    assert "DeviceError" in result_of(check)
+
+
+def test_a_torch_that_lacks_an_operation_is_named(monkeypatch):
+    def lacking(*arguments):
+        raise NotImplementedError
+
+    monkeypatch.setattr(torch.nn.functional, "embedding_bag", lacking)
+    with pytest.raises(InputError, match=r"Install torch 2\.13 or later"):
+        require_operations.__wrapped__(torch.device("cpu"))
