@@ -135,7 +135,8 @@ class LanguageModel(StatefulFeature):
 
     def reader(self, weight: Tensor) -> NGramScorer:
         """For cube pruning."""
-        return NGramScorer(self.model, weight, self.model_ids)
+        model = self.model
+        return NGramScorer(model.automaton, model.order, model.start_state, weight, self.model_ids)
 
     def finish(self, state: Tensor) -> Tensor:
         return self.model.step(state, torch.full_like(state, EOS))[0][:, None]

@@ -12,11 +12,15 @@ from enum import Enum, auto
 from functools import update_wrapper
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import numpy.typing as npt
 import torch
 from torch import Tensor
 
 Array = npt.NDArray[Any]
+# One kernel gives another NumPy's numbers. A literal would compile it again for that value.
+Integer = int | np.int64
+Real = float | np.floating
 F = TypeVar("F", bound=Callable[..., Any])
 
 # The torch forms decode about so many words in the time that cached kernels take to load.

@@ -1,6 +1,5 @@
 """Tables of equally long columns: the tensor counterpart of a list of small objects."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, Generic, Self, TypeVar
 
@@ -88,8 +87,7 @@ class Chart(Generic[R]):
         """Stores the items of `nodes`. `item_to_node` is sorted, and counts from `nodes.start`."""
         end = self.filled + len(items)
         if end > len(self.items):
-            copies = math.ceil(2 * end / len(self.items))
-            self.items = self.items.cat([self.items] * copies)
+            self.items = self._with_room(2 * end)
         for name, column in vars(items).items():
             buffer = getattr(self.items, name)
             buffer[self.filled : end] = column
@@ -98,3 +96,11 @@ class Chart(Generic[R]):
         )
         self.start[nodes] = items_per_node.cumsum(0) - items_per_node + self.filled
         self.filled = end
+
+    def _with_room(self, rows: int) -> R:
+        """Returns the items in a buffer of so many rows, whose unused ones are undefined."""
+        buffers = {}
+        for name, column in vars(self.items).items():
+            buffers[name] = column.new_empty((rows, *column.shape[1:]))
+            buffers[name][: self.filled] = column[: self.filled]
+        return type(self.items)(**buffers)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmt.ops.backend import Array, call, kernel, use_kernel
+from torchsmt.ops.backend import Array, Integer, Real, call, kernel, use_kernel
 from torchsmt.ops.ragged import expand_ranges, positions, where
 
 
@@ -181,7 +181,7 @@ def _at_precision_of(scores: Tensor, number: float) -> np.floating:
 
 
 @kernel
-def within_margin_kernel(scores: Array, segment: Array, count: int, margin: float) -> Array:
+def within_margin_kernel(scores: Array, segment: Array, count: Integer, margin: Real) -> Array:
     """Returns what `within_margin` does."""
     best = np.full(count, -np.inf, scores.dtype)
     for item, segment_id in enumerate(segment):
@@ -196,7 +196,7 @@ def within_margin_kernel(scores: Array, segment: Array, count: int, margin: floa
 
 
 @kernel
-def _group_by_segment(segment: Array, count: int) -> tuple[Array, Array]:
+def _group_by_segment(segment: Array, count: Integer) -> tuple[Array, Array]:
     """Returns the items in order of segment, and where each segment starts. A counting sort.
 
     The segments [1, 0, 1] give the order [1, 0, 2] and the offsets [0, 1, 3, 3]. The offsets have
@@ -271,7 +271,7 @@ def _sort_best_first(kept: Array, start: int, end: int, scores: Array) -> None:
 
 
 @kernel
-def top_k_kernel(scores: Array, segment: Array, count: int, k: int, margin: float) -> Array:
+def top_k_kernel(scores: Array, segment: Array, count: Integer, k: int, margin: Real) -> Array:
     """Returns what `segment_top_k` does: it finds each cutoff, and sorts only what passes it."""
     order, offsets = _group_by_segment(segment, count)
     pool = np.empty_like(scores)  # the scores of one segment that are within the margin
@@ -307,9 +307,9 @@ def top_sums_kernel(
     length: Array,
     values: Array,
     segment: Array,
-    count: int,
+    count: Integer,
     k: int,
-    margin: float,
+    margin: Real,
 ) -> tuple[Array, Array]:
     """Returns what `top_sums` does. It leaves a row at the first sum that is too low."""
     order, offsets = _group_by_segment(segment, count)

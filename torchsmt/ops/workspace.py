@@ -81,10 +81,11 @@ class Workspace:
         starts = []  # for each block, where each range starts among the places
 
         def by_range(rows: slice) -> Tensor:
-            key_to_range, order = torch.bucketize(keys[rows], bounds).sort(stable=True)
-            offsets = torch.searchsorted(key_to_range, torch.arange(count + 1))
+            key_to_range = torch.bucketize(keys[rows], bounds)
+            order = key_to_range.argsort(stable=True)
+            offsets = torch.searchsorted(key_to_range[order], torch.arange(count + 1))
             starts.append((offsets + rows.start).tolist())
-            return order + rows.start
+            return order.add_(rows.start)
 
         places = self.joined(map(by_range, self.slices(len(keys))))
         for number in range(count):

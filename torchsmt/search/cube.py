@@ -10,10 +10,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmt.lm.model import NGramModel
+from torchsmt.ops.automaton import BackoffAutomaton, new_memo
+from torchsmt.ops.backend import as_array, call, use_kernel
 from torchsmt.ops.groups import marked
 from torchsmt.ops.hashing import recombine
 from torchsmt.ops.ragged import Ragged, Ranges, expand_ranges, positions, where
@@ -24,6 +26,7 @@ from torchsmt.ops.segments import (
     segment_max,
     top_sums,
 )
+from torchsmt.search import cube_kernel
 from torchsmt.search.forest import Forest
 from torchsmt.text.vocabulary import EOS
 
@@ -34,13 +37,15 @@ CONTEXT_FREE_DISCOUNT = 0.8  # words are likelier in their context than an estim
 class NGramScorer:
     """An n-gram model as the search sees it. State 0 is the empty history."""
 
-    model: NGramModel
+    automaton: BackoffAutomaton
+    order: int
+    start_state: int
     weight: Tensor  # a scalar
     model_ids: Callable[[Tensor], Tensor]  # of the forest's words
 
     def read(self, state: Tensor, words: Ranges) -> tuple[Tensor, Tensor]:
         """Returns the weighted score of each row of the model's words, and the last states."""
-        score, state = self.model.forward(state, words)
+        score, state = self.automaton.forward(state, words)
         return score * self.weight, state
 
 
@@ -102,8 +107,8 @@ def intersect(
     `lifeline` sees to that: a mask of the edges of one derivation, whose nodes always get an item.
     """
     search = _Search(forest, scores, group, reader, beam, lifeline)
-    item_edges = _ItemEdges.cat([search.fill_level(level) for level in search.levels()])
-    item_edges = item_edges.select(where(item_edges.head >= 0))
+    is_fused = use_kernel(scores) and scores.dtype == torch.float32
+    item_edges = search.run_fused() if is_fused else search.run()
     # Item 0 stands for the absent tail, so item i becomes node i - 1.
     chart = search.chart
     item_to_node = chart.items.node[1 : chart.filled]
@@ -147,8 +152,8 @@ class _Search:
         )
         self.is_root = torch.zeros_like(group, dtype=torch.bool).index_fill(0, forest.roots, True)
         zero = group.new_zeros(1)
-        prefix_width = max(reader.model.order - 1, 1)
-        counts_in_prefix = self.words.value_to_column < reader.model.order - 1
+        prefix_width = max(reader.order - 1, 1)
+        counts_in_prefix = self.words.value_to_column < reader.order - 1
         self.edge_prefixes = self.words.keep(counts_in_prefix).padded(-1, prefix_width)
         absent_tail = _Items(
             node=zero,
@@ -159,7 +164,52 @@ class _Search:
         )
         self.chart = Chart(absent_tail, len(group))
 
-    def levels(self) -> list[_Level]:
+    def run(self) -> _ItemEdges:
+        """Fills the chart. Returns the edges that lead to its items."""
+        item_edges = _ItemEdges.cat([self._fill_level(level) for level in self._levels()])
+        return item_edges.select(where(item_edges.head >= 0))
+
+    def run_fused(self) -> _ItemEdges:
+        """Does what `run` does, with one kernel for each level."""
+        search = self._arrays()
+        chart = self.chart
+        parts = []
+        for nodes, edges, safe, _, _ in self._levels():
+            items = chart.items
+            columns = items.score, items.prefix, items.prefix_score, items.state
+            arrays = cube_kernel.ChartArrays(*map(as_array, (chart.start, chart.count, *columns)))
+            bounds = (nodes.start, nodes.stop), (edges.start, edges.stop)
+            *new, head, tails, edge, score = call(
+                cube_kernel.fill_level, search, arrays, *bounds, safe
+            )
+            parts.append(_ItemEdges(head + chart.filled, tails, edge, score))
+            new_items = _Items(*new)
+            chart.add(nodes, new_items, new_items.node - nodes.start)
+        return _ItemEdges.cat(parts)
+
+    def _arrays(self) -> cube_kernel.Search:
+        return cube_kernel.Search(
+            head=as_array(self.forest.head),
+            tails=as_array(self.forest.tails),
+            edge_scores=as_array(self.edge_scores),
+            estimated_edge_scores=as_array(self.estimated_edge_scores),
+            words=as_array(self.words.values.long()),
+            word_offsets=as_array(self.words.offsets),
+            edge_prefixes=as_array(self.edge_prefixes.long()),
+            future_cost=as_array(self.future_cost),
+            is_root=as_array(self.is_root),
+            node_to_group=as_array(self.node_to_group),
+            group_count=self.group_count,
+            ngrams=self.reader.automaton.arrays(),
+            memo=new_memo(len(self.edge_scores)),
+            start_state=self.reader.start_state,
+            weight=np.float32(self.reader.weight.item()),
+            size=self.beam.size,
+            candidates=self.beam.candidates,
+            margin=np.float32(self.beam.margin),
+        )
+
+    def _levels(self) -> list[_Level]:
         forest = self.forest
         slices = forest.edge_levels
         node_to_level = forest.node_to_level
@@ -175,7 +225,7 @@ class _Search:
             )
         ]
 
-    def fill_level(self, level: _Level) -> _ItemEdges:
+    def _fill_level(self, level: _Level) -> _ItemEdges:
         """Adds the items of one level to the chart. Returns the edges of all its candidates."""
         edge, left_item, right_item = self._best_candidates(level.edges)  # [candidate]
         rescued = len(level.lifeline_edges)
@@ -268,7 +318,7 @@ class _Search:
 
     def _score_boundaries(self, prefix: Tensor, state: Tensor) -> Tensor:
         """Returns what the start and the end of the sentence add to each candidate of a root."""
-        start_state = torch.full_like(state, self.reader.model.start_state)
+        start_state = torch.full_like(state, self.reader.start_state)
         prefix_at_start, state_after_prefix = self._read_padded(start_state, prefix)
         has_full_prefix = prefix[:, -1] >= 0
         state = torch.where(has_full_prefix, state, state_after_prefix)
@@ -292,7 +342,7 @@ class _Search:
         if rescued:
             is_kept.index_fill_(0, candidate_to_best[-rescued:], True)
         kept = where(is_kept)
-        return take(kept, by_segment_and_score(take(score, kept), take(head, kept)))
+        return kept.index_select(0, by_segment_and_score(take(score, kept), take(head, kept)))
 
     def _read_padded(self, state: Tensor, words: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the n-gram score and the last state of each row of words, padded with -1."""

@@ -171,7 +171,7 @@ def _future_cost(
     total = total + take(spans.tail_cost.flatten(), at_gap + run_start)
     must_jump = (gap != end) & (gap < take(spans.lengths, sentence))
     jump_distance = (end - gap).abs() + is_covered.sum(0)
-    return total + per_jumped_word * (jump_distance * must_jump)
+    return torch.add(total, per_jumped_word * (jump_distance * must_jump))
 
 
 @kernel
