@@ -3,12 +3,17 @@
 import json
 import subprocess
 import sys
+from functools import cache, partial
 from pathlib import Path
 
 import pytest
 import torch
 
+import torchsmt
+from tests.toy import lines_of
 from torchsmt.errors import InputError
+from torchsmt.ops import automaton
+from torchsmt.ops.backend import torch_forms
 from torchsmt.ops.devices import require_operations
 from torchsmt.systems.registry import SYSTEMS
 
@@ -64,3 +69,23 @@ def test_a_torch_that_lacks_an_operation_is_named(monkeypatch):
     monkeypatch.setattr(torch.nn.functional, "embedding_bag", lacking)
     with pytest.raises(InputError, match=r"Install torch 2\.13 or later"):
         require_operations.__wrapped__(torch.device("cpu"))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # of the compiler's own imports
+def test_the_compiled_step_is_one_graph_and_changes_nothing(toy_folder, monkeypatch):
+    graphs = []
+
+    def plain_backend(graph, _):
+        graphs.append(graph)
+        return graph
+
+    whole = partial(torch.compile, backend=plain_backend, fullgraph=True)
+    monkeypatch.setattr(torch, "compile", whole)
+    monkeypatch.setattr(automaton, "_compiled_step", cache(automaton._compiled_step.__wrapped__))
+    lines = lines_of(toy_folder.parent / "test.src")[:5]
+    with torch_forms():
+        expected = torchsmt.load(toy_folder).nbest(lines, 3, system="phrase")
+        assert not graphs
+        compiled = torchsmt.load(toy_folder, {"compile": True}).nbest(lines, 3, system="phrase")
+    assert graphs
+    assert compiled == expected

@@ -10,7 +10,15 @@ from torchsmt.ops.envelope import upper_envelopes
 from torchsmt.ops.hashing import KeyIndex, recombine, split_key
 from torchsmt.ops.ngrams import number_sequences, spell_out
 from torchsmt.ops.ragged import Ragged, expand_ranges
-from torchsmt.ops.segments import segment_logsumexp, segment_top_k, top_sums, within_margin
+from torchsmt.ops.segments import (
+    by_segment_and_score,
+    is_in_top_k,
+    segment_logsumexp,
+    segment_top_k,
+    stable_sort,
+    top_sums,
+    within_margin,
+)
 
 pytestmark = pytest.mark.usefixtures("both_forms")
 SEEDS = range(60)
@@ -63,8 +71,36 @@ def test_top_k_and_margin():
         assert segment_top_k(*arguments, k, margin).tolist() == plain_top(
             scores, segments, 5, k, margin
         )
+        mask = is_in_top_k(*arguments, k, margin)
+        assert mask.nonzero().flatten().tolist() == sorted(
+            plain_top(scores, segments, 5, k, margin)
+        )
+        assert segment_top_k(*arguments, 1).tolist() == plain_top(scores, segments, 5, 1, 0)
         finite = [i for i in within_margin(*arguments, margin).tolist() if scores[i] > -math.inf]
         assert finite == sorted(plain_top(scores, segments, 5, size, margin))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_one_sort_orders_scores_of_any_sign_within_segments(dtype):
+    rng = random.Random(0)
+    scores = rng.choices([-math.inf, -3e38, -1.5, -1e-30, -0.0, 0.0, 1e-30, 2.0, math.inf], k=200)
+    segments = rng.choices([0, 1, 2**30], k=200)
+    order = by_segment_and_score(torch.tensor(scores, dtype=dtype), longs(segments))
+    assert order.tolist() == sorted(range(200), key=lambda i: (segments[i], -scores[i]))
+
+
+@pytest.mark.parametrize("keys", [[], [3], [2, -1, 2, 0, -1], [2**62, -(2**63), 5, 5]])
+def test_a_stable_sort_of_narrow_or_wide_keys(keys):
+    in_order, order = stable_sort(longs(keys))
+    assert in_order.tolist() == sorted(keys)
+    assert order.tolist() == sorted(range(len(keys)), key=keys.__getitem__)
+
+
+def test_rows_and_their_values_name_each_other():
+    value_to_row = longs([1, 1, 3, 4, 4, 4])
+    rows = Ragged.from_rows(torch.arange(6), value_to_row, 6)
+    assert rows.tolist() == [[], [0, 1], [], [2], [3, 4, 5], []]
+    assert rows.value_to_row.tolist() == value_to_row.tolist()
 
 
 def test_top_sums():
@@ -103,6 +139,16 @@ def test_key_index(size):
     assert slot_to_key[index(longs(keys))].tolist() == list(range(size))
     assert index.keys().tolist() == longs(keys)[slot_to_key].tolist()
     assert index(torch.arange(5000, 6000)).tolist() == [-1] * 1000
+
+
+@pytest.mark.parametrize("size", [1, 255, 256, 5000])
+def test_a_fixed_number_of_rounds_finds_every_key(size):
+    index, _ = KeyIndex.build(torch.arange(size) ** 2 << 32)
+    index.place_windows()
+    assert (index.window_starts is not None) == (size >= 256)
+    assert index.first_not_below(index.scrambled).tolist() == list(range(size))
+    extremes = index.first_not_below(longs([-(2**63), 2**63 - 1]))
+    assert extremes.tolist() == [0, size - 1]
 
 
 def test_best_of_equals():

@@ -1,6 +1,7 @@
 """What every system promises, and the guards of the GPU path."""
 
 import sys
+from dataclasses import replace
 
 import pytest
 import torch
@@ -10,8 +11,9 @@ from tests.toy import lines_of, sentences_of
 from torchsmt.features import GlobalFeature, LocalFeature, StatefulFeature
 from torchsmt.ops.backend import torch_forms
 from torchsmt.ops.segments import segment_sum
+from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.contract import Traits
-from torchsmt.systems.decoding import with_trees
+from torchsmt.systems.decoding import decode, with_trees
 from torchsmt.systems.registry import SYSTEMS
 
 pytestmark = pytest.mark.parametrize("system", [*SYSTEMS, "wordbyword"])
@@ -72,6 +74,19 @@ def test_hypotheses_are_distinct_sorted_and_explained(toy_model, lines, system):
             assert all(
                 any(i in s.source and j in s.target for s in h.derivation) for i, j in h.links
             )
+
+
+def test_a_sentence_that_wants_only_its_best_changes_no_list(toy_model, lines, system):
+    decoder = toy_model.system(system)
+    if not decoder.traits.heeds_only_best:
+        pytest.skip("It makes every list in full.")
+    sentences = [Sentence(tuple(line.lower().split())) for line in lines[:4]]
+    whole = decode(decoder, sentences, 5).hypotheses
+    mixed = decode(decoder, [replace(sentences[0], only_best=True), *sentences[1:]], 5).hypotheses
+    expected = whole.score.tolist()
+    del expected[1 : int((whole.sentence == 0).sum())]
+    assert len(mixed) < len(whole)
+    assert mixed.score.tolist() == pytest.approx(expected, abs=1e-4)
 
 
 def test_a_translation_depends_on_neither_batch_nor_threads(toy_model, lines, system):

@@ -29,6 +29,7 @@ from torchsmt.text.reading import display_name
 from torchsmt.text.scripts import is_open_word
 
 _THREADS_A_CHUNK = 4
+_CHUNKS_A_GPU = 8  # enough to fill a large one
 
 
 def run(options: Namespace) -> None:
@@ -53,8 +54,9 @@ def run(options: Namespace) -> None:
         with suppress(OSError):  # without a temporary folder, the work stays in this process
             scratch = stack.enter_context(temporary_scratch(scratch.workers))
         dispatcher = Dispatcher(engine, scratch, is_stream=True)
-        most = max(CHUNK // n, 64) * math.ceil(options.threads / _THREADS_A_CHUNK)
-        answer_stream(options.input, options.encoding, answer, most)
+        is_cpu = engine.systems.device.type == "cpu"
+        chunks = math.ceil(options.threads / _THREADS_A_CHUNK) if is_cpu else _CHUNKS_A_GPU
+        answer_stream(options.input, options.encoding, answer, max(CHUNK // n, 64) * chunks)
     _report_unknown_words(origins)
     if glossary is not None and not origins["glossary"]:
         _warn_of_unused_glossary(options.glossary, glossary)

@@ -21,6 +21,7 @@ from torchsmt.engine.systems import Systems
 from torchsmt.errors import InputError, unknown_name
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.imports import Code
+from torchsmt.ops.automaton import BackoffAutomaton
 from torchsmt.settings import flatten, listed
 from torchsmt.storage.directory import locate, open_parts, save_directory
 from torchsmt.storage.manifest import MANIFEST, Manifest, SystemEntry, read_manifest
@@ -172,10 +173,10 @@ class Engine:
         if not isinstance(getattr(system, "scorer", None), LogLinear):
             raise InputError(f"The system {name} must set self.scorer in its constructor.")
         system.reparses = self.settings.syntax.reparse
-        system.batch_words = self.settings.batch_words
         entry = self.entries.get(name)
         if entry and entry.weights:
             self._restore(system.scorer, entry)
+        _set_up_decoding(system, self.settings)
         return system
 
     def _restore(self, scorer: LogLinear, entry: SystemEntry) -> None:
@@ -226,6 +227,13 @@ def open_engine(
     return engine
 
 
+def _set_up_decoding(system: System, settings: Settings) -> None:
+    system.batch_words = settings.batch_words
+    for module in system.modules():
+        if isinstance(module, BackoffAutomaton):
+            module.compiles = settings.compile
+
+
 def _open_moses(path: Path, changes: Mapping[str, Any]) -> Engine:
     from torchsmt.systems.phrase.moses_ini import read_moses  # slow to import
 
@@ -237,6 +245,6 @@ def _open_moses(path: Path, changes: Mapping[str, Any]) -> Engine:
     engine.is_from_moses = True
     engine.change_settings(changes)
     system.settings = engine.settings.of_system(type(system))
-    system.batch_words = engine.settings.batch_words
+    _set_up_decoding(system, engine.settings)
     engine.systems.add_module(system.name, system)
     return engine

@@ -27,6 +27,7 @@ _CHANGEABLE = (
     "default_system",
     "compress",
     "batch_words",
+    "compile",
     *CHANGEABLE,
 )  # besides the keys of search and tuning
 
@@ -43,6 +44,7 @@ class SharedSettings:
     lowercase: bool = False
     compress: bool = False  # the model's files, which are then read whole and not mapped
     batch_words: int = bounded(0, 0)  # in a batch of decoding; 0 suits the device and its memory
+    compile: bool = False  # on a GPU, the language model's step, with `torch.compile`
     seed: int = bounded(1, 0)
     text: TextSettings = TextSettings()
     corpus: CorpusSettings = CorpusSettings()

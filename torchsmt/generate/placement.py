@@ -23,6 +23,7 @@ from torchsmt.generate.wording import HEAD, Wordings
 from torchsmt.ops.groups import first_where
 from torchsmt.ops.hashing import distinct_rows
 from torchsmt.ops.ragged import Ragged, expand_ranges, offsets_of, positions, where
+from torchsmt.ops.records import take
 from torchsmt.ops.segments import segment_max, segment_sum
 from torchsmt.search.ordering import Layout, OrderTemplates, unit_positions
 from torchsmt.text.strings import EMPTY
@@ -105,9 +106,10 @@ class Placement:
             self.first_comparison[placing], self.first_comparison.diff()[placing]
         )
         position = unit_positions(templates.units)
-        start = templates.units.offsets[row_to_template]  # [row]
-        own_position = position[start + layout.slot_unit[self.placing_to_slot[placing]]]
-        slot_is_first = own_position[row] < position[start[row] + self.unit[comparison]]
+        start = take(templates.units.offsets, row_to_template)  # [row]
+        own_position = take(position, start + take(layout.slot_unit[self.placing_to_slot], placing))
+        other_position = take(position, take(start, row) + take(self.unit, comparison))
+        slot_is_first = take(own_position, row) < other_position
         values = self._shares().flatten(0, 1).index_select(0, 2 * comparison + slot_is_first)
         return Ragged.from_lengths(segment_sum(values, row, len(placing)), placings)
 
@@ -124,11 +126,12 @@ class Placement:
 
     def _of_first_kind(self, placing: Tensor) -> Tensor:
         """Returns where the comparisons of the first placing in the same slot start."""
-        return self.first_comparison[self.first_placing[self.placing_to_slot[placing]]]
+        of_slots = self.first_comparison[self.first_placing]
+        return of_slots[self.placing_to_slot].index_select(0, placing)
 
     def _shares(self) -> Tensor:
         """Returns `values`, with those of two slots shared out between them."""
-        of_first_kinds = self.values[self._of_first_kind(self.placing) + self.unit]
+        of_first_kinds = self.values.index_select(0, self._of_first_kind(self.placing) + self.unit)
         of_first_kinds[:, :, FORBIDDEN] = self.values[:, :, FORBIDDEN]  # never below zero
         return self.values - of_first_kinds / 2 * ~self.is_with_word[:, None, None]
 

@@ -1,7 +1,8 @@
 """A weighted back-off automaton: `(state, word) -> (score, state)`, with failure arcs."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 
 from torchsmt.ops.backend import Array, call, is_small_job, kernel, use_kernel
 from torchsmt.ops.hashing import SCRAMBLE, KeyIndex, find_slots
-from torchsmt.ops.ragged import Ranges
+from torchsmt.ops.ragged import Ranges, positions
 
 _BLOCK = 2048  # rows that the kernel reads side by side
 _MEMO_BITS = 15  # the kernel remembers up to 2**_MEMO_BITS recent queries
@@ -40,6 +41,7 @@ class BackoffAutomaton(nn.Module):
     # `_chains` of every state, made when the torch form first needs them.
     chain_state: Tensor | None
     chain_score: Tensor | None
+    compiles = False  # whether the torch form's step goes through `torch.compile`
 
     def __init__(
         self,
@@ -78,6 +80,8 @@ class BackoffAutomaton(nn.Module):
             rows = words.values.long(), words.start.long(), words.length.long()
             score, state = call(walk, self.arrays(), memo, state, *rows)
             return score, state
+        if self.chain_state is None and not is_small_job():
+            self._build_tables()
         if words.longest is None:
             return self._read_shortest_first(state, words)
         score = self.arc_score.new_zeros(len(state))  # [row]
@@ -105,17 +109,23 @@ class BackoffAutomaton(nn.Module):
             score[first_row:].add_(word_score)
         return score.scatter(0, order, score), state.scatter(0, order, state)
 
-    def _read_word(self, state: Tensor, scrambled_word: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns the score of one word in each row, and the state after it.
+    def _build_tables(self) -> None:
+        """They only save the torch form time."""
+        self.arcs.place_windows()
+        every_state = positions(self.backoff_state)
+        self.chain_state, self.chain_score = self._chains(every_state)
 
-        The word is looked up at once in all the states that a row may back off to.
-        """
-        if is_small_job():
+    def _read_word(self, state: Tensor, scrambled_word: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the score of one word in each row, and the state after it."""
+        is_compiled = self.compiles and self.chain_state is not None
+        step = _compiled_step() if is_compiled else BackoffAutomaton._step
+        return step(self, state, scrambled_word)
+
+    def _step(self, state: Tensor, scrambled_word: Tensor) -> tuple[Tensor, Tensor]:
+        """Looks each word up at once in all the states that its row may back off to."""
+        if self.chain_state is None or self.chain_score is None:
             chain_state, chain_score = self._chains(state)
         else:
-            if self.chain_state is None or self.chain_score is None:
-                every_state = torch.arange(len(self.backoff_state), device=state.device)
-                self.chain_state, self.chain_score = self._chains(every_state)
             chain_state = self.chain_state.index_select(0, state)
             chain_score = self.chain_score.index_select(0, state)
         wanted = torch.add(scrambled_word[:, None], chain_state, alpha=_STATE_FACTOR).flatten()
@@ -137,6 +147,11 @@ class BackoffAutomaton(nn.Module):
             scores.append(scores[-1] + self.backoff_score.index_select(0, states[-1]))
             states.append(self.backoff_state.index_select(0, states[-1]))
         return torch.stack(states, dim=1), torch.stack(scores, dim=1)
+
+
+@cache
+def _compiled_step() -> Callable[[BackoffAutomaton, Tensor, Tensor], tuple[Tensor, Tensor]]:
+    return torch.compile(BackoffAutomaton._step, dynamic=True)
 
 
 def _first_longer_rows(sorted_length: Tensor) -> Iterator[int]:

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from torchsmt.ops.ragged import Ragged, positions, where
+from torchsmt.ops.segments import stable_sort
 
 
 def grouped(values: Tensor, value_to_group: Tensor, groups: int) -> Ragged:
     """Returns a row for each group: [a, b, c] in the groups [1, 0, 1] give [[b], [a, c]]."""
-    sorted_groups, order = value_to_group.sort(stable=True)
-    return Ragged.from_rows(values[order], sorted_groups, groups)
+    sorted_groups, order = stable_sort(value_to_group)
+    return Ragged.from_rows(values.index_select(0, order), sorted_groups, groups)
 
 
 def members_of(item_to_group: Tensor, groups: int) -> Ragged:
@@ -73,6 +74,6 @@ def places_in(keys: Tensor, wanted: Tensor) -> Tensor:
     """Returns the first place in `keys` of each wanted key, or -1."""
     if len(keys) == 0:
         return torch.full_like(wanted, -1)
-    keys, order = keys.sort(stable=True)
+    keys, order = stable_sort(keys)
     place = torch.searchsorted(keys, wanted.contiguous()).clamp(max=len(keys) - 1)
     return torch.where(keys[place] == wanted, order[place], -1)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsmt.ops.backend import Array, call, is_small_job, kernel, use_kernel
+from torchsmt.ops.backend import Array, call, kernel, use_kernel
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.ops.segments import segment_argmax, segment_sum
 from torchsmt.ops.workspace import IN_MEMORY, Workspace
@@ -57,7 +57,7 @@ class KeyIndex(nn.Module):
     """
 
     scrambled: Tensor  # [slot], ascending
-    window_starts: Tensor | None  # [bucket], made when the torch form first needs it
+    window_starts: Tensor | None  # [bucket], made by `place_windows`
 
     def __init__(self, scrambled: Tensor) -> None:
         super().__init__()
@@ -113,14 +113,11 @@ class KeyIndex(nn.Module):
     def first_not_below(self, wanted: Tensor) -> Tensor:
         """Returns for each scrambled key the only slot that may hold it.
 
-        The directory leads to a window of slots, which a fixed number of rounds halve. That is
-        a sixth of the work of a binary search of all keys, in some more operations.
+        After `place_windows`, a key's bucket leads to a window of slots, which a fixed number of
+        rounds halve. That is a sixth of the work of a binary search, in some more operations.
         """
-        if is_small_job() or len(self) < 1 << _MOST_ROUNDS:
-            return torch.searchsorted(self.scrambled[:-1], wanted)
         if self.window_starts is None:
-            self._place_windows()
-        assert self.window_starts is not None
+            return torch.searchsorted(self.scrambled[:-1], wanted)
         bucket = (wanted >> (self.shift - 1)) + len(self.window_starts) // 2
         slot = self.window_starts.index_select(0, bucket)
         for power in reversed(range(self._rounds)):
@@ -128,8 +125,10 @@ class KeyIndex(nn.Module):
             slot = torch.add(slot, is_below, alpha=1 << power)
         return slot
 
-    def _place_windows(self) -> None:
+    def place_windows(self) -> None:
         """Each of twice the directory's buckets gets a window that holds all its keys."""
+        if len(self) < 1 << _MOST_ROUNDS:
+            return
         buckets = 2 << (64 - self.shift)
         key_to_bucket = (self.scrambled >> (self.shift - 1)) + buckets // 2
         sizes = segment_sum(

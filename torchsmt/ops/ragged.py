@@ -88,6 +88,26 @@ def _range_members(start: Array, length: Array) -> tuple[Array, Array]:
 
 
 @kernel
+def _rows_of_values(offsets: Array) -> Array:
+    """Returns `Ragged.value_to_row`. It marks where each row starts, and sums the marks."""
+    rows = np.zeros(offsets[-1] - offsets[0] + 1, np.int64)
+    for start in offsets[1:]:
+        rows[start - offsets[0]] += 1
+    for value in range(1, len(rows)):
+        rows[value] += rows[value - 1]
+    return rows[:-1]
+
+
+@kernel
+def _row_starts(value_to_row: Array, rows: int) -> Array:
+    """Returns the offsets of `Ragged.from_rows`: how many values are in earlier rows."""
+    offsets = np.zeros(rows + 2, np.int64)
+    for row in value_to_row:
+        offsets[min(max(row + 1, 0), rows + 1)] += 1
+    return offsets[:-1].cumsum()
+
+
+@kernel
 def _selected_rows(values: Array, offsets: Array, rows: Array) -> tuple[Array, Array]:
     """Returns the values and the offsets of `rows`.
 
@@ -156,6 +176,8 @@ class Ragged:
     @staticmethod
     def from_rows(values: Tensor, value_to_row: Tensor, rows: int) -> "Ragged":
         """Returns `rows` rows, from values that are already sorted by row."""
+        if use_kernel(value_to_row):
+            return Ragged(values, call(_row_starts, value_to_row.long(), rows))
         row_numbers = torch.arange(rows + 1, device=values.device)
         offsets = torch.searchsorted(value_to_row.contiguous(), row_numbers)
         return Ragged(values, offsets)
@@ -218,7 +240,7 @@ class Ragged:
         """Returns the row of each value."""
         if not use_kernel(self.offsets):
             return torch.repeat_interleave(self.lengths.long(), output_size=len(self.values))
-        value_to_row, _ = expand_ranges(self.offsets[:-1], self.lengths)
+        value_to_row: Tensor = call(_rows_of_values, self.offsets.long())
         return value_to_row
 
     @property

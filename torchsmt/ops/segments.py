@@ -13,6 +13,8 @@ from torch import Tensor
 from torchsmt.ops.backend import Array, Integer, Real, call, kernel, use_kernel
 from torchsmt.ops.ragged import expand_ranges, positions, where
 
+_SPARSEST = 4  # possible keys for each one given, up to which a counting sort pays
+
 
 def segment_sum(values: Tensor, segment: Tensor, count: int) -> Tensor:
     """Returns the sum of each segment's values, as [count, ...]."""
@@ -71,6 +73,17 @@ def is_in_top_k(
     order = by_segment_and_score(scores, segment)
     is_kept.scatter_(0, order, _among_first(segment.index_select(0, order), k))
     return is_kept & _reaches_margin(scores, segment, count, margin)
+
+
+def stable_sort(keys: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns what `keys.sort(stable=True)` does. The CPU counts integers of a narrow range."""
+    if use_kernel(keys) and len(keys):
+        lowest, highest = map(int, keys.aminmax())
+        if highest - lowest < _SPARSEST * len(keys):
+            order, _ = call(_group_by_segment, keys.long() - lowest, highest - lowest + 1)
+            return keys.index_select(0, order), order
+    sorted_keys, order = keys.sort(stable=True)
+    return sorted_keys, order
 
 
 def segment_argmax(scores: Tensor, segment: Tensor, count: int) -> Tensor:

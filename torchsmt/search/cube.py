@@ -8,6 +8,7 @@ something stands before them.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -153,8 +154,6 @@ class _Search:
         self.is_root = torch.zeros_like(group, dtype=torch.bool).index_fill(0, forest.roots, True)
         zero = group.new_zeros(1)
         prefix_width = max(reader.order - 1, 1)
-        counts_in_prefix = self.words.value_to_column < reader.order - 1
-        self.edge_prefixes = self.words.keep(counts_in_prefix).padded(-1, prefix_width)
         absent_tail = _Items(
             node=zero,
             score=scores.new_zeros(1),
@@ -163,6 +162,12 @@ class _Search:
             state=zero,
         )
         self.chart = Chart(absent_tail, len(group))
+
+    @cached_property
+    def edge_prefixes(self) -> Tensor:
+        """Returns the first words of each edge, padded as an item's prefix is."""
+        counts_in_prefix = self.words.value_to_column < self.reader.order - 1
+        return self.words.keep(counts_in_prefix).padded(-1, self.chart.items.prefix.shape[1])
 
     def run(self) -> _ItemEdges:
         """Fills the chart. Returns the edges that lead to its items."""
@@ -195,7 +200,7 @@ class _Search:
             estimated_edge_scores=as_array(self.estimated_edge_scores),
             words=as_array(self.words.values.long()),
             word_offsets=as_array(self.words.offsets),
-            edge_prefixes=as_array(self.edge_prefixes.long()),
+            order=self.reader.order,
             future_cost=as_array(self.future_cost),
             is_root=as_array(self.is_root),
             node_to_group=as_array(self.node_to_group),

@@ -27,13 +27,13 @@ class Search(NamedTuple):
     estimated_edge_scores: Array
     words: Array  # as the n-gram model numbers them
     word_offsets: Array  # [edge + 1]
-    edge_prefixes: Array  # [edge, order - 1]
     future_cost: Array  # [node]
     is_root: Array
     node_to_group: Array
     group_count: int
     ngrams: AutomatonArrays
     memo: Array
+    order: int
     start_state: int
     weight: np.float32
     size: int
@@ -185,8 +185,10 @@ def _join_prefixes(search: Search, chart: ChartArrays, edge: Array, tails: Array
                 contexts[PREFIX + filled, row] = chart.prefix[tails[row, side], column]
                 filled += 1
                 column += 1
-        for column in range(width - filled):
-            contexts[PREFIX + filled + column, row] = search.edge_prefixes[edge[row], column]
+        start = search.word_offsets[edge[row]]
+        length = search.word_offsets[edge[row] + 1] - start
+        for column in range(min(length, search.order - 1 - filled)):
+            contexts[PREFIX + filled + column, row] = search.words[start + column]
     return contexts
 
 

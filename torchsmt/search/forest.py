@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsmt.ops.backend import Array, call, kernel, use_kernel
 from torchsmt.ops.ragged import Ragged, offsets_of, positions, where
-from torchsmt.ops.segments import segment_max, segment_sum, segment_top_k
+from torchsmt.ops.segments import segment_max, segment_sum, segment_top_k, stable_sort
 from torchsmt.search.semirings import VITERBI, Semiring
 
 
@@ -56,18 +56,18 @@ class Forest:
 
         Each edge is labelled with its place in the order given.
         """
-        node_level, new_to_old = node_level.sort(stable=True)
+        node_level, new_to_old = stable_sort(node_level)
         old_to_new = new_to_old.new_full((len(new_to_old) + 1,), -1)  # the absent tail stays -1
         old_to_new = old_to_new.index_copy(0, new_to_old, positions(new_to_old))
-        head, edge_order = old_to_new[head].sort(stable=True)
+        head, edge_order = stable_sort(old_to_new.index_select(0, head))
         forest = Forest(
             node_level=node_level,
             node_to_sentence=node_to_sentence[new_to_old],
             roots=old_to_new[roots],
             head=head,
-            tails=old_to_new[tails[edge_order]],
+            tails=old_to_new.take(tails.index_select(0, edge_order)),
             words=words.select(edge_order),
-            features=features[edge_order],
+            features=features.index_select(0, edge_order),
             label=edge_order,
         )
         return forest, old_to_new[:-1]
@@ -262,8 +262,8 @@ class Forest:
 
     def restrict(self, edges: Tensor) -> "Forest":
         """Returns the forest of `edges`, which must ascend, and of the nodes that they touch."""
-        head = self.head[edges]
-        tails = self.tails[edges]
+        head = self.head.index_select(0, edges)
+        tails = self.tails.index_select(0, edges)
         is_used = head.new_zeros(len(self.node_level) + 1, dtype=torch.bool)
         is_used[torch.cat([head, tails.flatten(), self.roots])] = True
         new_to_old = where(is_used[:-1])

@@ -119,13 +119,14 @@ def test_an_unlimited_beam_equals_enumeration(seed, limit):
         )
 
 
+@pytest.mark.parametrize("n", [1, 5])
 @pytest.mark.parametrize("limit", [0, 4, -1])
-def test_both_forms_prune_alike(limit):
+def test_both_forms_prune_alike(limit, n):
     system, _ = random_system(0, distortion_limit=limit, stack_size=4, candidates=9)
     sentences = random_sentences(0, [70, 12, 3])
-    fast = decode(system, sentences, 5).hypotheses
+    fast = decode(system, sentences, n).hypotheses
     with torch_forms():
-        slow = decode(system, sentences, 5).hypotheses
+        slow = decode(system, sentences, n).hypotheses
     assert fast.words.tolist() == slow.words.tolist()
     assert torch.equal(fast.features, slow.features)
 
