@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsmt.ops.hashing import pair_key
-from torchsmt.ops.ragged import Ragged, where
+from torchsmt.ops.hashing import distinct_rows, pair_key
+from torchsmt.ops.ragged import Ragged, positions
 from torchsmt.ops.workspace import IN_MEMORY, Workspace
 
 
@@ -46,16 +46,18 @@ class Trie:
 
 def number_sequences(sequences: Ragged, space: Workspace = IN_MEMORY) -> tuple[Trie, Tensor]:
     """Returns the trie of the sequences, and the node of each."""
-    offsets = sequences.offsets
     sequence_to_node = space.full(len(sequences), 0, torch.int64)  # of the words read so far
     levels = [0, 1]
 
+    def next_place(rows: Tensor) -> Tensor:
+        return sequences.offsets.index_select(0, rows) + len(levels) - 2
+
     def unfinished(rows: Tensor) -> Tensor:
-        return rows[where(offsets[rows + 1] - offsets[rows] > len(levels) - 2)]
+        return rows[next_place(rows) < sequences.offsets[1:].index_select(0, rows)]
 
     def next_key(rows: Tensor) -> Tensor:
-        word = sequences.values[offsets[rows] + len(levels) - 2]
-        return pair_key(sequence_to_node[rows], word)
+        word = sequences.values.index_select(0, next_place(rows))
+        return pair_key(sequence_to_node.index_select(0, rows), word)
 
     def node_keys() -> Iterator[Tensor]:
         """Yields the (parent, word) key of each node, and moves the sequences on to them."""
@@ -65,14 +67,23 @@ def number_sequences(sequences: Ragged, space: Workspace = IN_MEMORY) -> tuple[T
             keys = space.map(next_key, active)
             node_count = levels[-1]
             for places in space.key_ranges(keys):
-                distinct, place_to_distinct = keys[places].unique(return_inverse=True)
-                sequence_to_node[active[places]] = node_count + place_to_distinct
+                distinct, place_to_distinct = _unique(keys.index_select(0, places))
+                rows = active.index_select(0, places)
+                sequence_to_node.scatter_(0, rows, node_count + place_to_distinct)
                 node_count += len(distinct)
                 yield distinct
             levels.append(node_count)
             active = space.map(unfinished, active)
 
     return Trie(space.joined(node_keys()), levels), sequence_to_node
+
+
+def _unique(keys: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns the distinct keys in order, and each key's place there. It sorts no repeats."""
+    first, key_to_first = distinct_rows([keys])
+    distinct, order = keys.index_select(0, first).sort()
+    first_to_distinct = torch.empty_like(order).scatter_(0, order, positions(order))
+    return distinct, first_to_distinct.index_select(0, key_to_first)
 
 
 def spell_out(parent: Tensor, word: Tensor, nodes: Tensor) -> Ragged:

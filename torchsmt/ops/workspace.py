@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.errors import InputError
+from torchsmt.ops.segments import stable_sort
 
 _SAMPLES_PER_RANGE = 256  # keys, from which the bounds of the ranges are chosen
 
@@ -81,9 +82,8 @@ class Workspace:
         starts = []  # for each block, where each range starts among the places
 
         def by_range(rows: slice) -> Tensor:
-            key_to_range = torch.bucketize(keys[rows], bounds)
-            order = key_to_range.argsort(stable=True)
-            offsets = torch.searchsorted(key_to_range[order], torch.arange(count + 1))
+            in_order, order = stable_sort(torch.bucketize(keys[rows], bounds))
+            offsets = torch.searchsorted(in_order, torch.arange(count + 1))
             starts.append((offsets + rows.start).tolist())
             return order.add_(rows.start)
 
@@ -94,7 +94,7 @@ class Workspace:
     def argsort(self, keys: Tensor) -> Tensor:
         """Returns the order that sorts the keys. Equal keys keep theirs."""
         ranges = self.key_ranges(keys)
-        return self.joined(places[keys[places].argsort(stable=True)] for places in ranges)
+        return self.joined(places.take(stable_sort(keys.take(places))[1]) for places in ranges)
 
     def _mapped(self, blocks: Iterable[Tensor]) -> Tensor:
         """The file has no name, and goes when the tensor does."""
