@@ -3,7 +3,8 @@
     python benchmarks/decode.py --ini moses.ini --input test.de --moses PATH --moses2 PATH
 
 Times are CPU seconds without loading: for a peer, a run on the input less a run on its first line.
-The decoders take turns, and the median of the repeats is reported.
+The decoders take turns, and the median of the repeats is reported. Two more rows are ours: one call
+for each sentence, and two threads, for which the seconds are those of the clock.
 """
 
 import argparse
@@ -47,8 +48,19 @@ def time_peer(
 
 def time_ours(model: torchsmt.Model, lines: Sequence[str]) -> tuple[float, list[str]]:
     start = time.process_time()
-    output = model.translate(lines)
+    output = model.translate(lines, threads=1)
     return time.process_time() - start, output
+
+
+def time_singly(model: torchsmt.Model, lines: Sequence[str]) -> tuple[float, list[str]]:
+    runs = [time_ours(model, [line]) for line in lines]
+    return sum(seconds for seconds, _ in runs), [output for _, (output,) in runs]
+
+
+def time_two_threads(model: torchsmt.Model, lines: Sequence[str]) -> tuple[float, list[str]]:
+    start = time.perf_counter()
+    output = model.translate(lines, threads=2)
+    return time.perf_counter() - start, output
 
 
 def main() -> None:
@@ -66,9 +78,11 @@ def main() -> None:
     torch.set_num_threads(1)
     lines = list(read_lines(options.input))
     model = torchsmt.load(options.ini, parse_assignments(options.set))
-    model.translate(lines[:10])  # loads the kernels
+    model.translate(lines[:50])  # loads the kernels
     decoders: dict[str, Callable[[], tuple[float, list[str]]]] = {
-        "torchsmt": partial(time_ours, model, lines)
+        "torchsmt": partial(time_ours, model, lines),
+        "torchsmt, two threads": partial(time_two_threads, model, lines),
+        "torchsmt, a sentence a call": partial(time_singly, model, lines),
     }
     for name, binary in (("Moses", options.moses), ("Moses2", options.moses2)):
         if binary:
@@ -81,7 +95,7 @@ def main() -> None:
     for name, (_, output) in turns[0].items():
         row = {
             "decoder": name,
-            "CPU seconds": seconds[name],
+            "seconds": seconds[name],
             "ratio": seconds[name] / seconds["torchsmt"],
         }
         if best:
