@@ -216,6 +216,9 @@ def _group_by_segment(segment: Array, count: Integer) -> tuple[Array, Array]:
     one spare entry, as `offsets[s + 1]` first serves as the place to write segment s's next item.
     """
     offsets = np.zeros(count + 2, np.int64)
+    if count == 1:
+        offsets[1:] = len(segment)
+        return np.arange(len(segment)), offsets
     for segment_id in segment:
         offsets[segment_id + 2] += 1
     for segment_id in range(count):
