@@ -86,12 +86,16 @@ class Scratch:
 
     def spill(self, function: Callable[..., Bundle], tasks: Tasks) -> list[Spill]:
         """Returns the results of `map` as files, unless there is only one and it is made here."""
+        return list(self.spills(function, tasks))
+
+    def spills(self, function: Callable[..., Bundle], tasks: Tasks) -> Iterator[Spill]:
+        """Yields what `spill` returns. A file that is read and deleted soon need not reach disk."""
         has_several, tasks = peek_several(tasks)
         on_disk = self.folder is not None and (has_several or self.workers.scheduler)
         spilling_tasks = (
             (function, arguments, self._new_path() if on_disk else None) for arguments in tasks
         )
-        return list(self.map(_run_and_spill, spilling_tasks))
+        return self.map(_run_and_spill, spilling_tasks)
 
     def ranges(self, spills: Sequence[Spill], expansion: float) -> list[slice]:
         """Returns a range of buckets for each reduce task.

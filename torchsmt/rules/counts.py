@@ -130,10 +130,10 @@ def score_rules(
         )
         for number, buckets in enumerate(rule_ranges)
     )
-    kept = scratch.spill(_score_and_prune, ((task,) for task in tasks))
+    kept = scratch.spills(_score_and_prune, ((task,) for task in tasks))
+    columns = scratch.join(drained(kept)).columns()
     for spill in (*spills, *requests, *replies):
         spill.discard()
-    columns = scratch.join(drained(kept)).columns()
     log.info("%s of %s rules kept", f"{len(columns['path']):,}", f"{totals.distinct_rules:,}")
     return columns
 
