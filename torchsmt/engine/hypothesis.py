@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from torchsmt.text.draft import Draft, Origin
 
@@ -48,10 +49,13 @@ def steps_of(draft: Draft) -> tuple[Step, ...]:
     for rule, (source, target) in enumerate(zip(read, written, strict=True)):
         silent = Origin.COPIED if rule in draft.dropped else Origin.RULE
         origin = draft.words[target[0]].origin if target else silent
-        parent = draft.rule_parents[rule]
-        above = parent if parent >= 0 else None
-        steps.append(Step(tuple(source), tuple(target), origin.name.lower(), above))
+        steps.append(_step(tuple(source), tuple(target), origin, draft.rule_parents[rule]))
     return tuple(steps)
+
+
+@lru_cache(maxsize=1 << 14)  # the same few recur in all sentences
+def _step(source: tuple[int, ...], target: tuple[int, ...], origin: Origin, parent: int) -> Step:
+    return Step(source, target, origin.name.lower(), parent if parent >= 0 else None)
 
 
 def concatenate(parts: Sequence[Hypothesis], text: str) -> Hypothesis:

@@ -1,7 +1,9 @@
 """From a user's text to hypotheses, in this process."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
+from itertools import chain
 from typing import NamedTuple
 
 from torchsmt.corpus.segments import Segment
@@ -12,10 +14,12 @@ from torchsmt.engine.preparation import Pipelines, Prepared, PreparedLine, prepa
 from torchsmt.engine.request import Request
 from torchsmt.errors import InputError
 from torchsmt.ops.backend import job_of
+from torchsmt.ops.ragged import length_batches
+from torchsmt.progress import map_batches
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.abilities import Delegated, Delegates
 from torchsmt.systems.contract import System
-from torchsmt.systems.decoding import decode, rerankers
+from torchsmt.systems.decoding import batch_words, decode, rerankers
 from torchsmt.text.glossary import Glossary
 from torchsmt.text.languages import base_language
 from torchsmt.text.meaning import NegationCheck, left_out
@@ -106,6 +110,23 @@ class _Search:
     threads: int
 
     def run(self, sentences: Sequence[Prepared]) -> list[Translated]:
+        """Where the search is all the heavy work, a thread also writes its own batch's text, while
+        the others search."""
+        system = self.system
+        is_plain = system.parser is None and not isinstance(system, Delegates)
+        if self.threads == 1 or system.device.type != "cpu" or not is_plain:
+            return self._translate(sentences)
+
+        def translate_batch(places: list[int]) -> Iterator[tuple[int, Translated]]:
+            batch = [sentences[place] for place in places]
+            return zip(places, replace(self, threads=1)._translate(batch), strict=True)
+
+        lengths = [len(prepared.sentence) for prepared in sentences]
+        batches = list(length_batches(lengths, batch_words(system)))
+        results = dict(chain(*map_batches(translate_batch, batches, "decoding", self.threads)))
+        return [results[place] for place in range(len(sentences))]
+
+    def _translate(self, sentences: Sequence[Prepared]) -> list[Translated]:
         """Rules may translate through numbers and placeholders. Where the best translation then
         loses or invents one, the sentence is searched again with all of them forced."""
         wanted = [
@@ -114,6 +135,7 @@ class _Search:
         versions = _Versions(sentences, self.pipelines)
         if self.system.device.type != "cpu":
             self._search_ahead(versions, wanted)
+        names_of = cache(lambda author: author.scorer.names)
         results = {}
         while wanted:
             again = []
@@ -121,7 +143,9 @@ class _Search:
                 prepared = versions.prepared(version)
                 accounts = [self._account(prepared, scored) for scored in drafts]
                 if accounts[0].is_faithful or version.is_forced or not prepared.passage.kinds:
-                    results[version.place] = self._finish(prepared, author, drafts, accounts)
+                    results[version.place] = self._finish(
+                        prepared, author.name, names_of(author), drafts, accounts
+                    )
                 else:
                     again.append(version._replace(is_forced=True))
             wanted = again
@@ -195,16 +219,16 @@ class _Search:
     def _finish(
         self,
         prepared: Prepared,
-        author: System,
+        system: str,
+        names: list[str],
         drafts: Sequence[Scored],
         accounts: Sequence[Account],
     ) -> Translated:
         """The best draft is repaired if need be. A runner-up that loses a span is left out."""
-        names = author.scorer.names
         hypotheses: dict[tuple[str, ...], Hypothesis] = {}
         for scored, account in zip(drafts, accounts, strict=True):
             if not (hypotheses and account.lost):
-                hypothesis = self._write(prepared, author.name, names, scored, account)
+                hypothesis = self._write(prepared, system, names, scored, account)
                 hypotheses.setdefault(hypothesis.tokens, hypothesis)
         return Translated(prepared, list(hypotheses.values()), drafts[0])
 

@@ -14,7 +14,7 @@ from torchsmt.ops.hashing import SCRAMBLE, KeyIndex, find_slots
 from torchsmt.ops.ragged import Ranges, positions
 
 _BLOCK = 2048  # rows that the kernel reads side by side
-_MEMO_BITS = 15  # the kernel remembers up to 2**_MEMO_BITS recent queries
+_MEMO_BITS = 13  # the kernel remembers up to 2**_MEMO_BITS recent queries
 _POSITIONS = 32  # whose numbers of rows the torch form asks the device for at once
 _STATE_FACTOR = ((SCRAMBLE << 32) + 2**63) % 2**64 - 2**63  # scrambles the upper half of a key
 

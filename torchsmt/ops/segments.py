@@ -335,7 +335,8 @@ def top_sums_kernel(
         row_best[row] = base[row] + values[start[row]]
         sums_per_segment[segment[row]] += length[row]
     pool = np.empty(sums_per_segment.max() + 1, base.dtype)
-    rows = np.empty(np.minimum(sums_per_segment, k).sum(), np.int64)
+    pool_rows, pool_columns = np.empty((2, len(pool)), np.int64)
+    rows = np.empty(np.minimum(sums_per_segment, k).sum() + 1, np.int64)  # and one spare
     columns = np.empty_like(rows)
     filled = 0
     for segment_id in range(count):
@@ -359,20 +360,19 @@ def top_sums_kernel(
             live_count += row_best[row] >= floor
         # Pool the sums that reach the floor to find the exact cutoff, then list those that pass.
         for row in segment_rows[:live_count]:
-            for column in range(start[row], start[row] + length[row]):
-                pool[size] = base[row] + values[column]
+            row_base = base[row]
+            for column in range(np.uint64(start[row]), np.uint64(start[row] + length[row])):
+                pool[size] = row_base + values[column]
                 if pool[size] < floor:
                     break
+                pool_rows[size] = row
+                pool_columns[size] = column
                 size += 1
-        cutoff, ties_left = _cutoff(pool, size, k, floor)
-        for row in segment_rows[:live_count]:
-            for column in range(start[row], start[row] + length[row]):
-                total = base[row] + values[column]
-                if not (total > cutoff or (total == cutoff > -np.inf and ties_left > 0)):
-                    break
-                ties_left -= total == cutoff
-                if filled < len(rows):
-                    rows[filled] = row
-                    columns[filled] = column
-                    filled += 1
+        cutoff, ties_left = _cutoff(pool[:size].copy() if size >= k else pool, size, k, floor)
+        for place in range(size):
+            is_tie = (pool[place] == cutoff) & (cutoff > -np.inf) & (ties_left > 0)
+            ties_left -= is_tie
+            rows[filled] = pool_rows[place]
+            columns[filled] = pool_columns[place]
+            filled += ((pool[place] > cutoff) | is_tie) & (filled < len(rows) - 1)
     return rows[:filled], columns[:filled]

@@ -116,6 +116,13 @@ def rank(system: System, nbest: NBest, n: int) -> NBest:
     return nbest.changed(score=score).select(best)
 
 
+def batch_words(system: System) -> int:
+    """The most words that the system searches at once."""
+    if system.batch_words or system.device.type == "cpu":
+        return system.batch_words or system.traits.batch_words
+    return affordable_words(system.device, system.traits.bytes_per_word)
+
+
 def _in_batches(
     system: System,
     work: Callable[[Sequence[Sentence]], T],
@@ -125,13 +132,12 @@ def _in_batches(
     """The result of each batch of like length, with the places of its sentences."""
     sentences = with_trees(system, sentences, threads)
     device = system.device
-    is_cpu = device.type == "cpu"
-    traits = system.traits
-    words = traits.batch_words if is_cpu else affordable_words(device, traits.bytes_per_word)
-    words = system.batch_words or words
+    lengths = list(map(len, sentences))
 
     @torch.no_grad()
     def run(places: list[int]) -> tuple[T, list[int]]:
         return work([sentences[place] for place in places]), places
 
-    return run_batches(run, list(map(len, sentences)), words, device, "decoding", threads, is_cpu)
+    return run_batches(
+        run, lengths, batch_words(system), device, "decoding", threads, device.type == "cpu"
+    )

@@ -133,15 +133,15 @@ def _moves_from(
     search: Search, nodes: Array, first: int, last: int, covered: int
 ) -> tuple[Array, ...]:
     """Returns the columns of `legal_moves` for the hypotheses `first:last`."""
-    options = search.options
+    leaving_score = search.options.leaving_score
     spans = search.spans
     widths = np.empty(last - first, np.int64)
-    leaving = np.zeros((last - first, options.leaving_score.shape[1]), np.float32)
+    leaving = np.zeros((last - first, leaving_score.shape[1]), np.float32)
     for parent in range(last - first):
         widths[parent] = covered - nodes[COVERED, first + parent]
         option = nodes[OPTION, first + parent]
         for orientation in range(leaving.shape[1] if option >= 0 else 0):
-            leaving[parent, orientation] = options.leaving_score[option, orientation]
+            leaving[parent, orientation] = leaving_score[option, orientation]
     return moves_kernel(
         nodes[SENTENCE][first:last],
         widths,
