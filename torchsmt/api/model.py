@@ -44,7 +44,7 @@ class Model(nn.Module):
         threads: int = 1,
     ) -> list[str]:
         """One translation for each sentence. `glossary` maps terms to the translations they get."""
-        request = Request(system, 1, glossary, pretokenized)
+        request = Request(system, 1, glossary, pretokenized, explains=False)
         return [best.text for best, *_ in translate(self.engine, sentences, request, threads)]
 
     def nbest(

@@ -12,6 +12,7 @@ class Request:
     n: int = 1  # hypotheses for each sentence, at most
     glossary: Mapping[str, str] | None = None
     pretokenized: bool = False
+    explains: bool = True  # if not, a hypothesis may lack its features, links, steps and notes
 
     def __post_init__(self) -> None:
         if self.n < 1:

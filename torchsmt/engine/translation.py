@@ -20,9 +20,11 @@ from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.abilities import Delegated, Delegates
 from torchsmt.systems.contract import System
 from torchsmt.systems.decoding import batch_words, decode, rerankers
+from torchsmt.text.draft import Draft
 from torchsmt.text.glossary import Glossary
 from torchsmt.text.languages import base_language
 from torchsmt.text.meaning import NegationCheck, left_out
+from torchsmt.text.passage import Passage
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.protection import Account, account_for, restore_protected
 from torchsmt.text.recasing import Style
@@ -63,7 +65,7 @@ def translate_sentences(
     lines = prepare(segments, pipelines, Glossary((request.glossary or {}).items(), *pipelines))
     sentences = [sentence for line in lines for sentence in line.sentences]
     negation = NegationCheck.between(*map(base_language, engine.settings.languages))
-    search = _Search(system, pipelines, negation, request.n, threads)
+    search = _Search(system, pipelines, negation, request.n, request.explains, threads)
     with job_of(sum(len(prepared.sentence) for prepared in sentences)):
         results = iter(search.run(sentences))
     return [(line, [next(results) for _ in line.sentences]) for line in lines]
@@ -107,6 +109,7 @@ class _Search:
     pipelines: Pipelines
     negation: NegationCheck
     n: int
+    explains: bool
     threads: int
 
     def run(self, sentences: Sequence[Prepared]) -> list[Translated]:
@@ -241,15 +244,20 @@ class _Search:
         )
         return Translated(prepared, [hypothesis], None)
 
+    def _missing(self, draft: Draft, passage: Passage) -> set[int]:
+        """The places of the negations and the content words that were not translated."""
+        missing = set(self.negation.lost(draft, passage))
+        if guesser := self.pipelines[0].guesser:
+            missing.update(left_out(draft, passage, guesser.is_content))
+        return missing
+
     def _write(
         self, prepared: Prepared, system: str, names: list[str], scored: Scored, account: Account
     ) -> Hypothesis:
         source, target = self.pipelines
         passage = prepared.passage
         draft = scored.draft
-        missing = set(self.negation.lost(draft, passage))
-        if source.guesser:
-            missing.update(left_out(draft, passage, source.guesser.is_content))
+        missing = self._missing(draft, passage) if self.explains else set()
         if passage.style is Style.TITLE and not target.keeps_titles_of(source):
             passage = replace(passage, style=Style.PLAIN)
         if account.matched or not account.is_faithful:
@@ -257,6 +265,9 @@ class _Search:
         if source.settings.unknown != "copy":
             treat_unknown(draft, passage, source.settings.unknown == "drop")
         text = write_sentence(draft, passage, target)
+        tokens = tuple([word.token for word in draft.words])
+        if not self.explains:
+            return Hypothesis(text, system, scored.score, {}, (), tokens, (), ())
         repairs = [f"put back {passage.typed[place]}" for place in account.lost]
         repairs += [f"left out {word.token}, which the source lacks" for word in account.invented]
         repairs += [f"did not translate {passage.typed[place]}" for place in sorted(missing)]
@@ -266,7 +277,7 @@ class _Search:
             score=scored.score,
             features=dict(zip(names, scored.features, strict=True)),
             source_tokens=tuple(passage.typed),
-            tokens=tuple([word.token for word in draft.words]),
+            tokens=tokens,
             links=links_of(draft),
             derivation=steps_of(draft),
             notes=(*scored.notes, *repairs),
