@@ -8,6 +8,7 @@ import sys
 import traceback
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 
@@ -16,6 +17,8 @@ from tests.stand_in import DEVICE, StandIn
 from tests.toy import lines_of
 from torchsmt.features.joint import JointModel
 from torchsmt.ops import backend
+from torchsmt.ops.automaton import BackoffAutomaton
+from torchsmt.ops.hashing import KeyIndex
 from torchsmt.systems.registry import SYSTEMS
 
 TUNERS = "mert", "powell", "risk", "pro", "mira", "forest"
@@ -63,6 +66,17 @@ def batches(folder, share=None, **settings):
     return {"output": output, "waits": counts.waits.total()}
 
 
+def without_tables(folder):
+    model = placed(folder)
+    with (
+        patch.object(KeyIndex, "place_windows", side_effect=torch.OutOfMemoryError),
+        StandIn(),
+    ):
+        output = model.translate(lines_of(folder / "test.src")[:1], system="phrase")
+    automata = [m for m in model.system("phrase").modules() if isinstance(m, BackoffAutomaton)]
+    return {"output": output, "has tables": automata[0].chain_state is not None}
+
+
 def on_device():
     with StandIn():
         return torch.zeros(2, device=DEVICE)
@@ -80,6 +94,7 @@ def main():
         "one batch": batches,
         "small batches": partial(batches, batch_words=100),
         "little memory": partial(batches, share=0.6),
+        "no room for tables": without_tables,
         "no memory": partial(batches, share=0.0001),
         "float64": lambda _: on_device().double(),
         "mixed": lambda _: on_device() + torch.zeros(2),

@@ -155,6 +155,8 @@ def _check_placement(name, tensors, keywords):
     if on_host and name not in ("copy_", "_to_copy") and not name.endswith("_like"):
         if not name.startswith("new_"):
             raise DeviceError(f"{name} got tensors on both the host and the device.")
+    if name == "take":
+        raise DeviceError("MPS has no take.")
     if keywords.get("generator") is not None:
         raise DeviceError(f"{name} got a generator of the host.")
 

@@ -53,6 +53,12 @@ def test_smaller_batches_give_the_same(result_of, check):
     assert result["waits"] > 1.5 * whole["waits"]
 
 
+def test_a_device_without_room_for_the_optional_tables_does_without(result_of):
+    result = result_of("no room for tables")
+    assert isinstance(result, dict), result
+    assert result == {"output": result_of("one batch")["output"][:1], "has tables": False}
+
+
 def test_a_sentence_that_does_not_fit_is_an_error(result_of):
     assert "InputError: standin:0 has too little free memory" in result_of("no memory")
 
@@ -87,5 +93,5 @@ def test_the_compiled_step_is_one_graph_and_changes_nothing(toy_folder, monkeypa
         expected = torchsmt.load(toy_folder).nbest(lines, 3, system="phrase")
         assert not graphs
         compiled = torchsmt.load(toy_folder, {"compile": True}).nbest(lines, 3, system="phrase")
-    assert graphs
+    assert len(graphs) == 1
     assert compiled == expected

@@ -51,6 +51,10 @@ def test_a_language_model_is_the_same_in_blocks(tmp_path, monkeypatch, min_count
     assert estimate(text, 9, settings).to_bundle().digest() == whole.to_bundle().digest()
 
 
+def test_rows_without_columns_need_no_file(tmp_path):
+    assert Workspace(2, tmp_path).map(torch.clone, torch.zeros(5, 0)).shape == (5, 0)
+
+
 def test_a_folder_that_cannot_be_written_is_named(tmp_path):
     with pytest.raises(InputError, match=r"Cannot write in .*absent"):
         Workspace(2, tmp_path / "absent").full(5, 0, torch.int64)

@@ -1,5 +1,6 @@
 """What every system promises, and the guards of the GPU path."""
 
+import math
 import sys
 from dataclasses import replace
 
@@ -87,6 +88,22 @@ def test_a_sentence_that_wants_only_its_best_changes_no_list(toy_model, lines, s
     del expected[1 : int((whole.sentence == 0).sum())]
     assert len(mixed) < len(whole)
     assert mixed.score.tolist() == pytest.approx(expected, abs=1e-4)
+
+
+class BansZork(LocalFeature):
+    def forward(self, edges):
+        is_banned = torch.tensor(["zork" in sentence.tokens for sentence in edges.sentences])
+        return torch.where(is_banned[edges["sentence"]], -math.inf, 0.0)[:, None]
+
+
+def test_a_sentence_that_a_feature_bans_gets_no_other_translation(toy_model, system):
+    if system in ("hybrid", "combined"):
+        pytest.skip("Its members search.")
+    scorer = toy_model.system(system).scorer
+    scorer.add("ban", BansZork())
+    scorer.set_weights({"ban": 1.0})
+    with pytest.raises(ValueError, match="-inf to every translation"):
+        toy_model.translate(["la zork vidu .", "la kano vidu ."], system=system, pretokenized=True)
 
 
 def test_a_translation_depends_on_neither_batch_nor_threads(toy_model, lines, system):

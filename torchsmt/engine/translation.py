@@ -16,6 +16,7 @@ from torchsmt.errors import InputError
 from torchsmt.ops.backend import job_of
 from torchsmt.ops.ragged import length_batches
 from torchsmt.progress import map_batches
+from torchsmt.search.forest import NO_DERIVATION
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.abilities import Delegated, Delegates
 from torchsmt.systems.contract import System
@@ -125,7 +126,7 @@ class _Search:
             return zip(places, replace(self, threads=1)._translate(batch), strict=True)
 
         lengths = [len(prepared.sentence) for prepared in sentences]
-        batches = list(length_batches(lengths, batch_words(system)))
+        batches = _staggered(list(length_batches(lengths, batch_words(system))), self.threads)
         results = dict(chain(*map_batches(translate_batch, batches, "decoding", self.threads)))
         return [results[place] for place in range(len(sentences))]
 
@@ -201,6 +202,8 @@ class _Search:
             own = [prepared[place] for place in delegated.places]
             for place, scored in drafts_of(delegated.nbest, own, self.pipelines):
                 found[place].drafts.append(scored)
+            if not all(drafts for _, drafts in found):
+                raise ValueError(NO_DERIVATION)
             versions.found.update(zip((new[p] for p in delegated.places), found, strict=True))
         return [versions.found[request] for request in requests]
 
@@ -282,6 +285,22 @@ class _Search:
             derivation=steps_of(draft),
             notes=(*scored.notes, *repairs),
         )
+
+
+def _staggered(batches: list[list[int]], threads: int) -> list[list[int]]:
+    """Gives each thread a first batch of another size, and puts what is cut off last.
+
+    Threads that ran in step would all want the interpreter's lock at the same time.
+    """
+    if len(batches) <= threads:
+        return batches
+    first = []
+    last = []
+    for number, batch in enumerate(batches[:threads], 1):
+        cut = len(batch) * number // threads
+        first.append(batch[:cut])
+        last.append(batch[cut:])
+    return [batch for batch in (*first, *batches[threads:], *last) if batch]
 
 
 def _default_author(system: System) -> System:

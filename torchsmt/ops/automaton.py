@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsmt.ops.backend import Array, call, is_small_job, kernel, use_kernel
+from torchsmt.ops.devices import is_out_of_memory
 from torchsmt.ops.hashing import SCRAMBLE, KeyIndex, find_slots
 from torchsmt.ops.ragged import Ranges, positions
 
@@ -55,6 +56,7 @@ class BackoffAutomaton(nn.Module):
         super().__init__()
         self.arcs = arcs
         self.depth = depth
+        self._wants_tables = True
         self.register_buffer("arc_score", arc_score)
         self.register_buffer("arc_state", arc_state)
         self.register_buffer("backoff_score", backoff_score)
@@ -80,7 +82,7 @@ class BackoffAutomaton(nn.Module):
             rows = words.values.long(), words.start.long(), words.length.long()
             score, state = call(walk, self.arrays(), memo, state, *rows)
             return score, state
-        if self.chain_state is None and not is_small_job():
+        if self._wants_tables and not is_small_job():
             self._build_tables()
         if words.longest is None:
             return self._read_shortest_first(state, words)
@@ -110,16 +112,21 @@ class BackoffAutomaton(nn.Module):
         return score.scatter(0, order, score), state.scatter(0, order, state)
 
     def _build_tables(self) -> None:
-        """They only save the torch form time."""
-        self.arcs.place_windows()
-        every_state = positions(self.backoff_state)
-        self.chain_state, self.chain_score = self._chains(every_state)
+        """They only save the torch form time, so a device without room for them does without."""
+        self._wants_tables = False
+        try:
+            self.arcs.place_windows()
+            self.chain_state, self.chain_score = self._chains(positions(self.backoff_state))
+        except RuntimeError as error:
+            if not is_out_of_memory(error):
+                raise
 
     def _read_word(self, state: Tensor, scrambled_word: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the score of one word in each row, and the state after it."""
-        is_compiled = self.compiles and self.chain_state is not None
-        step = _compiled_step() if is_compiled else BackoffAutomaton._step
-        return step(self, state, scrambled_word)
+        if self.compiles and self.chain_state is not None and len(state) > 1:
+            # A view, another type or a single row would each be compiled anew.
+            return _compiled_step()(self, state.long().clone(), scrambled_word.clone())
+        return self._step(state, scrambled_word)
 
     def _step(self, state: Tensor, scrambled_word: Tensor) -> tuple[Tensor, Tensor]:
         """Looks each word up at once in all the states that its row may back off to."""

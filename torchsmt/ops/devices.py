@@ -15,6 +15,8 @@ T = TypeVar("T")
 
 _ASSUMED_BYTES = 4 << 30  # of a device that cannot be asked
 _SHARE = 0.8  # of the free memory, since an allocator wastes some
+# MPS and CUDA's libraries raise no class of their own.
+_SIGNS_OF_NO_MEMORY = "out of memory", "Invalid buffer size", "STATUS_ALLOC_FAILED"
 
 
 def precise(values: Tensor, device: torch.device | None = None) -> Tensor:
@@ -89,7 +91,12 @@ def _within_memory(work: Callable[[list[int]], T], batch: list[int]) -> tuple[T]
     """Returns None if memory ran out. By then the failed attempt's tensors are free."""
     try:
         return (work(batch),)
-    except RuntimeError as error:  # MPS has no class of its own for this
-        if isinstance(error, torch.OutOfMemoryError) or "out of memory" in str(error):
+    except RuntimeError as error:
+        if is_out_of_memory(error):
             return None
         raise
+
+
+def is_out_of_memory(error: RuntimeError) -> bool:
+    is_told = any(sign in str(error) for sign in _SIGNS_OF_NO_MEMORY)
+    return is_told or isinstance(error, torch.OutOfMemoryError)

@@ -98,10 +98,14 @@ class Workspace:
 
     def _mapped(self, blocks: Iterable[Tensor]) -> Tensor:
         """The file has no name, and goes when the tensor does."""
+        rows = 0
         try:
             with tempfile.TemporaryFile(dir=self.folder) as file:
                 for block in blocks:
                     file.write(block.contiguous().numpy().data)
+                    rows += len(block)
+                if not file.tell():  # as when the rows have no columns
+                    return block.new_empty((rows, *block.shape[1:]))
                 file.flush()
                 content = mmap.mmap(file.fileno(), 0)
         except OSError as error:

@@ -28,7 +28,7 @@ from torchsmt.ops.segments import (
     top_sums,
 )
 from torchsmt.search import cube_kernel
-from torchsmt.search.forest import Forest
+from torchsmt.search.forest import NO_DERIVATION, Forest
 from torchsmt.text.vocabulary import EOS
 
 CONTEXT_FREE_DISCOUNT = 0.8  # words are likelier in their context than an estimate without it says
@@ -110,8 +110,10 @@ def intersect(
     search = _Search(forest, scores, group, reader, beam, lifeline)
     is_fused = use_kernel(scores) and scores.dtype == torch.float32
     item_edges = search.run_fused() if is_fused else search.run()
-    # Item 0 stands for the absent tail, so item i becomes node i - 1.
     chart = search.chart
+    if not bool(chart.count[forest.roots].all()):
+        raise ValueError(NO_DERIVATION)
+    # Item 0 stands for the absent tail, so item i becomes node i - 1.
     item_to_node = chart.items.node[1 : chart.filled]
     items = Forest(
         node_level=forest.node_level[item_to_node],

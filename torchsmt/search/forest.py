@@ -15,6 +15,8 @@ from torchsmt.ops.ragged import Ragged, offsets_of, positions, where
 from torchsmt.ops.segments import segment_max, segment_sum, segment_top_k, stable_sort
 from torchsmt.search.semirings import VITERBI, Semiring
 
+NO_DERIVATION = "A feature gave NaN or -inf to every translation of a sentence."
+
 
 @dataclass(frozen=True)
 class Forest:
@@ -65,7 +67,7 @@ class Forest:
             node_to_sentence=node_to_sentence[new_to_old],
             roots=old_to_new[roots],
             head=head,
-            tails=old_to_new.take(tails.index_select(0, edge_order)),
+            tails=old_to_new[tails.index_select(0, edge_order)],
             words=words.select(edge_order),
             features=features.index_select(0, edge_order),
             label=edge_order,

@@ -21,7 +21,7 @@ from torchsmt.ops.backend import Array, call, kernel, use_kernel
 from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
 from torchsmt.ops.records import Records, take
 from torchsmt.ops.segments import segment_argmax, segment_max, segment_top_k
-from torchsmt.search.forest import Forest
+from torchsmt.search.forest import NO_DERIVATION, Forest
 
 _CHUNK = 1_500_000  # arcs that the torch form expands at once
 
@@ -177,6 +177,8 @@ def parse(lattices: Lattices, arcs: DependencyArcs, root_scores: Tensor) -> Pars
     goal = (lattices.levels.lengths - 1)[lattices.edge_to_lattice]  # [edge]
     tree_score = left[:, 0] + root_scores + right[all_edges, goal]  # [edge], as the root
     roots = segment_top_k(tree_score, lattices.edge_to_lattice, len(lattices.levels), 1)
+    if len(roots) < len(lattices.levels):
+        raise ValueError(NO_DERIVATION)
     edge, head_edge = _backtrace(lattices, arcs, charts, under_arc, roots, goal[roots])
 
     edge, path_order = edge.sort()

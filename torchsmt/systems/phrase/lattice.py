@@ -15,7 +15,7 @@ from torchsmt.features.loglinear import LogLinear, weighted_sum
 from torchsmt.ops.ragged import Ragged, expand_ranges, offsets_of, positions, where
 from torchsmt.ops.records import Records, take
 from torchsmt.ops.segments import segment_sum
-from torchsmt.search.forest import Forest
+from torchsmt.search.forest import NO_DERIVATION, Forest
 from torchsmt.search.kbest import k_best
 from torchsmt.search.nbest import Candidates, NBest
 
@@ -91,7 +91,7 @@ class SearchGraph:
         sentence_count = len(self.lengths)
         goals = where(nodes.covered == self.lengths[nodes.sentence])
         if len(goals) != sentence_count:
-            raise ValueError("A feature gave NaN or -inf to every translation of a sentence.")
+            raise ValueError(NO_DERIVATION)
         every_edge = positions(edges.head)
         opens_sentence = edges.tail < sentence_count  # a forest has no empty hypotheses
         forest = Forest(
