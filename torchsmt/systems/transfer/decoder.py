@@ -14,8 +14,8 @@ from torchsmt.ops.groups import marked, members_of, places_in
 from torchsmt.ops.hashing import distinct_rows, pair_key, recombine
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.ops.records import Records
-from torchsmt.ops.segments import segment_max, segment_top_k
-from torchsmt.search.forest import NO_DERIVATION, Forest
+from torchsmt.ops.segments import segment_top_k
+from torchsmt.search.forest import Forest
 from torchsmt.syntax.graphs import Graphs
 from torchsmt.systems.transfer.graph_model import GraphModel
 from torchsmt.systems.transfer.options import Options, RelationFrom
@@ -85,9 +85,6 @@ class GraphDecoder:
         """
         graphs = self.graphs
         estimate, regret = self._estimates(local, weight)
-        best = segment_max(estimate, self.options.root, len(graphs.depth))  # [node]
-        if not bool((best[graphs.roots] > -math.inf).all()):
-            raise ValueError(NO_DERIVATION)
         close = _CLOSE * weight.abs()
         menus, is_cut = self._shortlists(regret, options or len(local), close)
         zero = torch.zeros_like(graphs.roots)

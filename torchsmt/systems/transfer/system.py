@@ -51,6 +51,8 @@ MOVEMENTS = "Movements"
 
 _LOSING_KEPT_WORD = 10  # its price in the search, in the unit of margins
 
+_BAN = 1e4  # stands for an infinite value of an added feature
+
 
 class Derived(NamedTuple):
     """What the notes of hypotheses are made from."""
@@ -230,7 +232,9 @@ class TransferSystem(System):
         rows = where(is_of_rule)
         edges = edges.select(rows, source=edges["some_source"].select(rows))
         values = {name: feature(edges) for name, feature in added.items()}
-        return vectors.index_add(0, rows, scorer.assemble(values, len(rows)))
+        # Every node needs a wording, so a ban is only a high price until the lists are reranked.
+        steering = scorer.assemble(values, len(rows)).nan_to_num(-_BAN, _BAN, -_BAN)
+        return vectors.index_add(0, rows, steering)
 
     def _order_vectors(self, order: Tensor) -> Tensor:
         no_wording = order.new_zeros((len(order), 3))
