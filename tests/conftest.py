@@ -12,6 +12,7 @@ from tests.toy import MANUALS_CODE, write, write_corpus
 from torchsmt.cli.main import main
 from torchsmt.ops import backend
 from torchsmt.ops.backend import torch_forms
+from torchsmt.systems.combined.settings import CombinedSettings
 from torchsmt.systems.registry import SYSTEMS
 
 settings.register_profile("quick", derandomize=True, max_examples=150, deadline=None, database=None)
@@ -72,6 +73,8 @@ def train_toy_model(toy_files):
             "syntax.parser.hidden": 32,
             "combined.search.nbest": 10,
             "feature.joint": {"hidden": 32, "epochs": 10},
+            "combined.features": f"{CombinedSettings.features},JointModel,EncoderDecoder",
+            "network": {"width": 32, "epochs": 12, "learning_rate": 0.02, "precision": "float32"},
             "feature.encoder_decoder": {"hidden": 48, "epochs": 40, "learning_rate": 0.01},
         },
     )

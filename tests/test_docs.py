@@ -8,7 +8,7 @@ import sys
 import tomllib
 from pathlib import Path
 
-from tests.toy import SCORING_SYSTEMS, lines_of, write
+from tests.toy import SHIPPED_SYSTEMS, lines_of, write
 from torchsmt.engine.settings import default_values
 
 ROOT = Path(__file__).parents[1]
@@ -46,14 +46,14 @@ def test_the_readmes_commands_run(toy_files, tmp_path):
         encoding="utf-8",
     )
     assert re.search("^A dog ", printed, re.M)
-    assert all(re.search(f"^  {system} +A dog ", printed, re.M) for system in SCORING_SYSTEMS)
+    assert all(re.search(f"^  {system} +A dog ", printed, re.M) for system in SHIPPED_SYSTEMS)
     assert float(re.search(r"^BLEU = (\S+)", printed, re.M)[1]) > 70
     assert "Runners-up" in (tmp_path / "why.html").read_text(encoding="utf-8")
 
 
 def test_the_readmes_python_runs():
     exec(*re.findall(r"```python\n(.*?)```", README, re.S), names := {})
-    assert list(names["model"].systems) == SCORING_SYSTEMS
+    assert list(names["model"].systems) == SHIPPED_SYSTEMS
 
 
 def test_links_lead_somewhere():

@@ -32,6 +32,7 @@ MEMBERS = {
     Page: "html save _repr_html_",
     features.LocalFeature: "forward",
     features.StatefulFeature: "start forward finish estimate",
+    features.RecurrentFeature: "start forward finish estimate key",
     features.GlobalFeature: "forward",
     features.Edges: "target __getitem__",
     systems: "nbest_of scorer_of",

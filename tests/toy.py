@@ -12,6 +12,7 @@ NOUNS = {"kano": "dog", "mira": "cat", "tulo": "bird", "besta": "horse", "√±and√
 ADJECTIVES = {"rox": "red", "gran": "big", "pik": "small", "vel": "old"}
 VERBS = {"vidu": "sees", "sekvu": "follows", "amu": "likes"}
 SCORING_SYSTEMS = [name for name in SYSTEMS if name != "hybrid"]  # that have weights to tune
+SHIPPED_SYSTEMS = [name for name in SCORING_SYSTEMS if name != "neural"]
 
 # The examples of a system and a metric of the user's.
 MANUALS_CODE = re.findall(

@@ -46,7 +46,7 @@ class Counter(TorchDispatchMode):
 
 def same(lists, others):
     """Exactly, but for the rounding of the neural features."""
-    if lists[0][0].system != "combined":
+    if lists[0][0].system not in ("combined", "neural"):
         return lists == others
     first, second = ([h for own in both for h in own] for both in (lists, others))
     return [h.text for h in first] == [h.text for h in second] and [
@@ -191,7 +191,8 @@ def test_a_users_feature_steers_the_output(toy_model, lines, system, feature, va
     for scorer in scorers:
         scorer.add("Mine", feature())
     totals = []
-    for weight in (-3.0, 3.0):
+    size = 30.0 if system == "neural" else 3.0  # its scores are in nats
+    for weight in (-size, size):
         for scorer in scorers:
             scorer.set_weights({"Mine": weight})
         best = [hypotheses[0] for hypotheses in toy_model.nbest(lines, 1, system=system)]

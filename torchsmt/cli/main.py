@@ -126,11 +126,13 @@ def _train(sub: Parser) -> None:
     sub.add_argument("--dev-source", metavar="F", help="held out from training if not given")
     _files(sub, "--dev-target", "one or more references")
     sub.add_argument("--dev-corpus", metavar="F", help="like --corpus, in place of those two")
-    _files(sub, "--monolingual", "more target text for the language model")
+    _files(sub, "--monolingual", "more target text, for the language model and the network")
     sub.add_argument("--links", metavar="F", help="your own word links, as 0-based i-j")
     sub.add_argument(
         "--gold-links", metavar="F", help="1-based links of the first pairs, for psdig"
     )
+    about = "quick (the default) takes minutes; good and best add the network, and take longer"
+    sub.add_argument("--effort", choices=["quick", "good", "best"], help=about)
     sub.add_argument(
         "--systems",
         metavar="a,b",

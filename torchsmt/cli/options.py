@@ -20,6 +20,7 @@ from torchsmt.progress import log
 from torchsmt.settings import listed, parse_assignments
 
 _FLAG_TO_SETTING = {
+    "effort": "effort",
     "systems": "systems",
     "source_lang": "source_lang",
     "target_lang": "target_lang",

@@ -134,7 +134,7 @@ class Engine:
         entries = dict(self.entries)
         for name, system in self.systems.built().items():
             if name in entries:
-                features, feature_parts = store_features(system.scorer.added)
+                features, feature_parts = store_features(system.scorer.added, self.parts)
                 self.parts.update(feature_parts)
                 weights = system.scorer.named_weights()
                 entry = entries[name]
@@ -229,6 +229,7 @@ def open_engine(
 
 def _set_up_decoding(system: System, settings: Settings) -> None:
     system.batch_words = settings.batch_words
+    system.pass_settings = settings.forest_pass
     for module in system.modules():
         if isinstance(module, BackoffAutomaton):
             module.compiles = settings.compile

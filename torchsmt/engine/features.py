@@ -12,18 +12,27 @@ from typing import Any
 import torch
 
 from torchsmt.errors import InputError, unknown_name
-from torchsmt.features.contract import Feature, GlobalFeature, LocalFeature, StatefulFeature
+from torchsmt.features.contract import (
+    Feature,
+    GlobalFeature,
+    LocalFeature,
+    RecurrentFeature,
+    StatefulFeature,
+)
+from torchsmt.features.network import NetworkFeature
 from torchsmt.features.registry import BUILT_IN
 from torchsmt.imports import ClassRecord, import_path, is_import_path, users_fault
+from torchsmt.neural.network import NETWORK, Network
 from torchsmt.storage.files import Bundle
 from torchsmt.storage.manifest import FeatureEntry
+from torchsmt.storage.parts import Parts
 
 Named = Feature | type[Feature]
 Given = str | Named  # a string is a built-in feature, `file.py:Class` or `module:Class`
 Features = Iterable[Given] | Mapping[str, Given]
 
 PART_PREFIX = "feature-"
-_KINDS = LocalFeature, StatefulFeature, GlobalFeature
+_KINDS = LocalFeature, StatefulFeature, RecurrentFeature, GlobalFeature
 
 
 def is_built_in(feature: Named) -> bool:
@@ -62,14 +71,19 @@ def prototypes(named: Mapping[str, Named]) -> dict[str, Feature | None]:
     return instances
 
 
-def store_features(added: Mapping[str, Feature]) -> tuple[list[FeatureEntry], dict[str, Bundle]]:
+def store_features(
+    added: Mapping[str, Feature], held: Parts
+) -> tuple[list[FeatureEntry], dict[str, Bundle]]:
     """Their entries in a manifest, and their parts. Equal features share a part."""
     entries = []
     parts = {}
     for name, feature in added.items():
         bundle = feature.to_bundle()
         part = f"{PART_PREFIX}{bundle.digest()[:8]}"
-        parts[part] = bundle
+        if is_built_in(feature) and NETWORK in held and held[NETWORK].digest() == bundle.digest():
+            part = NETWORK
+        else:
+            parts[part] = bundle
         record = ClassRecord.of(name, type(feature))
         module = "" if is_built_in(feature) else record.module
         entries.append(FeatureEntry(name, module, record.class_name, part))
@@ -79,7 +93,7 @@ def store_features(added: Mapping[str, Feature]) -> tuple[list[FeatureEntry], di
 def restore_features(
     folder: Path,
     entries: Sequence[FeatureEntry],
-    parts: Mapping[str, Bundle],
+    parts: Parts,
     given: Mapping[str, Named],
 ) -> Iterator[tuple[str, Feature]]:
     """Each feature with its name, as it was saved. `given` is the code of the user's own."""
@@ -88,10 +102,24 @@ def restore_features(
         if entry.module:
             code = _code_of(folder, entry, entries, bundle, given)
             yield entry.name, _restore(folder, entry, code, bundle)
+        elif entry.class_name in BUILT_IN and entry.part == NETWORK:
+            yield entry.name, network_feature(entry.class_name, parts)
         elif entry.class_name in BUILT_IN:
             yield entry.name, BUILT_IN.find(entry.class_name).from_bundle(bundle)
         else:
             raise InputError(f"{folder}: {unknown_name('feature', entry.class_name, BUILT_IN)}")
+
+
+def needs_network(name: str) -> bool:
+    """Whether this built-in feature is made from the model's network."""
+    return issubclass(BUILT_IN.find(name), NetworkFeature)
+
+
+def network_feature(name: str, parts: Parts) -> Feature:
+    feature_class = BUILT_IN.find(name)
+    if not issubclass(feature_class, NetworkFeature):
+        raise InputError(f"The feature {name} cannot be made from the part '{NETWORK}'.")
+    return feature_class(parts.shared(NETWORK, Network.from_bundle))
 
 
 def _find(name: str, folder: Path) -> Any:

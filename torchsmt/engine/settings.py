@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 from torchsmt.align.settings import AlignSettings
 from torchsmt.corpus.settings import CorpusSettings
@@ -12,7 +12,9 @@ from torchsmt.features.settings import FeatureSettings
 from torchsmt.imports import Code
 from torchsmt.lm.settings import LanguageModelSettings
 from torchsmt.metrics.registry import METRICS, metric_name
+from torchsmt.neural.settings import NeuralSettings
 from torchsmt.rules.settings import PruneSettings
+from torchsmt.search.rescoring import PassSettings
 from torchsmt.settings import bounded, flatten, listed, override
 from torchsmt.syntax.settings import SyntaxSettings
 from torchsmt.systems.contract import System, SystemSettings
@@ -22,18 +24,23 @@ from torchsmt.text.spans import check_patterns
 from torchsmt.text.steps import STEPS
 from torchsmt.tune.settings import TuneSettings
 
+Effort = Literal["quick", "good", "best"]
+
 _CHANGEABLE = (
     "seed",
     "default_system",
     "compress",
     "batch_words",
     "compile",
+    "forest_pass.beam",
+    "forest_pass.candidates",
     *CHANGEABLE,
 )  # besides the keys of search and tuning
 
 
 @dataclass(frozen=True)
 class SharedSettings:
+    effort: Effort = "quick"  # fills in those keys of `engine/effort.py` that are at their defaults
     systems: str = "phrase"  # with commas between
     default_system: str = ""  # that translates when none is named; else the best on the dev set
     features: str = ""  # that every system is given: built-in ones and import paths, likewise
@@ -54,6 +61,8 @@ class SharedSettings:
     tune: TuneSettings = TuneSettings()
     syntax: SyntaxSettings = SyntaxSettings()
     feature: FeatureSettings = FeatureSettings()
+    network: NeuralSettings = NeuralSettings()
+    forest_pass: PassSettings = PassSettings()
 
 
 _SHARED = [field.name for field in dataclasses.fields(SharedSettings)]

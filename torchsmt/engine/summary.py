@@ -10,7 +10,6 @@ from torchsmt.engine.training import Trained
 from torchsmt.engine.translation import translate
 from torchsmt.engine.trials import describe
 from torchsmt.metrics.registry import metric_label
-from torchsmt.settings import listed
 from torchsmt.text.pipeline import TextPipeline
 
 _SAMPLES = 3
@@ -47,7 +46,7 @@ def _scores(trained: Trained) -> Iterator[str]:
         curve = trained.tuned[name].curve
         before = f", from {curve[0]:.2f} before tuning" if curve else ""
         yield f"{name}: dev {metric_label(engine.entries[name].dev_metric)} {score:.2f}{before}"
-    if "SparseLexical" in listed(engine.settings.features) and engine.dev_scores:
+    if "SparseLexical" in engine.settings.features_of("phrase") and engine.dev_scores:
         yield "  New text will score lower, since word weights were fitted to dev."
 
 
@@ -80,7 +79,7 @@ def _advice(trained: Trained, findings: Findings, unknown: float | None) -> Iter
         yield "Name the languages with --source-lang and --target-lang."
     if "monolingual0" not in trained.engine.checksums:
         yield "Give more text in the target language with --monolingual."
-    if "JointModel" not in settings.features:
-        features = ",".join([*listed(settings.features), "JointModel"])
-        yield f"Train with --features {features}, which takes some minutes more."
+    if settings.effort != "best":
+        effort = "good" if settings.effort == "quick" else "best"
+        yield f"Train with --effort {effort}, which takes longer and uses a neural network."
     yield "See why a sentence came out as it did with torchsmt explain."

@@ -3,7 +3,7 @@
 import copy
 import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import or_
@@ -14,11 +14,21 @@ import torch
 from torch import Tensor
 
 from torchsmt.corpus.segments import Document
+from torchsmt.corpus.settings import SIDES
 from torchsmt.engine.dev_set import DevSet
+from torchsmt.engine.effort import expected_minutes, with_effort
 from torchsmt.engine.encoding import apply_steps, encode_corpus, held_out_pairs, require_whole_words
 from torchsmt.engine.engine import TEXT_PARTS, Engine
-from torchsmt.engine.features import PART_PREFIX, Named, named_features, prototypes
+from torchsmt.engine.features import (
+    PART_PREFIX,
+    Named,
+    named_features,
+    needs_network,
+    network_feature,
+    prototypes,
+)
 from torchsmt.engine.inputs import Files, Inputs, read_inputs
+from torchsmt.engine.selection import drop_unpaid_parts
 from torchsmt.engine.settings import Settings
 from torchsmt.engine.small import takes_small_features, with_small_features
 from torchsmt.engine.trials import choose_sizes, describe, with_sizes
@@ -33,9 +43,11 @@ from torchsmt.learning.guesses import learn_guesser
 from torchsmt.learning.language_models import learn_language_model
 from torchsmt.learning.links import learn_links, learn_model1
 from torchsmt.learning.needs import Need
+from torchsmt.learning.network import learn_network
 from torchsmt.learning.parsers import SyntaxLearner
 from torchsmt.learning.resources import Resources
 from torchsmt.learning.text import SOURCE, TARGET
+from torchsmt.neural.network import NETWORK, layer_names
 from torchsmt.ops.devices import require_operations
 from torchsmt.progress import log
 from torchsmt.settings import listed
@@ -45,12 +57,15 @@ from torchsmt.storage.manifest import Manifest
 from torchsmt.storage.parts import Parts
 from torchsmt.syntax.parser.storage import PARSER
 from torchsmt.systems.abilities import AdoptsFeatures
+from torchsmt.systems.combined.system import CombinedSystem
 from torchsmt.systems.contract import NGRAMS, WORDS, System
 from torchsmt.systems.registry import SYSTEMS, training_order
 from torchsmt.text.guessing import GUESSER
 from torchsmt.text.languages import base_language
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.tune.loop import Tuned
+
+AddedFeatures = Mapping[str, Mapping[str, Feature | None]]  # of each system, in training order
 
 _PART_NAME = re.compile(r"[a-z0-9][a-z0-9_-]*")
 
@@ -85,12 +100,11 @@ def train_model(training: Training, stages: Stages) -> Trained:
     code = training.code
 
     # 1. Check the settings, the user's code and the files, so that a fault shows at once.
-    names = training_order(listed(training.settings.systems), code)
-    settings = training.settings.completed(names, code)
-    settings.require_default_among(names)
+    settings = training.settings
+    _planned(settings, training, is_final=False)
     check_tuning(settings.tune)
+    layer_names(settings.network.encoder, settings.network.decoder)
     require_operations(training.device)
-    features = {name: _features_of(name, settings, training) for name in names}
     inputs = read_inputs(training.files, settings)
     settings = replace(settings, source_lang=inputs.languages[0], target_lang=inputs.languages[1])
     claim(training.out)
@@ -100,6 +114,8 @@ def train_model(training: Training, stages: Stages) -> Trained:
     inputs = replace(inputs, dev=inputs.dev or held_out_pairs(inputs, text, settings))
     source, target = (TextPipeline.from_bundle(text.bundle.part(name)) for name in TEXT_PARTS)
     dev = DevSet.of(inputs.dev, (source, target), quietly=True) if inputs.dev else None
+    settings, features = _planned(with_effort(settings, text, code), training)
+    _announce_time(settings, features, text, dev, training, stages)
 
     # 3. Choose between words and subwords. A trial is the rest of training, in small.
     def trial(sample: Artifact, quick: Settings) -> float:
@@ -108,7 +124,7 @@ def train_model(training: Training, stages: Stages) -> Trained:
         return trained.tuned["phrase"].score
 
     may_cut = not (
-        _needs_whole_words(inputs, _needs(names, settings, code))
+        _needs_whole_words(inputs, _needs(features, settings, code))
         or _has_users_code(settings, features)
     )
     sizes = choose_sizes(text, dev if may_cut else None, settings, stages, trial)
@@ -121,12 +137,41 @@ def train_model(training: Training, stages: Stages) -> Trained:
     return _train_on(text, inputs, settings, training, features, stages)
 
 
+def _planned(
+    settings: Settings, training: Training, is_final: bool = True
+) -> tuple[Settings, dict[str, dict[str, Feature | None]]]:
+    """The settings in full, and the added features of each system, in training order."""
+    names = training_order(listed(settings.systems), training.code)
+    settings = settings.completed(names, training.code)
+    if is_final or settings.effort == "quick":  # another effort may yet add systems
+        settings.require_default_among(names)
+    return settings, {name: _features_of(name, settings, training) for name in names}
+
+
+def _announce_time(
+    settings: Settings,
+    features: AddedFeatures,
+    text: Artifact,
+    dev: DevSet | None,
+    training: Training,
+    stages: Stages,
+) -> None:
+    tuned_on = dev.sample(settings.tune.sentences).sentences if dev else []
+    words = max(len(text.bundle.ragged(side).values) for side in SIDES)
+    sizes = words, sum(map(len, tuned_on))
+    has_network = Need.NETWORK in _needs(features, settings, training.code)
+    minutes = expected_minutes(settings, list(features), sizes, stages.workers.threads, has_network)
+    about = f"about {minutes:.0f} minutes" if minutes >= 1.5 else "a minute or so"
+    on_gpu = ", or less on this device" if training.device.type != "cpu" else ""
+    log.info("Training %s: expect %s%s.", ", ".join(features), about, on_gpu)
+
+
 def _train_on(
     text: Artifact,
     inputs: Inputs,
     settings: Settings,
     training: Training,
-    features: Mapping[str, Mapping[str, Feature | None]],  # of each system, in training order
+    features: AddedFeatures,
     stages: Stages,
 ) -> Trained:
     code = training.code
@@ -146,7 +191,7 @@ def _train_on(
     if settings.text.guess or data.uncut:  # it also knows which words are names, not to be cut
         parts[GUESSER] = learn_guesser(data, links).bundle
 
-    # 6. Prepare what only some systems need: parsers, trees and Model 1.
+    # 6. Prepare what only some systems need: parsers, trees, Model 1 and the network.
     resources = Resources(
         stages,
         data.text,
@@ -161,6 +206,8 @@ def _train_on(
         (base_language(settings.source_lang), base_language(settings.target_lang)),
     )
     _prepare_needs(resources, needs, settings)
+    if Need.NETWORK in needs:
+        parts[NETWORK] = resources.prepared[Need.NETWORK].bundle
 
     # 7. Learn each system, give it the added features, and tune it.
     manifest = Manifest(code=code.records, settings=settings.to_stored(), data=_checksums(inputs))
@@ -173,13 +220,18 @@ def _train_on(
         _add_features(system, added, resources, settings)
         trained.initial_weights[name] = system.scorer.weights
         if dev:
-            trained.tuned[name] = tune_system(engine, name, dev, stages)
+            tuned = tune_system(engine, name, dev, stages)
+            if isinstance(system, CombinedSystem):
+                tuned = drop_unpaid_parts(engine, system, dev, trained.initial_weights[name], tuned)
+            trained.tuned[name] = tuned
     return trained
 
 
-def _needs(names: Iterable[str], settings: Settings, code: Code) -> Need:
-    systems = (SYSTEMS.find(name, code) for name in names)
-    return reduce(or_, (system.needs(settings.of_system(system)) for system in systems))
+def _needs(features: AddedFeatures, settings: Settings, code: Code) -> Need:
+    systems = (SYSTEMS.find(name, code) for name in features)
+    needs = reduce(or_, (system.needs(settings.of_system(system)) for system in systems))
+    built_in = (name for added in features.values() for name, f in added.items() if f is None)
+    return needs | Need.NETWORK if any(map(needs_network, built_in)) else needs
 
 
 def _needs_whole_words(inputs: Inputs, needs: Need) -> bool:
@@ -219,6 +271,8 @@ def _prepare_needs(resources: Resources, needs: Need, settings: Settings) -> Non
     resources.rival_parsers = syntax.rival_parsers()
     if Need.MODEL1 in needs:
         resources.prepared[Need.MODEL1] = learn_model1(resources)
+    if Need.NETWORK in needs:
+        resources.prepared[Need.NETWORK] = learn_network(resources, settings.network)
 
 
 def _learn_system(engine: Engine, system: type[System], resources: Resources) -> System:
@@ -257,7 +311,9 @@ def _add_features(
     """A copy of each of the user's features, and each built-in one as learned from the corpus."""
     add = system.add_feature if isinstance(system, AdoptsFeatures) else system.scorer.add
     for name, prototype in features.items():
-        if prototype is None:
+        if prototype is None and needs_network(name):
+            add(name, network_feature(name, system.parts))
+        elif prototype is None:
             add(name, learn_feature(name, resources, settings.feature))
         else:
             add(name, copy.deepcopy(prototype))

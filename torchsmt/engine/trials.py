@@ -129,6 +129,7 @@ def _quick(settings: Settings) -> Settings:
             "systems": "phrase",
             "default_system": "",
             "features": "",
+            "phrase.features": "",
             "align": {"model1_iterations": 3, "hmm_iterations": 2},
             "lm.order": 4,
             "phrase.table.max_length": 4,

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsmt.errors import InputError, unknown_name
-from torchsmt.ops.ragged import Ragged, Ranges
+from torchsmt.ops.hashing import mix
+from torchsmt.ops.ragged import Ragged, Ranges, positions
 from torchsmt.ops.records import take
 from torchsmt.search.nbest import NBest
 from torchsmt.storage.files import Bundle
@@ -189,6 +190,41 @@ class StatefulFeature(Feature):
         return self.forward(state, edges)[0]
 
 
+class RecurrentFeature(Feature):
+    """Reads a translation from left to right, with a tensor of any shape and type as its state.
+
+    It steers the search through the forest pass, after a system's own features have built a forest.
+    """
+
+    reads_only_words = False  # then it may be given a whole hypothesis as one edge
+
+    def start(self, sentence: Tensor) -> Tensor:
+        """Return the state before the first word, with a row for each of these sentences."""
+        raise NotImplementedError
+
+    def forward(self, state: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
+        """Return the values, as [edge, output], and the state after each edge."""
+        raise NotImplementedError
+
+    def finish(self, state: Tensor, edges: Edges) -> Tensor:
+        """Return what ending the sentence adds, as [state, output]. `edges` has only `sentence`."""
+        return torch.zeros((len(state), len(self.outputs)), device=state.device)
+
+    def estimate(self, edges: Edges) -> Tensor:
+        """Return a cheap guess at the values, as [edge, output]. It guides pruning alone."""
+        return torch.zeros((len(edges), len(self.outputs)), device=edges["sentence"].device)
+
+    def key(self, state: Tensor) -> Tensor:
+        """Return an integer for each state. Hypotheses with equal ones recombine."""
+        columns = state.detach().reshape(len(state), -1).contiguous()
+        if columns.is_floating_point():
+            columns = columns.view(torch.int16)
+        return mix(columns, positions(columns.T), 0).sum(1)
+
+
+InOrder = StatefulFeature | RecurrentFeature
+
+
 class BundledFeature(StatefulFeature):
     """A built-in one that is made from a bundle, and is stored as that bundle."""
 
@@ -226,10 +262,17 @@ def checked(feature: Feature, values: Any, rows: int) -> Tensor:
     return values if values.is_floating_point() else values.float()
 
 
-def checked_forward(feature: StatefulFeature, state: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
+def checked_forward(feature: InOrder, state: Tensor, edges: Edges) -> tuple[Tensor, Tensor]:
     """Return the values and the next states that `feature.forward` gives, after checking them."""
     result = feature(state, edges)
     is_pair = isinstance(result, tuple | list) and len(result) == 2
+    if isinstance(feature, RecurrentFeature):
+        if not (is_pair and isinstance(result[1], Tensor) and result[1].shape == state.shape):
+            raise InputError(
+                f"The forward method of the feature {type(feature).__name__} must return "
+                f"(values, state), with a state of the shape that it got, {list(state.shape)}."
+            )
+        return checked(feature, result[0], len(edges)), result[1]
     if not (is_pair and _is_state(state, edges) and _is_state(result[1], edges)):
         raise InputError(
             f"The feature {type(feature).__name__} must have one integer for each row as its "
@@ -237,6 +280,16 @@ def checked_forward(feature: StatefulFeature, state: Tensor, edges: Edges) -> tu
         )
     values, next_state = result
     return checked(feature, values, len(edges)), next_state.long()
+
+
+def checked_finish(feature: InOrder, state: Tensor, edges: Edges) -> Tensor:
+    """Return what ending the sentences of these edges adds, after checking it."""
+    values = (
+        feature.finish(state, edges)
+        if isinstance(feature, RecurrentFeature)
+        else feature.finish(state)
+    )
+    return checked(feature, values, len(state))
 
 
 def _is_state(state: Any, edges: Edges) -> bool:

@@ -12,5 +12,8 @@ BUILT_IN = Registry[Feature](
         "SimilarSentences": "torchsmt.features.similar:SimilarSentences",
         "JointModel": "torchsmt.features.joint:JointModel",
         "EncoderDecoder": "torchsmt.features.encoder_decoder:EncoderDecoder",
+        "Network": "torchsmt.features.network:Network",
+        "NetworkRightToLeft": "torchsmt.features.network:NetworkRightToLeft",
+        "NetworkReverse": "torchsmt.features.network:NetworkReverse",
     },
 )

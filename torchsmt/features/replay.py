@@ -13,8 +13,10 @@ from torchsmt.features.contract import (
     Edges,
     Feature,
     GlobalFeature,
-    StatefulFeature,
+    InOrder,
+    RecurrentFeature,
     checked,
+    checked_finish,
     checked_forward,
 )
 from torchsmt.ops.groups import members_of
@@ -40,16 +42,21 @@ def replay(
     if isinstance(feature, GlobalFeature):
         return checked(feature, feature(nbest, sentences), hypotheses)
 
-    by_runs = isinstance(feature, StatefulFeature)
+    if isinstance(feature, RecurrentFeature) and feature.reads_only_words:
+        whole = _whole_edges(nbest, sentences, OpenVocabulary(vocabulary))
+        values, state = checked_forward(feature, feature.start(hypothesis_to_sentence), whole)
+        return values + checked_finish(feature, state, whole)
+
+    by_runs = isinstance(feature, InOrder)
     edges, edge_to_hypothesis = _edges(nbest, sentences, OpenVocabulary(vocabulary), by_runs)
-    if isinstance(feature, StatefulFeature):
+    if isinstance(feature, InOrder):
         return _replay_in_order(feature, edges, edge_to_hypothesis, hypothesis_to_sentence)
     edge_values = checked(feature, feature(edges), len(edge_to_hypothesis))
     return segment_sum(edge_values, edge_to_hypothesis, hypotheses)
 
 
 def _replay_in_order(
-    feature: StatefulFeature,
+    feature: InOrder,
     edges: Edges,
     edge_to_hypothesis: Tensor,
     hypothesis_to_sentence: Tensor,
@@ -71,12 +78,26 @@ def _replay_in_order(
         step_values, next_state = checked_forward(
             feature, state[hypotheses], edges.select(step_edges)
         )
-        state = state.long().index_copy(0, hypotheses, next_state)
+        state = state.to(next_state.dtype).index_copy(0, hypotheses, next_state)
         values.append(step_values)
         value_to_hypothesis.append(hypotheses)
-    values.append(checked(feature, feature.finish(state), len(state)))
+    no_words = Ragged.empty(hypothesis_to_sentence)
+    ends = edges.select(hypothesis_to_sentence, sentence=hypothesis_to_sentence, target=no_words)
+    values.append(checked_finish(feature, state, ends))
     value_to_hypothesis.append(positions(state))
     return segment_sum(torch.cat(values), torch.cat(value_to_hypothesis), len(state))
+
+
+def _system_ids(nbest: NBest, vocabulary: OpenVocabulary) -> Tensor:
+    """Return the words of all hypotheses, numbered as the system does."""
+    words = nbest.hypotheses.words.values
+    return words.new_tensor(vocabulary.add_all(nbest.vocabulary.words))[words]
+
+
+def _whole_edges(nbest: NBest, sentences: Sequence[Sentence], vocabulary: OpenVocabulary) -> Edges:
+    """Return an edge for each hypothesis, with only its sentence and its words."""
+    target = nbest.hypotheses.words.with_values(_system_ids(nbest, vocabulary))
+    return Edges({"sentence": nbest.hypotheses.sentence, "target": target}, sentences, vocabulary)
 
 
 def _grouped(values: Tensor, value_to_group: Tensor, groups: int) -> tuple[Ragged, Tensor]:
@@ -117,8 +138,7 @@ def _edges(
     edge_to_hypothesis = rules.value_to_row[edge_to_rule]
     edge_count = len(edge_to_rule)
 
-    system_ids = [vocabulary.add(word) for word in nbest.vocabulary.words]
-    word_ids = hypotheses.sentence.new_tensor(system_ids)[words.values]
+    word_ids = _system_ids(nbest, vocabulary)
     token_positions = source_rules.value_to_column
     rule_sources, token_to_place = _grouped(token_positions, token_to_rule, len(rules.values))
     edge_targets, word_to_place = _grouped(word_ids, word_to_edge, edge_count)

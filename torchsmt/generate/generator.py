@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchsmt.features.contract import Edges
+from torchsmt.features.forest_pass import ForestPass, chain_edges
 from torchsmt.features.loglinear import weighted_sum
 from torchsmt.generate.grammar import GenerationGrammar
 from torchsmt.generate.order import UnitOrder, ordered_pairs
@@ -112,6 +114,7 @@ class Generator(nn.Module):
         k: int,
         settings: GeneratorSettings,
         only_best: Tensor | None = None,  # [sentence], as in `k_best`
+        steering: tuple[ForestPass, Edges] | None = None,  # with an edge for each wording
     ) -> Realizations:
         models = OrderModels(self.order, self.transfer_order, self.grammar)
         placement = Placement(graphs, wordings, models)
@@ -139,7 +142,14 @@ class Generator(nn.Module):
         beam = Beam(settings.beam, settings.candidates, _BEAM_MARGIN * unit)
         group = graphs.group[node_to_owner]
         items = intersect(forest, forest.features[:, 0], group, scores.ngrams, beam, lifeline)
-        best = k_best(items, items.features[:, 0], k, only_best=only_best)
+        if steering:
+            forest_pass, rules = steering
+            last_piece = edges.chain.last_piece
+            items, best = forest_pass.k_best(
+                items, lambda edge: chain_edges(chains, rules, last_piece[edge]), k, only_best
+            )
+        else:
+            best = k_best(items, items.features[:, 0], k, only_best=only_best)
 
         edge = items.label[best.edges.values]
         chosen, words = chains.read(best.edges.with_values(edges.chain.last_piece[edge]))

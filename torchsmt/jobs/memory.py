@@ -15,6 +15,9 @@ _TASK_SHARE = 0.45  # of a process's memory; the rest is Python, torch, and the 
 _UNIT_BYTES = {"M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
 _C_LIBRARY = ctypes.CDLL(None) if sys.platform == "linux" else None
 _MALLOC_TRIM = getattr(_C_LIBRARY, "malloc_trim", None)  # which not every C library has
+_MALLOPT = getattr(_C_LIBRARY, "mallopt", None)
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # its options
+_LARGEST_ON_HEAP = 32 << 20  # bytes, up to which glibc raises that second threshold by itself
 
 
 def parse_memory(text: str) -> int:
@@ -38,6 +41,22 @@ def release_memory() -> None:
     """Hands freed memory back to the system. glibc would keep as much as a process ever used."""
     if _MALLOC_TRIM:
         _MALLOC_TRIM(0)
+
+
+@contextmanager
+def keeping_memory() -> Iterator[None]:
+    """Runs a block in which freed memory stays with the process.
+
+    Each step of a network frees what the next one asks for again, and fresh pages are slow.
+    """
+    if _MALLOPT:
+        _MALLOPT(_MMAP_THRESHOLD, _LARGEST_ON_HEAP)
+        _MALLOPT(_TRIM_THRESHOLD, GIGABYTE)
+    try:
+        yield
+    finally:
+        if _MALLOPT:
+            _MALLOPT(_TRIM_THRESHOLD, 2 * _LARGEST_ON_HEAP)
 
 
 @contextmanager

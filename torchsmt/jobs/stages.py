@@ -82,7 +82,15 @@ class Stages:
         bundle = self._load_cached(name, path) if path else None
         if bundle is None:
             bundle = self._compute_and_save(name, compute, path)
+            if checkpoint := self.checkpoint(name, inputs):
+                checkpoint.unlink(missing_ok=True)
         return Artifact(key, bundle)
+
+    def checkpoint(self, name: str, inputs: Sequence[Any]) -> Path | None:
+        """Returns a file in which a long stage may keep its progress. It goes when that ends."""
+        if self.folder is None:
+            return None
+        return self.folder / f"{name}-{_cache_key(name, inputs)[:16]}.unfinished.safetensors"
 
     def sharded(
         self, name: str, inputs: Sequence[Any], compute: Callable[[Scratch], Bundle]

@@ -9,4 +9,5 @@ class Need(Flag):
     SOURCE_PARSER = auto()  # the sentences that it translates then have a `tree`
     SOURCE_TREES = auto()  # of the corpus
     TARGET_TREES = auto()
+    NETWORK = auto()  # the neural translator
     TREES = SOURCE_PARSER | SOURCE_TREES | TARGET_TREES

@@ -25,6 +25,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--out", type=Path, metavar="DIR", help="by default runs/NAME")
     parser.add_argument("--encoding", help="of the data, if it is neither UTF-8 nor UTF-16")
+    parser.add_argument("--effort", choices=["quick", "good", "best"])
     parser.add_argument("--systems", metavar="a,b")
     parser.add_argument("--metric", metavar="NAME", help="what tuning raises")
     parser.add_argument(
@@ -42,7 +43,7 @@ def _list() -> None:
 
 def _run(options: argparse.Namespace) -> None:
     recipe = replace(read_recipe(options.recipe), encoding=options.encoding)
-    flags = {"systems": options.systems, "tune.metric": options.metric}
+    flags = {"effort": options.effort, "systems": options.systems, "tune.metric": options.metric}
     changes = parse_assignments(options.set) | {key: flag for key, flag in flags.items() if flag}
     out = options.out or Path("runs") / recipe.path.stem
     # The runners import torch, which listing the recipes does not need.

@@ -108,7 +108,6 @@ class _Experiment:
         self.used: dict[str, Settings] = {}  # by run, as its first model has them
 
     def run(self, name: str, settings: Settings, seeds: int) -> None:
-        systems = listed(settings.systems)
         for seed in range(settings.seed, settings.seed + seeds):
             training = Training(self.files, replace(settings, seed=seed), self.out, self.code)
             stages = training.stages(self.workers)
@@ -117,6 +116,7 @@ class _Experiment:
             self.used.setdefault(name, trained.engine.settings)
             if not self.board.runs:
                 trained.engine.save(self.out)
+            systems = listed(trained.engine.settings.systems)
             for system in systems:
                 row = f"{name} {system}".strip() if len(systems) > 1 else name or system
                 self._measure(trained, stages, system, row, self.recipe.zeroed.get(name, []))

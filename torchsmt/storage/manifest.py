@@ -10,7 +10,7 @@ from torchsmt.errors import InputError
 from torchsmt.imports import ClassRecord
 
 FORMAT = "torchsmt-model"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 MANIFEST = "manifest.json"
 
 Kind = Literal["translator", "parser"]

@@ -18,6 +18,7 @@ from torchsmt.features.loglinear import LogLinear
 from torchsmt.learning.needs import Need
 from torchsmt.lm.model import NGramModel
 from torchsmt.search.nbest import NBest
+from torchsmt.search.rescoring import PassSettings
 from torchsmt.settings import bounded
 from torchsmt.storage.files import Bundle
 from torchsmt.storage.parts import Parts
@@ -63,6 +64,7 @@ class System(nn.Module, ABC):
     traits = Traits()
     reparses = False  # the model's `syntax.reparse`
     batch_words = 0  # the model's setting of this name
+    pass_settings = PassSettings()  # the model's `forest_pass`
     scorer: LogLinear
 
     def __init__(self, parts: Parts, settings: Any) -> None:

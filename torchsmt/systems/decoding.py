@@ -8,7 +8,8 @@ from typing import TypeVar
 import torch
 
 from torchsmt.features.builtin import LanguageModel
-from torchsmt.features.contract import Feature, GlobalFeature, StatefulFeature
+from torchsmt.features.contract import Feature, GlobalFeature, InOrder
+from torchsmt.features.forest_pass import ForestPass
 from torchsmt.features.loglinear import weighted_sum
 from torchsmt.features.replay import replay
 from torchsmt.ops.devices import affordable_words, run_batches
@@ -85,7 +86,7 @@ def with_trees(
 
 def usually_searched(feature: Feature) -> bool:
     """Whether the search of a system that does not say otherwise scores this feature."""
-    is_local = not isinstance(feature, GlobalFeature | StatefulFeature)
+    is_local = not isinstance(feature, GlobalFeature | InOrder)
     return is_local or isinstance(feature, LanguageModel)
 
 
@@ -95,6 +96,17 @@ def rerankers(system: System) -> dict[str, Feature]:
     if isinstance(system, ChoosesFeatures):
         return {name: f for name, f in features if not system.searches_with(name, f)}
     return {name: feature for name, feature in features if not usually_searched(feature)}
+
+
+def forest_pass(system: System) -> ForestPass:
+    """The pass of those rerankers that read from left to right, and that have a weight."""
+    scorer = system.scorer
+    features = {
+        name: feature
+        for name, feature in rerankers(system).items()
+        if isinstance(feature, InOrder) and bool(scorer.weights_of(name).any())
+    }
+    return ForestPass(scorer, features, system.pass_settings)
 
 
 def rescore(

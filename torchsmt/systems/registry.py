@@ -15,6 +15,7 @@ SYSTEMS = Registry[System](
         "qpdg": "torchsmt.systems.qpdg.system:QpdgSystem",
         "dgraph": "torchsmt.systems.dgraph.system:DgraphSystem",
         "grammatical": "torchsmt.systems.grammatical.system:GrammaticalSystem",
+        "neural": "torchsmt.systems.neural.system:NeuralSystem",
         "hybrid": "torchsmt.systems.hybrid.system:HybridSystem",
         "combined": "torchsmt.systems.combined.system:CombinedSystem",
     },

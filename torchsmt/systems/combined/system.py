@@ -6,12 +6,14 @@ from dataclasses import replace
 from torch import nn
 
 from torchsmt.align.model1 import TranslationTable
+from torchsmt.errors import InputError
 from torchsmt.features.builtin import LANGUAGE_MODEL, WORD_PENALTY, WordPenalty
 from torchsmt.features.contract import Feature
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.learning.needs import Need
 from torchsmt.learning.resources import Resources
 from torchsmt.search.nbest import NBest
+from torchsmt.settings import listed
 from torchsmt.storage.files import Bundle
 from torchsmt.storage.parts import Parts
 from torchsmt.syntax.sentence import Sentence
@@ -24,6 +26,7 @@ from torchsmt.systems.decoding import decode, rank, rescore
 from torchsmt.tune.settings import TuneSettings
 
 _MODEL1 = "model1"
+_KEPT_LONGEST = "phrase", "neural", "Network"
 
 
 class CombinedSystem(System):
@@ -35,9 +38,7 @@ class CombinedSystem(System):
         super().__init__(parts, settings)
         self.members = nn.ModuleList(members)
         self.systems = members  # the same, with their type
-        self.parser = next((member.parser for member in members if member.parser), None)
-        in_python = any(member.traits.works_in_python for member in members)
-        self.traits = Traits(only_ranks=True, works_in_python=in_python)
+        self.leave_out(settings.search.without)
         self.from_bases = BatchMemo()
 
         features: dict[str, Feature] = {member.name: MemberScores() for member in members}
@@ -68,6 +69,28 @@ class CombinedSystem(System):
             pruned[direction] = table.pruned(settings.min_probability).to_bundle()
         return {_MODEL1: Bundle.of(**pruned)}
 
+    def leave_out(self, without: str) -> None:
+        """Run none of these members and features. Their values are then zero."""
+        self.settings = replace(
+            self.settings, search=replace(self.settings.search, without=without)
+        )
+        running = self._running_members()
+        if not running:
+            raise InputError(f"combined.search.without leaves no member: {without}.")
+        self.parser = next((member.parser for member in running if member.parser), None)
+        in_python = any(member.traits.works_in_python for member in running)
+        self.traits = Traits(only_ranks=True, works_in_python=in_python)
+
+    def optional_parts(self) -> list[str]:
+        """The members and the networks, roughly the slowest first."""
+        networks = [name for name, f in self.scorer.added.items() if f.learned_from_corpus]
+        members = [member.name for member in reversed(self.systems)]
+        return sorted([*members, *reversed(networks)], key=lambda name: name in _KEPT_LONGEST)
+
+    def _running_members(self) -> list[System]:
+        without = listed(self.settings.search.without)
+        return [member for member in self.systems if member.name not in without]
+
     def searches_with(self, name: str, feature: Feature) -> bool:
         return True
 
@@ -92,11 +115,13 @@ class CombinedSystem(System):
 
     def _candidates(self, sentences: Sequence[Sentence]) -> NBest:
         """Every hypothesis of every member, with all its features, and not yet ranked."""
-        names = [member.name for member in self.systems]
-        lists = [decode(member, sentences, self.settings.search.nbest) for member in self.systems]
+        running = self._running_members()
+        names = [member.name for member in running]
+        lists = [decode(member, sentences, self.settings.search.nbest) for member in running]
         merged, opinions = merge_lists(lists, names)  # [hypothesis, member, output]
         values = dict(zip(names, opinions.unbind(1), strict=True))
         merged = merged.changed(features=self.scorer.assemble(values, len(opinions)))
         features = self.scorer.of_kind(Feature)
-        others = {name: feature for name, feature in features.items() if name not in names}
+        skipped = [*names, *listed(self.settings.search.without)]
+        others = {name: feature for name, feature in features.items() if name not in skipped}
         return rescore(self, merged, sentences, others)

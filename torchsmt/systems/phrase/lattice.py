@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torchsmt.features.contract import Edges, LocalFeature, StatefulFeature
+from torchsmt.features.forest_pass import ForestPass
 from torchsmt.features.loglinear import LogLinear, weighted_sum
 from torchsmt.ops.ragged import Ragged, expand_ranges, offsets_of, positions, where
 from torchsmt.ops.records import Records, take
 from torchsmt.ops.segments import segment_sum
 from torchsmt.search.forest import NO_DERIVATION, Forest
-from torchsmt.search.kbest import k_best
 from torchsmt.search.nbest import Candidates, NBest
 
 
@@ -138,11 +138,13 @@ class SearchGraph:
             previous_reordering=previous["reordering"].masked_fill(opens_sentence[:, None], 0),
         )
 
-    def nbest(self, scorer: LogLinear, n: int) -> NBest:
+    def nbest(self, scorer: LogLinear, n: int, steering: ForestPass) -> NBest:
         """Returns the hypotheses of each sentence's n best distinct paths."""
-        forest = self.forest()
-        paths = k_best(forest, forest.features[:, 0], n)
-        return self.describe(paths.sentence, paths.edges, scorer)
+        forest, paths = steering.k_best(
+            self.forest(), lambda edge: self.options.select(self.edges.option[edge]), n
+        )
+        edges = paths.edges.with_values(forest.label[paths.edges.values])
+        return self.describe(paths.sentence, edges, scorer)
 
     def describe(self, sentence: Tensor, paths: Ragged, scorer: LogLinear) -> NBest:
         """Returns the hypotheses that paths, given as rows of `edges`, stand for.

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Self
 
 import torch
 
-from torchsmt.features.contract import Feature, GlobalFeature
+from torchsmt.features.contract import Feature, GlobalFeature, RecurrentFeature
 from torchsmt.features.deletion import DELETIONS
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.rules.table import RuleTable
@@ -22,6 +22,7 @@ from torchsmt.systems.contract import (
     guess_features,
     language_model_of,
 )
+from torchsmt.systems.decoding import forest_pass
 from torchsmt.systems.phrase.decoder import StackDecoder
 from torchsmt.systems.phrase.features import SCORE_NAMES, standard_features
 from torchsmt.systems.phrase.lattice import SearchGraph
@@ -72,13 +73,15 @@ class PhraseSystem(System):
         return {"phrases": learn_phrases(resources, settings.table), **deletions}
 
     def searches_with(self, name: str, feature: Feature) -> bool:
-        return not isinstance(feature, GlobalFeature)
+        return not isinstance(feature, GlobalFeature | RecurrentFeature)
 
     def rule_count(self) -> int:
         return len(self.table)
 
     def search(self, sentences: Sequence[Sentence], n: int) -> NBest:
-        return self.search_graph(sentences, alternatives=n > 1).nbest(self.scorer, n)
+        steering = forest_pass(self)
+        graph = self.search_graph(sentences, alternatives=n > 1 or bool(steering.features))
+        return graph.nbest(self.scorer, n, steering)
 
     def search_forest(self, sentences: Sequence[Sentence], edges: int) -> SpelledForest:
         """Edge features carry gradients to the feature modules."""

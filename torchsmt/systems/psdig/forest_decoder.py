@@ -8,18 +8,19 @@ A rootless rule translates a *run* of siblings, wherever a template has their sl
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchsmt.features.builtin import LANGUAGE_MODEL, LanguageModel, margin_of
+from torchsmt.features.forest_pass import ForestPass, chain_edges
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.ops.hashing import pair_key, split_key
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.ops.segments import segment_sum
 from torchsmt.search.cube import Beam, intersect
 from torchsmt.search.forest import Forest
-from torchsmt.search.kbest import k_best
 from torchsmt.search.nbest import NBest
 from torchsmt.search.ordering import Chains
 from torchsmt.syntax.sentence import only_best_mask
@@ -60,13 +61,14 @@ class ForestDecoder:
         # Each edge of the result has its score as its one feature, and its chain edge as its label.
         self.intersected = intersect(forest, forest.features[:, 0], node_to_owner, reader, beam)
 
-    def nbest(self, n: int) -> NBest:
+    def nbest(self, n: int, steering: ForestPass) -> NBest:
         """Returns the hypotheses of each sentence's n best derivations."""
-        scores = self.intersected.features[:, 0]
-        only_best = only_best_mask(self.uses.rules.sentences, scores.device)
-        best = k_best(self.intersected, scores, n, only_best=only_best)
-        chain_edges = best.edges.with_values(self.intersected.label[best.edges.values])
-        templates, words = self.chains.read(chain_edges)  # both [derivation]
+        rules = self.uses.rules
+        only_best = only_best_mask(rules.sentences, self.intersected.head.device)
+        edges_of = partial(chain_edges, self.chains, rules)
+        forest, best = steering.k_best(self.intersected, edges_of, n, only_best)
+        pieces = best.edges.with_values(forest.label[best.edges.values])
+        templates, words = self.chains.read(pieces)  # both [derivation]
         uses = templates.with_values(self.chains.templates.use[templates.values])
         derivations = TreeDerivations(best.sentence, uses, words)
         context = self._placement_column(templates.values)

@@ -25,6 +25,7 @@ from torchsmt.systems.contract import (
     guess_features,
     language_model_of,
 )
+from torchsmt.systems.decoding import forest_pass
 from torchsmt.systems.psdig import features
 from torchsmt.systems.psdig.forest_decoder import ForestDecoder
 from torchsmt.systems.psdig.matching import Uses, find_uses
@@ -116,7 +117,8 @@ class PsdigSystem(System):
         uses = self.find_uses(sentences)
         settings = self.settings
         if settings.decoder == "forest":
-            return ForestDecoder(uses, self.order_models, self.scorer, settings.search).nbest(n)
+            decoder = ForestDecoder(uses, self.order_models, self.scorer, settings.search)
+            return decoder.nbest(n, forest_pass(self))
         search = PaperSearch(uses, self.order_models, self.scorer)
         if settings.decoder == "greedy":
             return search.describe(search.greedy(settings.search, n))

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsmt.features.builtin import LANGUAGE_MODEL, LanguageModel
-from torchsmt.features.contract import Feature, LocalFeature
+from torchsmt.features.contract import Edges, Feature, LocalFeature
+from torchsmt.features.forest_pass import ForestPass
 from torchsmt.features.loglinear import weighted_sum
 from torchsmt.features.source_context import SourceContext, context_part
 from torchsmt.features.word_translation import WORD_TRANSLATIONS, WordTranslation
@@ -21,7 +22,7 @@ from torchsmt.learning.resources import Resources
 from torchsmt.learning.words import learn_source_context, learn_word_translations
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.groups import any_in_row, marked
-from torchsmt.ops.ragged import Ragged, where
+from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.ops.segments import segment_sum
 from torchsmt.rules.table import RuleTable
 from torchsmt.search.nbest import NBest
@@ -29,7 +30,7 @@ from torchsmt.storage.files import Bundle
 from torchsmt.storage.parts import Parts
 from torchsmt.syntax.sentence import Sentence, only_best_mask
 from torchsmt.systems.contract import System, Traits
-from torchsmt.systems.decoding import RERANKED, rerankers
+from torchsmt.systems.decoding import RERANKED, forest_pass, rerankers
 from torchsmt.systems.transfer.decoder import GraphDecoder, Transfers
 from torchsmt.systems.transfer.derivations import Placed, Worded
 from torchsmt.systems.transfer.features import (
@@ -171,7 +172,13 @@ class TransferSystem(System):
         scores = self._generator_scores(worded, wording_vectors)
         only_best = only_best_mask(sentences, self.device)
         said = self.generator(
-            packing.graphs, worded.wordings, scores, n, search.generator, only_best
+            packing.graphs,
+            worded.wordings,
+            scores,
+            n,
+            search.generator,
+            only_best,
+            self._steering(worded),
         )
 
         use = packing.filler_to_use[said.fillers.values]
@@ -196,6 +203,13 @@ class TransferSystem(System):
         score = weighted_sum(features, self.scorer.weights)
         hypotheses = worded.candidates(said, derived.rules, self.notes(derived), features, score)
         return NBest.spelled(hypotheses, worded.vocabulary), worded, said
+
+    def _steering(self, worded: Worded) -> tuple[ForestPass, Edges] | None:
+        steering = forest_pass(self)
+        if not steering.features:
+            return None
+        edges = worded.edges()
+        return steering, edges.select(positions(edges["sentence"]), source=edges["some_source"])
 
     def _worded(self, inputs: Inputs, packing: Packing) -> tuple[Worded, Tensor]:
         """Returns the wordings that go into the generator's search, and their feature vectors."""

@@ -1,0 +1,85 @@
+"""What `effort` stands for, which members suit a corpus, and how long training should take."""
+
+from dataclasses import replace
+from typing import Any
+
+from torchsmt.corpus.settings import SIDES
+from torchsmt.engine.settings import Settings, default_values
+from torchsmt.imports import Code
+from torchsmt.jobs.stages import Artifact
+from torchsmt.neural.sizing import expected_seconds
+from torchsmt.settings import flatten, listed
+from torchsmt.storage.directory import shipped_models
+from torchsmt.text.languages import base_language
+
+_WITHOUT_TREES = "phrase,neural,combined"
+_PRESETS: dict[str, dict[str, Any]] = {
+    "good": {
+        "network.words": 2_500_000,
+        "network.epochs": 15,
+        "network.reverse": 0.25,
+        "network.right_to_left": 0.0,
+        "phrase.features": "SimilarSentences,ClassLM",
+        "combined.features": "ClassLM,Network,NetworkReverse",
+        "combined.search.nbest": 20,
+        "tune.rounds": 3,
+    },
+    "best": {
+        "phrase.features": "SimilarSentences,ClassLM",
+        "combined.search.nbest": 20,
+    },
+}
+
+# CPU seconds for a million words of the corpus, and for a thousand words of the dev set.
+_SHARED_SECONDS = 90
+_SYSTEM_SECONDS = {
+    "phrase": (60, 8),
+    "psdig": (500, 8),
+    "qpdg": (300, 10),
+    "dgraph": (400, 15),
+    "grammatical": (400, 15),
+    "neural": (0, 1),
+    "combined": (600, 6),
+}
+
+
+def with_effort(settings: Settings, text: Artifact, code: Code) -> Settings:
+    """Only keys that are at their defaults change.
+
+    `combined` named alone asks for every system, or without trees for those that need none.
+    """
+    preset = dict(_PRESETS.get(settings.effort, {}))
+    has_trees = [_has_trees(settings, text, side) for side in SIDES]
+    if preset:
+        with_psdig = settings.effort == "best" and all(has_trees)
+        preset["systems"] = "phrase,psdig,neural,combined" if with_psdig else _WITHOUT_TREES
+    if listed(settings.systems) == ["combined"] and not any(has_trees):
+        settings = replace(settings, systems=_WITHOUT_TREES)
+    if not preset:
+        return settings
+    defaults = default_values()
+    current = defaults | dict(flatten(settings.to_stored()))
+    return settings.changed({k: v for k, v in preset.items() if current[k] == defaults[k]}, code)
+
+
+def expected_minutes(
+    settings: Settings, systems: list[str], sizes: tuple[int, int], threads: int, has_network: bool
+) -> float:
+    """A rough guess, from the words of the corpus's longer side and of the dev set."""
+    words, dev_words = sizes
+    seconds: float = _SHARED_SECONDS * words / 1e6
+    for name in systems:
+        of_corpus, of_dev = _SYSTEM_SECONDS.get(name, (0, 0))
+        seconds += of_corpus * words / 1e6 + of_dev * dev_words / 1e3
+    seconds /= min(threads, 4) ** 0.7
+    if has_network:
+        seconds += expected_seconds(settings.network, min(words, settings.network.words), threads)
+    return seconds / 60
+
+
+def _has_trees(settings: Settings, text: Artifact, side: str) -> bool:
+    """Whether the user gave trees or named a parser, or one is shipped for the language."""
+    language = base_language(getattr(settings, f"{side}_lang"))
+    is_given = bool(text.bundle.part(f"{side}_trees").tensors)
+    is_named = bool(getattr(settings.syntax, f"{side}_parser"))
+    return is_given or is_named or language in shipped_models("parser")

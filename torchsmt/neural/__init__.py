@@ -1,0 +1,1 @@
+"""The neural translator: its pieces, its network, its training and its beam search."""

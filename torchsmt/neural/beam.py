@@ -1,0 +1,125 @@
+"""Beam search with the network alone."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsmt.neural.network import Memory, Network, Rows, Task
+from torchsmt.neural.pieces import MASKED, TERM
+from torchsmt.neural.scoring import padded_source
+from torchsmt.ops.ragged import Ragged, positions, where
+from torchsmt.ops.records import Records
+from torchsmt.ops.segments import segment_top_k
+from torchsmt.text.vocabulary import BOS, EOS, UNKNOWN
+
+_LENGTH_RATIO = 2.5  # the most pieces for a piece of the source
+_SPARE_LENGTH = 10
+_MARGIN = 10.0  # nats behind a sentence's best hypothesis of the same length
+
+
+@dataclass(frozen=True)
+class Found(Records):
+    """Finished hypotheses."""
+
+    sentence: Tensor
+    pieces: Ragged  # without `EOS`
+    attention: Ragged  # with a [source position] row for each piece
+    log_probability: Tensor
+
+
+@dataclass(frozen=True)
+class _Beam(Records):
+    sentence: Tensor
+    pieces: Tensor  # [hypothesis, step], from `BOS` on
+    attention: Tensor  # [hypothesis, step, source position], for the pieces after `BOS`
+    log_probability: Tensor
+    state: Tensor  # before the last piece
+    terms_due: Tensor  # how many times it has yet to write `TERM`
+
+
+@torch.no_grad()
+def beam_search(network: Network, source: Ragged, size: int, task: Task = Task.FORWARD) -> Found:
+    """Return from 1 to `size` translations of each sentence, by sentence and then best first.
+
+    They are ranked by their mean log probability for a piece. Each has `TERM` as often as its
+    source does. A sentence's beam shrinks by one for each hypothesis that ends.
+    """
+    padded = padded_source(source)
+    memory = network.encode(padded, task)
+    sentence = positions(padded)
+    terms = (padded == TERM).sum(1)
+    longest = (_LENGTH_RATIO * source.lengths).long() + _SPARE_LENGTH
+    room = torch.full_like(sentence, size)
+    beam = _Beam(
+        sentence=sentence,
+        pieces=torch.full_like(sentence, BOS)[:, None],
+        attention=network.embedding.new_zeros(len(sentence), 0, padded.shape[1]),
+        log_probability=torch.zeros_like(sentence, dtype=torch.float32),
+        state=network.embedding.new_zeros(len(sentence), *network.state_shape),
+        terms_due=terms,
+    )
+    finished = []
+    while len(beam.sentence):
+        beam = _extended(network, memory, beam, room, longest, size, task)
+        has_ended = beam.pieces[:, -1] == EOS
+        ended = where(has_ended)
+        pieces = Ragged.from_padded(beam.pieces[ended, 1:-1])
+        attention = pieces.with_values(beam.attention[ended, :-1].flatten(0, 1))
+        finished.append(Found(beam.sentence[ended], pieces, attention, beam.log_probability[ended]))
+        room = room.index_add(0, beam.sentence, -has_ended.long())
+        beam = beam.select(where(~has_ended))
+    found = Found.cat(finished)
+    mean = found.log_probability / (found.pieces.lengths + 1)
+    return found.select(segment_top_k(mean, found.sentence, len(source), size))
+
+
+def _extended(
+    network: Network,
+    memory: Memory,
+    beam: _Beam,
+    room: Tensor,
+    longest: Tensor,
+    size: int,
+    task: Task,
+) -> _Beam:
+    """Return the best continuations by one piece, as many as each sentence has room for."""
+    rows = Rows.of(beam.sentence, len(room))
+    outlook, state = network.step(memory, rows, beam.state, beam.pieces[:, -1], task)
+    scores = network.logits(memory, beam.sentence, outlook).float().log_softmax(1)
+    _constrain(scores, network, beam, longest[beam.sentence])
+    scores, piece = scores.topk(min(size, scores.shape[1]))  # [hypothesis, choice]
+    totals = (beam.log_probability[:, None] + scores).flatten()
+
+    sentence = beam.sentence[:, None].expand_as(piece).flatten()
+    best = segment_top_k(totals, sentence, len(room), size, _MARGIN)
+    rank = positions(best) - torch.searchsorted(sentence[best], sentence[best])
+    best = best[rank < room[sentence[best]]]
+    parent = best // piece.shape[1]
+    piece = piece.flatten()[best]
+    return _Beam(
+        sentence=sentence[best],
+        pieces=torch.cat([beam.pieces[parent], piece[:, None]], dim=1),
+        attention=torch.cat([beam.attention, outlook.energies.softmax(1)[:, None]], dim=1)[parent],
+        log_probability=totals[best],
+        state=state[parent],
+        terms_due=beam.terms_due[parent] - (piece == TERM).long(),
+    )
+
+
+def _constrain(scores: Tensor, network: Network, beam: _Beam, longest: Tensor) -> None:
+    """Rule out, in [hypothesis, piece] scores, all that would not make a whole translation."""
+    length = beam.pieces.shape[1] - 1
+    has_terms_due = beam.terms_due > 0
+    # A hypothesis that would end too early writes a term instead.
+    term = torch.logaddexp(scores[:, TERM], scores[:, EOS]).masked_fill(~has_terms_due, -math.inf)
+    end = scores[:, EOS].masked_fill(has_terms_due | (length == 0), -math.inf)
+
+    last = beam.pieces[:, -1]
+    between_words = where((last == BOS) | (last == TERM))
+    scores[between_words] = scores[between_words].masked_fill(~network.starts_word, -math.inf)
+    scores.index_fill_(0, where(length + beam.terms_due >= longest), -math.inf)
+    scores[:, [UNKNOWN, BOS, MASKED]] = -math.inf
+    scores[:, TERM] = term
+    scores[:, EOS] = end

@@ -1,0 +1,68 @@
+"""Which of the combined system's members and features pay for their time, judged on its lists."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsmt.features.loglinear import LogLinear
+from torchsmt.ops.ragged import where
+from torchsmt.tune.contract import Pool, Problem
+from torchsmt.tune.loop import tuner_named
+from torchsmt.tune.risk import forest_risk, risk
+from torchsmt.tune.settings import TuneSettings
+
+_TOLERANCE = 0.003  # the share of the dev score that all the parts left out may cost together
+
+
+@dataclass(frozen=True)
+class Ablation:
+    """Tunes the weights afresh without some *parts*, which are members or features."""
+
+    scorer: LogLinear
+    members: Sequence[str]
+    dev: Pool
+    start: Tensor  # the weights before tuning
+    metric: Callable[[Tensor], Tensor]  # from summed statistics
+    settings: TuneSettings
+    seed: int
+
+    def weights_without(self, parts: Sequence[str]) -> Tensor:
+        kept = torch.ones_like(self.scorer.tunable)
+        for name in parts:
+            kept[self.scorer.columns[name]] = False
+        start = self.start * kept
+        lists = self._lists_without(self.dev, parts)
+        problem = Problem(lists, self.metric, start, self.scorer.tunable & kept, start)
+        tuner = tuner_named(self.settings.tuner)
+        if tuner is None or tuner is forest_risk:
+            tuner = risk
+        return tuner(problem, self.settings, torch.Generator().manual_seed(self.seed)).weights
+
+    def score(self, pool: Pool, parts: Sequence[str], weights: Tensor) -> float:
+        return float(self.metric(self._lists_without(pool, parts).best_statistics(weights)))
+
+    def _lists_without(self, pool: Pool, parts: Sequence[str]) -> Pool:
+        """The hypotheses that some other member has listed."""
+        listed = [self.scorer.columns[name].start for name in self.members if name not in parts]
+        return pool.select(where(pool.features[:, listed].any(1)))
+
+
+def dispensable(ablation: Ablation, candidates: Sequence[str]) -> list[str]:
+    """Tries the candidates in their order, and leaves out each that the dev score can spare."""
+
+    def dev_score(parts: list[str]) -> float:
+        return ablation.score(ablation.dev, parts, ablation.weights_without(parts))
+
+    best = dev_score([])
+    left_out: list[str] = []
+    for name in candidates:
+        parts = [*left_out, name]
+        if set(ablation.members) <= set(parts):
+            continue
+        score = dev_score(parts)
+        if score >= best - _TOLERANCE * abs(best):
+            left_out = parts
+            best = max(best, score)
+    return left_out

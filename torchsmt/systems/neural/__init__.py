@@ -1,0 +1,1 @@
+"""The network as a system of its own."""
