@@ -7,11 +7,12 @@ import torch
 
 from torchsmt.neural import beam
 from torchsmt.neural.loss import cross_entropy
-from torchsmt.neural.network import Network, Outlook, Shape, Task
+from torchsmt.neural.network import Network, Outlook, Rows, Shape, Task
 from torchsmt.neural.optimizer import orthogonalized
 from torchsmt.neural.pieces import FIRST_ORDINARY, TERM, Pieces
 from torchsmt.neural.scoring import History, continued, padded_source, sentence_scores
 from torchsmt.neural.settings import NeuralSettings
+from torchsmt.neural.shortlist import Shortlist
 from torchsmt.ops.ragged import Ragged
 from torchsmt.text.vocabulary import BOS, UNKNOWN, with_sentence_ends
 
@@ -79,6 +80,22 @@ def test_an_unlimited_beam_finds_every_translation_with_its_probability(network,
         assert means == sorted(means, reverse=True)
 
 
+def test_a_shortlist_has_the_full_logits_of_the_common_pieces_and_the_translations(network):
+    network.translations[0, 6] = torch.tensor([6, 8, 8])
+    network.translations[0, :FIRST_ORDINARY] = 0
+    network.strengths[network.translations == 0] = 0
+    memory = network.encode(padded_source(SOURCES), Task.FORWARD)
+    shortlist = Shortlist(network, memory, torch.arange(FIRST_ORDINARY + 1))
+    rows = Rows.of(torch.tensor([1, 0, 1]), 2)
+    outlook = Outlook(torch.randn(3, 8), torch.randn(3, 5))
+    found = shortlist.logits(rows, outlook)
+    full = network.logits(memory, rows.sentence, outlook)
+    choices = shortlist.choices[rows.sentence]
+    allowed = found.isfinite()
+    assert sorted(choices[0, allowed[0]].tolist()) == [0, 1, 2, 3, 4, 5, 6, 8]
+    assert torch.allclose(found[allowed], full.gather(1, choices)[allowed], atol=1e-5)
+
+
 @pytest.mark.parametrize("size", [1, 4])
 def test_each_term_is_written_once_whatever_the_network_thinks(network, size):
     sources = [[5, 6], [TERM, 6], [TERM] * 30]
@@ -89,7 +106,7 @@ def test_each_term_is_written_once_whatever_the_network_thinks(network, size):
 
 
 def test_pieces_spell_their_words():
-    words = ["Hunden", "Hund", "‿en", "1 000", "ᎣᏏᏲ", "a-b"]
+    words = ["Hunden", "Hund", "‿en", "1 000", "ᎣᏏᏲ", "a-b", "ab" * 40]
     pieces = Pieces.learn(dict.fromkeys(words, 3), 60)
     starts_word = pieces.starts_word()
     for word, usual in zip(words, pieces.cut_all(words), strict=True):

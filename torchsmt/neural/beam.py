@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchsmt.neural.network import Memory, Network, Rows, Task
 from torchsmt.neural.pieces import MASKED, TERM
 from torchsmt.neural.scoring import padded_source
+from torchsmt.neural.shortlist import Shortlist
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.ops.records import Records
 from torchsmt.ops.segments import segment_top_k
@@ -39,12 +41,28 @@ class _Beam(Records):
     terms_due: Tensor  # how many times it has yet to write `TERM`
 
 
+class _Search(NamedTuple):
+    network: Network
+    memory: Memory
+    task: Task
+    shortlist: Shortlist | None
+    longest: Tensor  # [sentence], in pieces
+    size: int
+
+
 @torch.no_grad()
-def beam_search(network: Network, source: Ragged, size: int, task: Task = Task.FORWARD) -> Found:
+def beam_search(
+    network: Network,
+    source: Ragged,
+    size: int,
+    task: Task = Task.FORWARD,
+    common: Tensor | None = None,
+) -> Found:
     """Return from 1 to `size` translations of each sentence, by sentence and then best first.
 
     They are ranked by their mean log probability for a piece. Each has `TERM` as often as its
-    source does. A sentence's beam shrinks by one for each hypothesis that ends.
+    source does. A sentence's beam shrinks by one for each hypothesis that ends. With `common`
+    pieces, probabilities are over a `Shortlist`.
     """
     padded = padded_source(source)
     memory = network.encode(padded, task)
@@ -60,9 +78,11 @@ def beam_search(network: Network, source: Ragged, size: int, task: Task = Task.F
         state=network.embedding.new_zeros(len(sentence), *network.state_shape),
         terms_due=terms,
     )
+    shortlist = None if common is None else Shortlist(network, memory, common)
+    search = _Search(network, memory, task, shortlist, longest, size)
     finished = []
     while len(beam.sentence):
-        beam = _extended(network, memory, beam, room, longest, size, task)
+        beam = _extended(search, beam, room)
         has_ended = beam.pieces[:, -1] == EOS
         ended = where(has_ended)
         pieces = Ragged.from_padded(beam.pieces[ended, 1:-1])
@@ -75,21 +95,25 @@ def beam_search(network: Network, source: Ragged, size: int, task: Task = Task.F
     return found.select(segment_top_k(mean, found.sentence, len(source), size))
 
 
-def _extended(
-    network: Network,
-    memory: Memory,
-    beam: _Beam,
-    room: Tensor,
-    longest: Tensor,
-    size: int,
-    task: Task,
-) -> _Beam:
+def _extended(search: _Search, beam: _Beam, room: Tensor) -> _Beam:
     """Return the best continuations by one piece, as many as each sentence has room for."""
+    network, memory, task, shortlist, longest, size = search
     rows = Rows.of(beam.sentence, len(room))
     outlook, state = network.step(memory, rows, beam.state, beam.pieces[:, -1], task)
-    scores = network.logits(memory, beam.sentence, outlook).float().log_softmax(1)
-    _constrain(scores, network, beam, longest[beam.sentence])
-    scores, piece = scores.topk(min(size, scores.shape[1]))  # [hypothesis, choice]
+    if shortlist:
+        logits = shortlist.logits(rows, outlook)
+        choices = shortlist.choices
+    else:
+        logits = network.logits(memory, beam.sentence, outlook)
+        choices = positions(network.starts_word).expand(len(room), -1)
+    scores = logits.float().log_softmax(1)  # [hypothesis, choice]
+    last = beam.pieces[:, -1]
+    between_words = where((last == BOS) | (last == TERM))
+    starts_word = network.starts_word[choices[beam.sentence[between_words]]]
+    scores[between_words] = scores[between_words].masked_fill(~starts_word, -math.inf)
+    _constrain(scores, beam, longest[beam.sentence])
+    scores, choice = scores.topk(min(size, scores.shape[1]))
+    piece = choices[beam.sentence[:, None], choice]
     totals = (beam.log_probability[:, None] + scores).flatten()
 
     sentence = beam.sentence[:, None].expand_as(piece).flatten()
@@ -108,17 +132,13 @@ def _extended(
     )
 
 
-def _constrain(scores: Tensor, network: Network, beam: _Beam, longest: Tensor) -> None:
-    """Rule out, in [hypothesis, piece] scores, all that would not make a whole translation."""
+def _constrain(scores: Tensor, beam: _Beam, longest: Tensor) -> None:
+    """Rule out the reserved pieces where they do not belong, and all others at the longest."""
     length = beam.pieces.shape[1] - 1
     has_terms_due = beam.terms_due > 0
     # A hypothesis that would end too early writes a term instead.
     term = torch.logaddexp(scores[:, TERM], scores[:, EOS]).masked_fill(~has_terms_due, -math.inf)
     end = scores[:, EOS].masked_fill(has_terms_due | (length == 0), -math.inf)
-
-    last = beam.pieces[:, -1]
-    between_words = where((last == BOS) | (last == TERM))
-    scores[between_words] = scores[between_words].masked_fill(~network.starts_word, -math.inf)
     scores.index_fill_(0, where(length + beam.terms_due >= longest), -math.inf)
     scores[:, [UNKNOWN, BOS, MASKED]] = -math.inf
     scores[:, TERM] = term
