@@ -121,3 +121,24 @@ def test_a_state_of_another_shape_is_refused(searched, sentences):
     searched.scorer.add("Mine", Shrinking())
     with pytest.raises(InputError, match=r"Shrinking must return \(values, state\)"):
         decode(searched, sentences)
+
+
+@pytest.mark.parametrize("system", ["phrase", "psdig"])
+def test_a_ban_on_all_that_the_beam_keeps_leaves_the_list_to_rerank(searched, sentences):
+    class OnlySoLong(RecurrentFeature):
+        outputs = {"value": 1.0}
+
+        def start(self, sentence):
+            return torch.zeros(len(sentence), 1)
+
+        def forward(self, state, edges):
+            return torch.zeros(len(state), 1), state + edges.target.lengths[:, None]
+
+        def finish(self, state, edges):
+            return torch.where(state == wanted, 0.0, -torch.inf)
+
+    lengths = decode(searched, sentences[:1], 100).hypotheses.words.lengths
+    wanted = int(lengths[lengths != lengths[0]][0])
+    searched.scorer.add("Mine", OnlySoLong())
+    searched.pass_settings = PassSettings(1, 1)
+    assert decode(searched, sentences[:1]).hypotheses.words.lengths.tolist() == [wanted]

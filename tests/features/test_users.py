@@ -101,13 +101,13 @@ def test_the_tutorial_runs(capsys):
     exec("\n".join(TUTORIAL), names := {"__name__": "tutorial"})
     tuned, loaded = (names[model].nbest(names["sources"], 3) for model in ("model", "again"))
     assert tuned == loaded
-    assert list(loaded[0][0].features)[-3:] == ["PhraseLengths", "Stutter", "LengthGap"]
+    assert list(loaded[0][0].features)[-4:] == ["PhraseLengths", "Stutter", "Fluency", "LengthGap"]
     assert float(capsys.readouterr().out) == tuned[0][0].features["PhraseLengths"]
 
 
 def test_the_tutorials_features_join_by_import_path(toy_files, tmp_path, capsys):
-    code = write(tmp_path / "mine.py", TUTORIAL[:3])
-    names = ["PhraseLengths", "Stutter", "LengthGap"]
+    code = write(tmp_path / "mine.py", TUTORIAL[:4])
+    names = ["PhraseLengths", "Stutter", "Fluency", "LengthGap"]
     splits = (f'{split} = ["{split}.src", "{split}.tgt"]' for split in ("train", "dev", "test"))
     features = ",".join(f"mine.py:{name}" for name in names)
     settings = (
@@ -124,7 +124,8 @@ def test_the_tutorials_features_join_by_import_path(toy_files, tmp_path, capsys)
     assert "--features mine.py:PhraseLengths" in capsys.readouterr().err
     assert main([*translate, *(f"--features={code}:{name}" for name in names)]) == 0
     assert re.search(
-        "PhraseLengths= .* Stutter= 1 LengthGap= 0 SparseLexical=", capsys.readouterr().out
+        "PhraseLengths= .* Stutter= 1 Fluency= .* LengthGap= 0 SparseLexical=",
+        capsys.readouterr().out,
     )
 
 

@@ -27,6 +27,7 @@ from torchsmt.search.rescoring import PassSettings, States, rescore_forest
 
 _CHEAP_FACTOR = 5  # by which the beam widens if all states are integers
 _EDGES_PER_CANDIDATE = 100  # that a sentence's forest is pruned to beforehand
+_BAN = -1e5  # stands for -inf, so that every sentence gets to its end
 
 EdgesOf = Callable[[Tensor], Edges]  # from the labels of a forest's edges
 
@@ -41,22 +42,38 @@ class ForestPass:
 
     def k_best(
         self, forest: Forest, edges_of: EdgesOf, k: int, only_best: Tensor | None = None
-    ) -> tuple[Forest, Derivations]:
-        """Return the best derivations of a forest whose one feature is its score.
+    ) -> Derivations:
+        """Return the best derivations of a forest whose one feature is its score, as its labels.
 
-        They are of the forest that is returned, whose labels are like those of the given one.
+        Where the features ban all that the beam has kept, the list is the plain one.
         """
-        if self.features:
-            limits = self.settings
-            if not any(isinstance(f, RecurrentFeature) for f in self.features.values()):
-                limits = PassSettings(
-                    _CHEAP_FACTOR * limits.beam, _CHEAP_FACTOR * limits.candidates
-                )
-            forest = forest.prune(forest.features[:, 0], _EDGES_PER_CANDIDATE * limits.candidates)
-            reader = FeatureReader(self.scorer, self.features, edges_of(forest.label))
-            lattice = rescore_forest(forest, forest.features[:, 0], reader, limits)
-            forest = replace(lattice, label=forest.label[lattice.label])
-        return forest, k_best(forest, forest.features[:, 0], k, only_best=only_best)
+        if not self.features:
+            return _labelled_k_best(forest, k, only_best)
+        limits = self.settings
+        if not any(isinstance(feature, RecurrentFeature) for feature in self.features.values()):
+            limits = PassSettings(_CHEAP_FACTOR * limits.beam, _CHEAP_FACTOR * limits.candidates)
+        pruned = forest.prune(forest.features[:, 0], _EDGES_PER_CANDIDATE * limits.candidates)
+        reader = FeatureReader(self.scorer, self.features, edges_of(pruned.label))
+        lattice = rescore_forest(pruned, pruned.features[:, 0], reader, limits)
+        steered = _labelled_k_best(
+            replace(lattice, label=pruned.label[lattice.label]), k, only_best
+        )
+        is_banned = lattice.inside(lattice.features[:, 0])[lattice.roots] < _BAN / 2
+        if not bool(is_banned.any()):
+            return steered
+        plain = _labelled_k_best(forest, k, only_best)
+        both = Derivations.cat(
+            [
+                steered.select(where(~is_banned[steered.sentence])),
+                plain.select(where(is_banned[plain.sentence])),
+            ]
+        )
+        return both.select(both.sentence.argsort(stable=True))
+
+
+def _labelled_k_best(forest: Forest, k: int, only_best: Tensor | None) -> Derivations:
+    best = k_best(forest, forest.features[:, 0], k, only_best=only_best)
+    return replace(best, edges=best.edges.with_values(forest.label[best.edges.values]))
 
 
 class FeatureReader:
@@ -95,14 +112,14 @@ class FeatureReader:
             values, after = checked_forward(feature, state.index_select(0, rows), edges)
             total = total.index_add(0, rows, self._scorer.score(name, values))
             next_states.append(state.to(after.dtype).index_copy(0, rows, after))
-        return total, next_states
+        return total.clamp(_BAN, -_BAN), next_states
 
     def finish(self, states: States, edge: Tensor) -> Tensor:
         edges = self._edges.select(edge)
         total = self._scorer.weights.new_zeros(len(edge))
         for (name, feature), state in zip(self._features.items(), states, strict=True):
             total = total + self._scorer.score(name, checked_finish(feature, state, edges))
-        return total
+        return total.clamp(_BAN, -_BAN)
 
     def keys(self, states: States) -> list[Tensor]:
         return [

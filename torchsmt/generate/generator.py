@@ -145,13 +145,14 @@ class Generator(nn.Module):
         if steering:
             forest_pass, rules = steering
             last_piece = edges.chain.last_piece
-            items, best = forest_pass.k_best(
+            best = forest_pass.k_best(
                 items, lambda edge: chain_edges(chains, rules, last_piece[edge]), k, only_best
             )
+            edge = best.edges.values
         else:
             best = k_best(items, items.features[:, 0], k, only_best=only_best)
+            edge = items.label[best.edges.values]
 
-        edge = items.label[best.edges.values]
         chosen, words = chains.read(best.edges.with_values(edges.chain.last_piece[edge]))
         filler = edges.filler[edge]
         return Realizations(

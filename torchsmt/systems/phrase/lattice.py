@@ -140,11 +140,10 @@ class SearchGraph:
 
     def nbest(self, scorer: LogLinear, n: int, steering: ForestPass) -> NBest:
         """Returns the hypotheses of each sentence's n best distinct paths."""
-        forest, paths = steering.k_best(
+        paths = steering.k_best(
             self.forest(), lambda edge: self.options.select(self.edges.option[edge]), n
         )
-        edges = paths.edges.with_values(forest.label[paths.edges.values])
-        return self.describe(paths.sentence, edges, scorer)
+        return self.describe(paths.sentence, paths.edges, scorer)
 
     def describe(self, sentence: Tensor, paths: Ragged, scorer: LogLinear) -> NBest:
         """Returns the hypotheses that paths, given as rows of `edges`, stand for.

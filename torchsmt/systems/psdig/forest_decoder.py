@@ -66,9 +66,8 @@ class ForestDecoder:
         rules = self.uses.rules
         only_best = only_best_mask(rules.sentences, self.intersected.head.device)
         edges_of = partial(chain_edges, self.chains, rules)
-        forest, best = steering.k_best(self.intersected, edges_of, n, only_best)
-        pieces = best.edges.with_values(forest.label[best.edges.values])
-        templates, words = self.chains.read(pieces)  # both [derivation]
+        best = steering.k_best(self.intersected, edges_of, n, only_best)
+        templates, words = self.chains.read(best.edges)  # both [derivation]
         uses = templates.with_values(self.chains.templates.use[templates.values])
         derivations = TreeDerivations(best.sentence, uses, words)
         context = self._placement_column(templates.values)
