@@ -6,6 +6,7 @@ python -m tests.on_stand_in TOY_FILES [CHECK ...]
 import json
 import sys
 import traceback
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
@@ -13,9 +14,13 @@ from unittest.mock import patch
 import torch
 
 import torchsmt
+from tests.neural.test_training import SMALL, material
 from tests.stand_in import DEVICE, StandIn
 from tests.toy import lines_of
 from torchsmt.features.joint import JointModel
+from torchsmt.features.network import Network
+from torchsmt.neural.sizing import resolved
+from torchsmt.neural.training import Trainer
 from torchsmt.ops import backend
 from torchsmt.ops.automaton import BackoffAutomaton
 from torchsmt.ops.hashing import KeyIndex
@@ -77,6 +82,34 @@ def without_tables(folder):
     return {"output": output, "has tables": automata[0].chain_state is not None}
 
 
+def network_trained(_):
+    """Whether its weights moved, in epochs that include back-translation."""
+    settings = resolved(replace(SMALL, epochs=2, batch_pieces=400), 600)
+    with StandIn():
+        trainer = Trainer(material([["do", "ce"]]), settings, DEVICE)
+        before = trainer.network.embedding.detach().cpu().clone()
+        return not torch.equal(trainer.run(None).embedding, before)
+
+
+def long_line(folder):
+    line = " ".join(["la kano na la mira vidu"] * 4)
+    settings = {"neural.search.shortlist": 5}
+    expected = torchsmt.load(folder / "model", settings).translate([line], system="neural")
+    model = placed(folder, settings)
+    with StandIn():
+        return model.translate([line], system="neural") == expected
+
+
+def steered(folder, system):
+    lines = lines_of(folder / "test.src")[:3]
+    outputs = []
+    for model in torchsmt.load(folder / "model"), placed(folder):
+        with StandIn():
+            model.system(system).scorer.add("Network", Network(model.system("neural").network))
+            outputs.append(model.translate(lines, system=system))
+    return outputs[0] == outputs[1]
+
+
 def on_device():
     with StandIn():
         return torch.zeros(2, device=DEVICE)
@@ -91,6 +124,10 @@ def main():
         "chrf": partial(tuned, tuner="risk", metric="chrf++"),
         "joint model": partial(tuned, tuner="risk", networks=True),
         "networks": partial(tuned, tuner="risk", system="combined", networks=True),
+        "training the network": network_trained,
+        "a long line and a shortlist": long_line,
+        "the pass in a lattice": partial(steered, system="phrase"),
+        "the pass in a forest": partial(steered, system="psdig"),
         "one batch": batches,
         "small batches": partial(batches, batch_words=100),
         "little memory": partial(batches, share=0.6),

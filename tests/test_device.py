@@ -44,6 +44,19 @@ def test_tuning_runs_on_a_device(result_of, check):
     assert score > 50
 
 
+@pytest.mark.parametrize(
+    "check",
+    [
+        "training the network",
+        "a long line and a shortlist",
+        "the pass in a lattice",
+        "the pass in a forest",
+    ],
+)
+def test_the_network_runs_on_a_device(result_of, check):
+    assert result_of(check) is True
+
+
 @pytest.mark.parametrize("check", ["small batches", "little memory"])
 def test_smaller_batches_give_the_same(result_of, check):
     result = result_of(check)

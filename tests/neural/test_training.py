@@ -93,6 +93,12 @@ def test_monolingual_text_is_translated_back_and_joins_the_later_epochs():
     assert made["hlv do"] == ["ka", "rox"]
 
 
+def test_monolingual_text_is_left_alone_if_nothing_is_read_in_reverse():
+    own = trainer(replace(SMALL, reverse=0.001), [["do"]])
+    own.epoch = SMALL.epochs - 1
+    assert sum(len(batch.pairs.links) for batch in own._batches()) == 300
+
+
 def test_each_piece_of_a_word_is_linked_to_each_piece_of_its_translation():
     cuts = Cuts(Ragged.from_lists([[10], [11, 12], [10], [11, 12], [3]]))
     source = Ragged.from_lists([[0], [1, 0]])

@@ -45,11 +45,13 @@ class _OutputLoss(torch.autograd.Function):
         columns = hidden, prior, row_start + translations, row_start + wanted.relu()[:, None]
         results = []
         for rows, added, raised, piece in zip(*(c.split(size) for c in columns), strict=True):
-            error = (rows @ embedding.T).put_(raised, added, accumulate=True).softmax(1)
-            likelihood = error.take(piece).float()
-            error.put_(piece, (likelihood - (1 - smoothing)).to(error))
+            error = _added_at(rows @ embedding.T, raised, added).softmax(1)
+            flat = error.view(-1)
+            likelihood = flat[piece].float()
+            flat[piece] = (likelihood - (1 - smoothing)).to(error)
             of_embedding.addmm_(error.T, rows)
-            results.append((likelihood, error @ embedding, error.take(raised)))
+            of_raised = flat.index_select(0, raised.flatten()).view_as(raised)
+            results.append((likelihood, error @ embedding, of_raised))
         likelihood, of_rows, of_prior = map(torch.cat, zip(*results, strict=True))
         of_prior = (of_prior - share) * counts
         context.save_for_backward((of_rows + of_hidden) * counts, of_embedding, of_prior)
@@ -58,6 +60,13 @@ class _OutputLoss(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
         return *(gradient * scale for gradient in context.saved_tensors), None, None, None
+
+
+def _added_at(logits: Tensor, places: Tensor, values: Tensor) -> Tensor:
+    """Add the values at places in the flattened logits. `put_` is quickest, but not everywhere."""
+    if logits.device.type == "cpu":
+        return logits.put_(places, values, accumulate=True)
+    return logits.view(-1).index_add_(0, places.flatten(), values.flatten()).view_as(logits)
 
 
 def cross_entropy(

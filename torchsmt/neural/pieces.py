@@ -22,7 +22,7 @@ FIRST_ORDINARY = 5
 _WORD_START = "▁"
 _INSIDE_WORDS = str.maketrans({_WORD_START: "_", " ": "\u00a0", "\t": "\u00a0"})
 _MOST_WORDS = 400_000  # that the pieces are learned from, commonest first
-_MOST_LETTERS = 40  # of a token that the network reads; the rest of a longer one adds nothing
+_MOST_LETTERS = 200  # of a token; a longer one is unknown
 
 
 class Pieces:
@@ -44,7 +44,9 @@ class Pieces:
         letters = set("".join(words))
         model = io.BytesIO()
         sentencepiece.SentencePieceTrainer.train(
-            sentence_iterator=(f"{spelling}\t{counts[word]}" for word, spelling in spelled),
+            sentence_iterator=(
+                f"{spelling}\t{counts[word]}" for word, spelling in spelled if spelling
+            ),
             input_format="tsv",
             model_writer=model,
             model_type="bpe",
@@ -117,4 +119,4 @@ class Pieces:
 
 def _spellings(words: Iterable[str]) -> list[str]:
     """Return the tokens without the signs at which sentencepiece would start another word."""
-    return [word[:_MOST_LETTERS].translate(_INSIDE_WORDS) for word in words]
+    return [word.translate(_INSIDE_WORDS) if len(word) <= _MOST_LETTERS else "" for word in words]

@@ -27,4 +27,4 @@ class NeuralSettings:
     weight_decay: float = bounded(0.1, 0)
     optimizer: Literal["muon", "adam"] = "muon"
     precision: Literal["auto", "float32", "bfloat16"] = "auto"  # of training
-    seed: int = bounded(1, 0)
+    seed: int = bounded(1, 0, 2**32)

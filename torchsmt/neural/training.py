@@ -111,7 +111,7 @@ class Trainer:
         rows = rows[: round(settings.reverse * len(rows))]
         batches += batches_of(turned(corpus), rows, size, is_reverse=True)
         may_back_translate = self.epoch >= _BACK_TRANSLATION_START * settings.epochs
-        if self.material.monolingual and settings.reverse and may_back_translate:
+        if self.material.monolingual and len(rows) and may_back_translate:
             made = self._back_translated(self.material.monolingual, len(rows))
             batches += batches_of(made, torch.arange(len(made.links)), size, is_reverse=False)
         return [batches[place] for place in torch.randperm(len(batches)).tolist()]
