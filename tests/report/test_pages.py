@@ -71,7 +71,9 @@ def test_every_system_shows_its_reasons_side_by_side(show, toy_model):
         assert margins == pytest.approx([other.score - best.score for other in others], abs=1e-3)
         assert card.locator(".runners mark").count() >= len(others) > 0
         assert "lost on" in card.locator(".runners").inner_text()
-        assert (card.locator(".arc").count() > 0) == (system != "phrase") or system == "combined"
+        assert (card.locator(".arc").count() > 0) == (
+            system not in ("phrase", "neural")
+        ) or system == "combined"
     target_graph = cards[list(SYSTEMS).index("dgraph")].locator("pre").nth(1).text_content()
     nodes = {
         (len(line) - len(line.lstrip()), *line.split()[:2]) for line in target_graph.split("\n")

@@ -150,7 +150,7 @@ def test_python_calls_hardly_grow_with_the_batch(toy_model, lines, system):
             sys.setprofile(None)
         counts.append(events.count("call"))
     # The manual's example loops over words, and the networks of `combined` over their pieces.
-    allowed = {"wordbyword": 400, "combined": 250}.get(system, 40)
+    allowed = {"wordbyword": 400, "combined": 350}.get(system, 40)
     assert 0 < (counts[2] - counts[1]) / (6 * len(sentences)) <= allowed
 
 

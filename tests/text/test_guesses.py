@@ -27,8 +27,8 @@ def test_transliteration_is_learned_among_pairs_that_are_none():
         assert transliterator.spellings(name, 1)[0][0] == latin
 
 
-@pytest.mark.parametrize("system", SCORING_SYSTEMS)
-def test_every_system_takes_a_related_forms_translation(toy_model, system):
+@pytest.mark.parametrize("system", [name for name in SCORING_SYSTEMS if name != "neural"])
+def test_every_system_with_rules_takes_a_related_forms_translation(toy_model, system):
     (best, *_), *_ = toy_model.nbest(["La bestas na la mira vidu."], 1, system=system)
     assert best.text == "The horse sees the cat."
     assert [step.source for step in best.derivation if step.origin == "guessed"] == [(1,)]

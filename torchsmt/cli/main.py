@@ -136,8 +136,8 @@ def _train(sub: Parser) -> None:
     sub.add_argument(
         "--systems",
         metavar="a,b",
-        help="of phrase (the default), psdig, qpdg, dgraph, grammatical, hybrid, combined, "
-        "and your own as file.py:Class",
+        help="of phrase (the default), psdig, qpdg, dgraph, grammatical, hybrid, neural, "
+        "combined, and your own as file.py:Class",
     )
     _features(sub, "more features for every system: built-in ones, file.py:Class or module:Class")
     sub.add_argument("--device", default="cpu", metavar="D", help="for neural features and tuning")

@@ -83,8 +83,8 @@ def export(options: Namespace) -> None:
     assert isinstance(system, PhraseSystem)
     settings = engine.settings
     unasked = listed(settings.features) if settings.features == settings.small_features else []
-    if settings.effort != "quick":
-        unasked += listed(system.settings.features)
+    if system.settings.features == settings.small_features:
+        unasked = listed(settings.small_features)
     if unasked:
         log.warning(
             "Moses lacks %s, so tune the export again, or train with --set small_features=.",

@@ -4,12 +4,13 @@ from dataclasses import replace
 from typing import Any
 
 from torchsmt.corpus.settings import SIDES
-from torchsmt.engine.settings import Settings, default_values
+from torchsmt.engine.settings import Settings
 from torchsmt.imports import Code
 from torchsmt.jobs.stages import Artifact
 from torchsmt.neural.sizing import expected_seconds
-from torchsmt.settings import flatten, listed
+from torchsmt.settings import listed
 from torchsmt.storage.directory import shipped_models
+from torchsmt.systems.combined.settings import CombinedSettings
 from torchsmt.text.languages import base_language
 
 _WITHOUT_TREES = "phrase,neural,combined"
@@ -19,13 +20,9 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "network.epochs": 15,
         "network.reverse": 0.25,
         "network.right_to_left": 0.0,
-        "phrase.features": "SimilarSentences,ClassLM",
-        "combined.features": "ClassLM,Network,NetworkReverse",
         "combined.search.nbest": 20,
-        "tune.rounds": 3,
     },
     "best": {
-        "phrase.features": "SimilarSentences,ClassLM",
         "combined.search.nbest": 20,
     },
 }
@@ -44,7 +41,7 @@ _SYSTEM_SECONDS = {
 
 
 def with_effort(settings: Settings, text: Artifact, code: Code) -> Settings:
-    """Only keys that are at their defaults change.
+    """Only keys that the user has not given change.
 
     `combined` named alone asks for every system, or without trees for those that need none.
     """
@@ -55,11 +52,20 @@ def with_effort(settings: Settings, text: Artifact, code: Code) -> Settings:
         preset["systems"] = "phrase,psdig,neural,combined" if with_psdig else _WITHOUT_TREES
     if listed(settings.systems) == ["combined"] and not any(has_trees):
         settings = replace(settings, systems=_WITHOUT_TREES)
-    if not preset:
+    settings = settings.changed({k: v for k, v in preset.items() if k not in settings.given}, code)
+    if "combined.features" in settings.given or "combined" not in listed(settings.systems):
         return settings
-    defaults = default_values()
-    current = defaults | dict(flatten(settings.to_stored()))
-    return settings.changed({k: v for k, v in preset.items() if current[k] == defaults[k]}, code)
+    untrained = untrained_features(settings)
+    features = [name for name in listed(CombinedSettings.features) if name not in untrained]
+    return settings.changed({"combined.features": features}, code)
+
+
+def untrained_features(settings: Settings) -> dict[str, str]:
+    """The features whose task the network does not learn, each with the key that says so."""
+    tasks = {"NetworkReverse": "reverse", "NetworkRightToLeft": "right_to_left"}
+    return {
+        name: f"network.{key}" for name, key in tasks.items() if not getattr(settings.network, key)
+    }
 
 
 def expected_minutes(

@@ -26,7 +26,7 @@ from torchsmt.settings import flatten, listed
 from torchsmt.storage.directory import locate, open_parts, save_directory
 from torchsmt.storage.manifest import MANIFEST, Manifest, SystemEntry, read_manifest
 from torchsmt.storage.parts import Parts
-from torchsmt.systems.abilities import Delegates
+from torchsmt.systems.abilities import Delegates, DropsParts
 from torchsmt.systems.contract import WORDS, System, vocabularies_in
 from torchsmt.systems.registry import SYSTEMS, bases_of
 from torchsmt.text.guessing import GUESSER, Guesser
@@ -176,6 +176,8 @@ class Engine:
         entry = self.entries.get(name)
         if entry and entry.weights:
             self._restore(system.scorer, entry)
+        if entry and entry.weights and isinstance(system, DropsParts):
+            system.check_left_out()
         _set_up_decoding(system, self.settings)
         return system
 

@@ -40,7 +40,7 @@ _CHANGEABLE = (
 
 @dataclass(frozen=True)
 class SharedSettings:
-    effort: Effort = "quick"  # fills in those keys of `engine/effort.py` that are at their defaults
+    effort: Effort = "quick"  # fills in the keys of `engine/effort.py` that are not given
     systems: str = "phrase"  # with commas between
     default_system: str = ""  # that translates when none is named; else the best on the dev set
     features: str = ""  # that every system is given: built-in ones and import paths, likewise
@@ -76,6 +76,9 @@ class Settings(SharedSettings):
     """
 
     by_system: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
+    given: frozenset[str] = dataclasses.field(
+        default=frozenset(), compare=False
+    )  # keys; not stored
 
     @staticmethod
     def from_stored(values: Mapping[str, Any]) -> "Settings":
@@ -104,7 +107,7 @@ class Settings(SharedSettings):
             if name not in SYSTEMS.names(code) and name not in by_system:
                 raise unknown_name("setting", key, default_values(code))
             by_system[name] = {**by_system.get(name, {}), own_key: changes[key]}
-        settings = Settings(**vars(shared), by_system=by_system)
+        settings = Settings(**vars(shared), by_system=by_system, given=self.given.union(changes))
         touched = [name for name in by_system if by_system[name] != self.by_system.get(name)]
         return settings.completed(sorted(touched), code)
 

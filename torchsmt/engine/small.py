@@ -28,20 +28,21 @@ def takes_small_features(text: Artifact, dev: DevSet, settings: Settings) -> boo
     )
 
 
-def with_small_features(text: Artifact, settings: Settings) -> Settings:
-    """Only keys that are at their defaults change."""
+def with_small_features(text: Artifact, settings: Settings, is_alone: bool) -> Settings:
+    """Only keys that are at their defaults change. Other systems do not get the features."""
     source_words = len(text.bundle.ragged("source").values)
     target_words = len(text.bundle.ragged("target").values)
     is_shorter = target_words < _SHORTER * source_words
     in_words = not settings.text.source_pieces  # a piece may be part of a negation
     wanted = _BEAM | {"table.deletions": "yes" if is_shorter and in_words else "no"}
     wanted |= {"deletion_cost": "SparseLexical" not in settings.small_features}
+    wanted |= {} if is_alone else {"features": settings.small_features}
     defaults = Settings().completed(["phrase"], Code()).by_system["phrase"]
     phrase = dict(settings.by_system["phrase"])
     phrase |= {key: value for key, value in wanted.items() if phrase[key] == defaults[key]}
     return replace(
         settings,
-        features=settings.small_features,
+        features=settings.small_features if is_alone else "",
         tune=replace(settings.tune, nbest=min(settings.tune.nbest, _NBEST)),
         by_system={**settings.by_system, "phrase": phrase},
     )

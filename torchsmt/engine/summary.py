@@ -48,6 +48,8 @@ def _scores(trained: Trained) -> Iterator[str]:
         yield f"{name}: dev {metric_label(engine.entries[name].dev_metric)} {score:.2f}{before}"
     if "SparseLexical" in engine.settings.features_of("phrase") and engine.dev_scores:
         yield "  New text will score lower, since word weights were fitted to dev."
+    if len(engine.systems) > 1:
+        yield f"Translates by default: {engine.default_system}"
 
 
 def _samples(trained: Trained, dev: Sequence[Document]) -> Iterator[str]:
@@ -81,5 +83,5 @@ def _advice(trained: Trained, findings: Findings, unknown: float | None) -> Iter
         yield "Give more text in the target language with --monolingual."
     if settings.effort != "best":
         effort = "good" if settings.effort == "quick" else "best"
-        yield f"Train with --effort {effort}, which takes longer and uses a neural network."
+        yield f"Train with --effort {effort}, which takes longer."
     yield "See why a sentence came out as it did with torchsmt explain."

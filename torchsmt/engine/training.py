@@ -15,8 +15,9 @@ from torch import Tensor
 
 from torchsmt.corpus.segments import Document
 from torchsmt.corpus.settings import SIDES
+from torchsmt.engine.combining import learned_state, tune_combined
 from torchsmt.engine.dev_set import DevSet
-from torchsmt.engine.effort import expected_minutes, with_effort
+from torchsmt.engine.effort import expected_minutes, untrained_features, with_effort
 from torchsmt.engine.encoding import apply_steps, encode_corpus, held_out_pairs, require_whole_words
 from torchsmt.engine.engine import TEXT_PARTS, Engine
 from torchsmt.engine.features import (
@@ -28,7 +29,6 @@ from torchsmt.engine.features import (
     prototypes,
 )
 from torchsmt.engine.inputs import Files, Inputs, read_inputs
-from torchsmt.engine.selection import drop_unpaid_parts
 from torchsmt.engine.settings import Settings
 from torchsmt.engine.small import takes_small_features, with_small_features
 from torchsmt.engine.trials import choose_sizes, describe, with_sizes
@@ -130,10 +130,12 @@ def train_model(training: Training, stages: Stages) -> Trained:
     sizes = choose_sizes(text, dev if may_cut else None, settings, stages, trial)
     log.info("Translating from %s.", describe(sizes))
     settings = with_sizes(settings, sizes)
-    if dev and features == {"phrase": {}} and takes_small_features(text, dev, settings):
+    is_alone = list(features) == ["phrase"]
+    may_add = features.get("phrase") == {} and (is_alone or settings.effort != "quick")
+    if dev and may_add and takes_small_features(text, dev, settings):
         log.info("Adding %s, as small_features says.", settings.small_features)
-        settings = with_small_features(text, settings)
-        features = {"phrase": _features_of("phrase", settings, training)}
+        settings = with_small_features(text, settings, is_alone)
+        features["phrase"] = _features_of("phrase", settings, training)
     return _train_on(text, inputs, settings, training, features, stages)
 
 
@@ -145,7 +147,11 @@ def _planned(
     settings = settings.completed(names, training.code)
     if is_final or settings.effort == "quick":  # another effort may yet add systems
         settings.require_default_among(names)
-    return settings, {name: _features_of(name, settings, training) for name in names}
+    features = {name: _features_of(name, settings, training) for name in names}
+    for name, key in untrained_features(settings).items() if is_final else ():
+        if any(name in added and added[name] is None for added in features.values()):
+            raise InputError(f"The feature {name} needs {key} above 0.")
+    return settings, features
 
 
 def _announce_time(
@@ -215,15 +221,16 @@ def _train_on(
     engine.systems.to(training.device)
     dev = DevSet.of(inputs.dev, engine.pipelines) if inputs.dev else None
     trained = Trained(engine, text, inputs.dev, dev)
+    untuned = {}
     for name, added in features.items():
         system = _learn_system(engine, SYSTEMS.find(name, code), resources)
         _add_features(system, added, resources, settings)
         trained.initial_weights[name] = system.scorer.weights
-        if dev:
-            tuned = tune_system(engine, name, dev, stages)
-            if isinstance(system, CombinedSystem):
-                tuned = drop_unpaid_parts(engine, system, dev, trained.initial_weights[name], tuned)
-            trained.tuned[name] = tuned
+        untuned[name] = learned_state(system, settings.tune)
+        if dev and isinstance(system, CombinedSystem):
+            trained.tuned[name] = tune_combined(engine, system, dev, stages, untuned)
+        elif dev:
+            trained.tuned[name] = tune_system(engine, name, dev, stages)
     return trained
 
 

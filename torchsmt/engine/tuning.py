@@ -51,7 +51,7 @@ def choose_tuner(engine: Engine, name: str | None, tuner: str | None) -> None:
     """By default the model's own, unless that would not train all there is to train."""
     if tuner is None:
         tuner = engine.settings.tune.tuner
-        if tuner not in CRITERIA and _learning_features(engine.system(name), engine.settings.tune):
+        if tuner not in CRITERIA and learning_features(engine.system(name), engine.settings.tune):
             tuner = "risk"
         elif tuner == "none":
             tuner = TuneSettings().tuner
@@ -67,12 +67,14 @@ def tune_settings_of(system: System, settings: TuneSettings) -> TuneSettings:
     return settings.anchored(system.settings.anchor)
 
 
-def tune_system(engine: Engine, name: str | None, dev: DevSet, stages: Stages) -> Tuned:
+def tune_system(
+    engine: Engine, name: str | None, dev: DevSet, stages: Stages, is_recorded: bool = True
+) -> Tuned:
     """Start from the system's weights, and leave it with the best ones found."""
     system = engine.system(name)
     settings = tune_settings_of(system, engine.settings.tune)
     dev = dev.sample(settings.sentences)
-    if settings.tuner in CRITERIA and _learning_features(system, settings):
+    if settings.tuner in CRITERIA and learning_features(system, settings):
         dev, settings = _within_memory(dev, settings)
     metric = METRICS.find(settings.metric, engine.code)(dev.references)
     _check_score(metric, dev)
@@ -102,6 +104,7 @@ def tune_system(engine: Engine, name: str | None, dev: DevSet, stages: Stages) -
                 dev.in_words,
                 partial(_with_deletion_cost, system),
                 system.base_weights() if isinstance(system, ExtendsBase) else None,
+                system.traits.only_ranks,
             )
             tuned = tune(task, settings, engine.settings.seed, cached_stages, identity)
     except BaseException:
@@ -114,7 +117,8 @@ def tune_system(engine: Engine, name: str | None, dev: DevSet, stages: Stages) -
         _report_untrained(system, modules, settings)
     if tuned.curve and tuned.score <= tuned.curve[0]:
         log.warning("Tuning gained nothing on dev, so %s is as good as it was.", system.name)
-    _record(engine, system, tuned.score)
+    if is_recorded:
+        _record(engine, system, tuned.score)
     return tuned
 
 
@@ -172,7 +176,7 @@ class _DevDecoder:
             return self._dispatcher.decode(system, self._sentences, n)
         candidates = self._candidates
         system.scorer.weights = weights
-        learning = _learning_features(system, self._settings)
+        learning = learning_features(system, self._settings)
         return rank(system, rescore(system, candidates, self._sentences, learning), n)
 
     def forest(self, weights: Tensor) -> JudgedForest:
@@ -252,7 +256,7 @@ def _identity(engine: Engine, system: System, dev: DevSet) -> list[Any]:
     ]
 
 
-def _learning_features(system: System, settings: TuneSettings) -> dict[str, Feature]:
+def learning_features(system: System, settings: TuneSettings) -> dict[str, Feature]:
     """Those with parameters for a gradient tuner to train."""
     return {
         name: feature
@@ -265,7 +269,7 @@ def _learning_features(system: System, settings: TuneSettings) -> dict[str, Feat
 def _trainable_modules(
     system: System, sentences: Sequence[Sentence], settings: TuneSettings
 ) -> Modules | None:
-    learning = _learning_features(system, settings)
+    learning = learning_features(system, settings)
     if not learning or settings.tuner == "none":
         return None
     if settings.tuner not in CRITERIA:
@@ -293,7 +297,7 @@ def _trainable_modules(
 
 
 def _report_untrained(system: System, modules: Modules, settings: TuneSettings) -> None:
-    for name, feature in _learning_features(system, settings).items():
+    for name, feature in learning_features(system, settings).items():
         if not any(id(parameter) in modules.reached for parameter in feature.parameters()):
             causes = "Its weight is zero, it leaves torch, or the lists have nothing better."
             log.warning("No gradient reached the parameters of %s. %s", name, causes)

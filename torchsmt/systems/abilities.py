@@ -63,6 +63,12 @@ class Combines(Protocol):
         """The systems that this one is made with, in a model that has these."""
 
 
+@runtime_checkable
+class DropsParts(Protocol):
+    def check_left_out(self) -> None:
+        """Once it has its added features: refuse settings that name a part which it lacks."""
+
+
 @dataclass(frozen=True)
 class Delegated:
     """The lists that one system made for the sentences at some places."""

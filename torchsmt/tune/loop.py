@@ -59,6 +59,7 @@ class Task:
     in_words: Callable[[NBest], NBest] = lambda nbest: nbest  # the lists as the metric reads them
     bounded: Callable[[Tensor], Tensor] = lambda weights: weights  # the nearest that are allowed
     other_start: Tensor | None = None  # taken in place of `weights` if it is clearly better
+    lists_are_fixed: bool = False  # whether the weights have no say in which hypotheses are found
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def tune(
         if not rounds.grow(new):
             break
         weights = rounds.optimize([point.weights for point in history], seed)
-        if number == 0:
+        if number == 0 and not task.lists_are_fixed:
             weights = _halfway(task, weights)
         weights = task.bounded(weights)
         if not modules and _has_settled([point.score for point in history]):

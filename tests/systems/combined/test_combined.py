@@ -14,7 +14,7 @@ from torchsmt.settings import listed
 from torchsmt.systems.combined.consensus import expected_bleu
 from torchsmt.systems.registry import training_order
 
-MEMBERS = ["phrase", "psdig", "qpdg", "dgraph", "grammatical"]
+MEMBERS = ["phrase", "psdig", "qpdg", "dgraph", "grammatical", "neural"]
 
 
 def test_it_ranks_exactly_the_members_lists_and_credits_them(toy_model, toy_files):

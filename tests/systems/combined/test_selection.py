@@ -2,7 +2,8 @@ import pytest
 import torch
 
 import torchsmt
-from torchsmt.engine import selection
+from tests.toy import lines_of
+from torchsmt.engine import combining
 from torchsmt.errors import InputError
 from torchsmt.features.builtin import Stated
 from torchsmt.features.loglinear import LogLinear
@@ -29,7 +30,7 @@ def test_only_the_parts_that_pay_are_kept():
 def test_training_drops_a_member_and_the_saved_model_never_runs_it(
     toy_files, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(selection, "_LEAST_SENTENCES", 10)
+    monkeypatch.setattr(combining, "_LEAST_SENTENCES", 10)
     settings = {
         "systems": "phrase,neural,combined",
         "combined.features": "",
@@ -44,5 +45,45 @@ def test_training_drops_a_member_and_the_saved_model_never_runs_it(
     assert hypotheses[0].text == "The dog sees the cat."
     assert {h.notes[0] for h in hypotheses} == {"from phrase"}
 
+    with pytest.raises(InputError, match=r"'nueral'.*neural"):
+        torchsmt.load(tmp_path, {"combined.search.without": "nueral"}).system("combined")
     with pytest.raises(InputError, match="leaves no member"):
         torchsmt.load(tmp_path, {"combined.search.without": "phrase,neural"}).system("combined")
+
+
+def test_it_is_tuned_on_sentences_that_its_members_have_not_fitted(
+    toy_files, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(combining, "_LEAST_SENTENCES", 20)
+    seen = []
+    tune_system = combining.tune_system
+
+    def watched(engine, name, dev, *arguments, **keywords):
+        weights = engine.system("phrase").scorer["SparseLexical"].parameters()
+        seen.append((name, dev.prepared, any(bool(weight.any()) for weight in weights)))
+        return tune_system(engine, name, dev, *arguments, **keywords)
+
+    monkeypatch.setattr(combining, "tune_system", watched)
+    files = toy_files / "train.src", toy_files / "train.tgt"
+    settings = {"phrase.features": "SparseLexical", "tune.rounds": 2}
+    dev = {"dev_source": toy_files / "dev.src", "dev_target": toy_files / "dev.tgt"}
+    alone = torchsmt.train(*files, tmp_path / "alone", settings=settings, **dev)
+    settings |= {"systems": "phrase,combined", "combined.features": ""}
+    model = torchsmt.train(*files, tmp_path / "both", settings=settings, **dev)
+
+    (member, half, was_fitted), (combined, other_half, _) = seen
+    assert (member, combined, was_fitted) == ("phrase", "combined", False)
+    assert len({id(sentence) for sentence in (*half, *other_half)}) == 30
+    assert len(half) == len(other_half) == 15
+    ours, theirs = (each.system("phrase").scorer.state_dict() for each in (model, alone))
+    assert all(torch.equal(ours[name], theirs[name]) for name in theirs)
+    assert model.engine.dev_scores["phrase"] == alone.engine.dev_scores["phrase"]
+
+
+def test_one_round_of_tuning_goes_all_the_way_on_fixed_lists(toy_model, toy_files):
+    """Half a step from weights that are far off would leave them so."""
+    scorer = toy_model.system("combined").scorer
+    scorer.set_weights(dict.fromkeys(scorer.names, 0.0) | {"Network": -1.0, "phrase.lead": 0.01})
+    dev = [lines_of(toy_files / f"dev.{side}") for side in ("src", "tgt")]
+    toy_model.tune(*dev, system="combined")
+    assert toy_model.engine.dev_scores["combined"] > 90

@@ -8,6 +8,7 @@ import pytest
 import torchsmt
 from tests.toy import lines_of
 from torchsmt.errors import InputError
+from torchsmt.neural.settings import NeuralSettings
 
 TINY = {
     "network": {"width": 16, "epochs": 2},
@@ -36,6 +37,11 @@ def test_it_translates_and_its_links_show_the_words(toy_model, toy_files):
     assert sum(map(str.__eq__, outputs, references)) >= 25
     found = best(toy_model, "La kano rox na la mira vidu.")
     assert {("kano", "dog"), ("rox", "red"), ("mira", "cat"), ("vidu", "sees")} <= linked(found)
+
+
+def test_a_shortlist_of_few_common_pieces_still_has_the_translations(toy_folder):
+    model = torchsmt.load(toy_folder, {"neural.search.shortlist": 3})
+    assert best(model, "La besta rox na la ñandú amu.").text == "The red horse likes the goat."
 
 
 def test_terms_take_the_places_of_their_words(toy_model):
@@ -96,3 +102,27 @@ def test_wrong_settings_show_before_any_work(toy_files, tmp_path, settings, mess
     with pytest.raises(InputError, match=message):
         train(toy_files, tmp_path / "model", settings)
     assert not (tmp_path / "model").exists()
+
+
+def test_a_key_that_is_given_at_its_default_stays(toy_files, tmp_path):
+    settings = {"effort": "good", "systems": "phrase", "network.words": NeuralSettings.words}
+    model = train(toy_files, tmp_path, settings)
+    assert list(model.systems) == ["phrase"]
+    assert model.engine.settings.network.words == NeuralSettings.words
+
+
+def test_no_feature_uses_a_task_that_the_network_has_not_learned(toy_files, tmp_path):
+    model = train(toy_files, tmp_path, {"effort": "good", "network.reverse": 0})
+    assert list(model.system("combined").scorer.added) == ["ClassLM", "Network"]
+    with pytest.raises(InputError, match=r"NetworkRightToLeft needs network\.right_to_left"):
+        train(toy_files, tmp_path, {"effort": "good", "features": "NetworkRightToLeft"})
+
+
+@pytest.mark.parametrize("system", ["neural", "combined"])
+def test_a_line_far_longer_than_those_of_training_keeps_its_words(toy_model, system):
+    line = " ".join(["la kano na la mira vidu"] * 20)
+    (found,), _ = toy_model.nbest([line, "La kano"], 1, system=system, glossary={"mira": "lynx"})
+    assert 60 <= len(found.tokens) <= 150
+    assert found.tokens.count("lynx") == 20
+    assert sum(found.source_tokens[source] == "mira" for source, _ in found.links) >= 20
+    assert all(abs(source - target) < 30 for source, target in found.links)

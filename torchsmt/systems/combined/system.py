@@ -6,7 +6,7 @@ from dataclasses import replace
 from torch import nn
 
 from torchsmt.align.model1 import TranslationTable
-from torchsmt.errors import InputError
+from torchsmt.errors import InputError, unknown_name
 from torchsmt.features.builtin import LANGUAGE_MODEL, WORD_PENALTY, WordPenalty
 from torchsmt.features.contract import Feature
 from torchsmt.features.loglinear import LogLinear
@@ -80,6 +80,11 @@ class CombinedSystem(System):
         self.parser = next((member.parser for member in running if member.parser), None)
         in_python = any(member.traits.works_in_python for member in running)
         self.traits = Traits(only_ranks=True, works_in_python=in_python)
+
+    def check_left_out(self) -> None:
+        for name in listed(self.settings.search.without):
+            if name not in self.scorer.columns:
+                raise unknown_name("part in combined.search.without", name, self.scorer.columns)
 
     def optional_parts(self) -> list[str]:
         """The members and the networks, roughly the slowest first."""
