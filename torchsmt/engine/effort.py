@@ -1,5 +1,6 @@
 """What `effort` stands for, which members suit a corpus, and how long training should take."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from torchsmt.systems.combined.settings import CombinedSettings
 from torchsmt.text.languages import base_language
 
 _WITHOUT_TREES = "phrase,neural,combined"
+_FINALISTS = 10  # where the networks score them, which takes most of the time
 _PRESETS: dict[str, dict[str, Any]] = {
     "good": {
         "network.words": 2_500_000,
@@ -52,12 +54,18 @@ def with_effort(settings: Settings, text: Artifact, code: Code) -> Settings:
         preset["systems"] = "phrase,psdig,neural,combined" if with_psdig else _WITHOUT_TREES
     if listed(settings.systems) == ["combined"] and not any(has_trees):
         settings = replace(settings, systems=_WITHOUT_TREES)
-    settings = settings.changed({k: v for k, v in preset.items() if k not in settings.given}, code)
+    settings = _filled(settings, preset, code)
     if "combined.features" in settings.given or "combined" not in listed(settings.systems):
         return settings
     untrained = untrained_features(settings)
     features = [name for name in listed(CombinedSettings.features) if name not in untrained]
-    return settings.changed({"combined.features": features}, code)
+    networks = {"combined.features": features, "combined.search.finalists": _FINALISTS}
+    return _filled(settings, networks, code)
+
+
+def _filled(settings: Settings, values: Mapping[str, Any], code: Code) -> Settings:
+    new = {key: value for key, value in values.items() if key not in settings.given}
+    return settings.changed(new, code)
 
 
 def untrained_features(settings: Settings) -> dict[str, str]:

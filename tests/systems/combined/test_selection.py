@@ -87,3 +87,18 @@ def test_one_round_of_tuning_goes_all_the_way_on_fixed_lists(toy_model, toy_file
     dev = [lines_of(toy_files / f"dev.{side}") for side in ("src", "tgt")]
     toy_model.tune(*dev, system="combined")
     assert toy_model.engine.dev_scores["combined"] > 90
+
+
+def test_the_finalists_are_each_members_best_and_the_most_agreed_on(toy_model, toy_folder):
+    line = ["La kano rox na la mira vidu."]
+    (every,) = toy_model.nbest(line, 1000, system="combined")
+    few = torchsmt.load(toy_folder, {"combined.search.finalists": 8})
+    (found,) = few.nbest(line, 1000, system="combined")
+
+    def priority(hypothesis):
+        values = hypothesis.features.items()
+        is_a_best = any(name.endswith(".lead") and value == 0 for name, value in values)
+        return is_a_best, sum(value for name, value in values if name.endswith(".agreement"))
+
+    assert len(every) > 8
+    assert {h.text for h in found} == {h.text for h in sorted(every, key=priority)[-8:]}

@@ -12,7 +12,7 @@ from torchsmt.ops.devices import precise
 from torchsmt.ops.groups import side_by_side
 from torchsmt.ops.hashing import distinct_rows, row_digests
 from torchsmt.ops.ragged import Ragged
-from torchsmt.ops.segments import segment_logsumexp, segment_max, segment_sum
+from torchsmt.ops.segments import segment_logsumexp, segment_max, segment_sum, segment_top_k
 from torchsmt.search.nbest import NBest
 
 CREDIT = "from "  # opens the note that names a system which proposed a hypothesis
@@ -63,6 +63,17 @@ def merge_lists(lists: Sequence[NBest], names: Sequence[str]) -> tuple[NBest, Te
     credits = Ragged.from_padded(torch.where(listed > 0, system_to_credit, -1))
     notes = side_by_side([credits, merged.hypotheses.notes])
     return merged.changed(notes=notes), torch.stack([listed, lead, agreement], dim=2)
+
+
+def finalists(sentence: Tensor, opinions: Tensor, count: int) -> Tensor:
+    """Returns the rows of each sentence's `count` hypotheses that the systems agree with most.
+
+    Each system's own best comes first. `opinions` are the `MemberScores` from `merge_lists`.
+    """
+    _, lead, agreement = opinions.unbind(2)  # [hypothesis, system]
+    is_a_best = (lead == 0).any(1)
+    score = agreement.mean(1) + is_a_best
+    return segment_top_k(score, sentence, int(sentence.max()) + 1, count)
 
 
 def _pool_lists(lists: Sequence[NBest]) -> tuple[NBest, Tensor]:

@@ -10,6 +10,7 @@ from torchsmt.systems.contract import SystemSettings
 @dataclass(frozen=True)
 class MergeSettings:
     nbest: int = bounded(50, 1)  # hypotheses taken from each system
+    finalists: int = bounded(0, 0)  # of those, which its features score; 0 takes all
     without: str = ""  # members and features that it does not run, with commas between
 
 

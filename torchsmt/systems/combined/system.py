@@ -19,7 +19,7 @@ from torchsmt.storage.parts import Parts
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.abilities import BatchMemo, Combines, Delegates
 from torchsmt.systems.combined.adequacy import Adequacy
-from torchsmt.systems.combined.consensus import CREDIT, MemberScores, merge_lists
+from torchsmt.systems.combined.consensus import CREDIT, MemberScores, finalists, merge_lists
 from torchsmt.systems.combined.settings import CombinedSettings
 from torchsmt.systems.contract import System, Traits, language_model_of
 from torchsmt.systems.decoding import decode, rank, rescore
@@ -119,11 +119,15 @@ class CombinedSystem(System):
         return next(member for member in self.systems if CREDIT + member.name == notes[0])
 
     def _candidates(self, sentences: Sequence[Sentence]) -> NBest:
-        """Every hypothesis of every member, with all its features, and not yet ranked."""
+        """The members' hypotheses, or the finalists, with all features, and not yet ranked."""
         running = self._running_members()
         names = [member.name for member in running]
         lists = [decode(member, sentences, self.settings.search.nbest) for member in running]
         merged, opinions = merge_lists(lists, names)  # [hypothesis, member, output]
+        if count := self.settings.search.finalists:
+            rows = finalists(merged.hypotheses.sentence, opinions, count)
+            merged = merged.select(rows)
+            opinions = opinions[rows]
         values = dict(zip(names, opinions.unbind(1), strict=True))
         merged = merged.changed(features=self.scorer.assemble(values, len(opinions)))
         features = self.scorer.of_kind(Feature)
