@@ -101,7 +101,7 @@ def test_the_network_finds_the_best_of_all_the_hypotheses(toy_model, searched, s
     scores = every.hypotheses.score - 0.7 * values  # so that it has to leave the usual best
 
     searched.scorer.add("Network", feature)
-    searched.scorer.set_weights({"Network": -0.7})
+    searched.scorer.set_weights({"Network.log_probability": -0.7, "Network.words": 0})
     searched.pass_settings = PassSettings(10**5, 10**5)
     found = searched.search(sentences, 1)
     for sentence, words in enumerate(found.vocabulary.decode(found.hypotheses.words)):

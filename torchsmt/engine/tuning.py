@@ -1,6 +1,6 @@
 """Tunes one system of a model on a dev set."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -14,7 +14,7 @@ from torchsmt.engine.engine import Engine
 from torchsmt.engine.features import is_built_in
 from torchsmt.errors import InputError
 from torchsmt.features.builtin import LANGUAGE_MODEL
-from torchsmt.features.contract import Feature, MissingColumnError
+from torchsmt.features.contract import Feature, MissingColumnError, RecurrentFeature
 from torchsmt.features.deletion import DeletionCost
 from torchsmt.imports import users_fault
 from torchsmt.jobs.scratch import Scratch
@@ -29,16 +29,18 @@ from torchsmt.search.nbest import NBest
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.systems.abilities import AdjustsTuning, ExtendsBase, bases_fixed
 from torchsmt.systems.contract import System
-from torchsmt.systems.decoding import forests, rank, rescore, with_trees
+from torchsmt.systems.decoding import forests, rank, rerankers, rescore, with_trees
 from torchsmt.systems.registry import SYSTEMS
 from torchsmt.text.steps import STEPS
 from torchsmt.tune.contract import JudgedForest
 from torchsmt.tune.loop import CRITERIA, Task, Tuned, tune, tuner_named
 from torchsmt.tune.modules import Modules
 from torchsmt.tune.settings import TuneSettings
+from torchsmt.tune.subspace import full_weights, in_subspace
 
 _MOST_LISTED_WORDS = 1_600_000  # in a round; five such rounds take about 2 GB
 _SHORTEST_LIST = 20
+_NETWORK_ROUNDS = 3
 
 
 def check_tuning(settings: TuneSettings) -> None:
@@ -106,7 +108,8 @@ def tune_system(
                 system.base_weights() if isinstance(system, ExtendsBase) else None,
                 system.traits.only_ranks,
             )
-            tuned = tune(task, settings, engine.settings.seed, cached_stages, identity)
+            run = partial(tune, seed=engine.settings.seed, stages=cached_stages)
+            tuned = _tune_in_turn(system, task, settings, run, identity)
     except BaseException:
         system.scorer.weights = initial_weights
         if modules and initial_parameters is not None:
@@ -120,6 +123,49 @@ def tune_system(
     if is_recorded:
         _record(engine, system, tuned.score)
     return tuned
+
+
+def _tune_in_turn(
+    system: System,
+    task: Task,
+    settings: TuneSettings,
+    run: Callable[..., Tuned],
+    identity: list[Any],
+) -> Tuned:
+    """A network that steers the search is tuned last, against the other weights as a whole.
+
+    Tuned along with them, it would stand in for features that the first pass still needs.
+    """
+    scorer = system.scorer
+    networks = [
+        name
+        for name, feature in rerankers(system).items()
+        if isinstance(feature, RecurrentFeature) and feature.learned_from_corpus
+    ]
+    if not networks or system.traits.only_ranks or settings.tuner == "none":
+        return run(task, settings, inputs=identity)
+    places = range(len(task.weights))
+    columns = [column for name in networks for column in places[scorer.columns[name]]]
+    without = task.weights.clone()
+    without[columns] = 0
+    scorer.resting = frozenset(networks)
+    try:
+        first = run(replace(task, weights=without), settings, inputs=[*identity, "first pass"])
+    finally:
+        scorer.resting = frozenset()
+
+    scale = first.weights[task.tunable].abs().sum() / without[task.tunable].abs().sum()
+    start = first.weights.clone()
+    start[columns] = scale * task.weights[columns]
+    few, basis = in_subspace(replace(task, weights=start), columns)
+    tuner = "risk" if settings.tuner == "forest" else settings.tuner
+    settings = replace(settings, tuner=tuner, rounds=min(settings.rounds, _NETWORK_ROUNDS))
+    # The first pass may have trained parameters, which no key of a cached round would show.
+    uncached = {"stages": Stages()} if task.modules else {}
+    second = run(few, settings, inputs=[*identity, start.tolist()], **uncached)
+    seconds = first.seconds + second.seconds
+    curve = first.curve + second.curve
+    return Tuned(full_weights(second.weights, basis), second.score, curve, None, seconds)
 
 
 def _with_deletion_cost(system: System, weights: Tensor) -> Tensor:

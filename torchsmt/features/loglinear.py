@@ -29,6 +29,7 @@ class LogLinear(nn.Module):
     def __init__(self, features: Mapping[str, Feature]) -> None:
         super().__init__()
         self.features = nn.ModuleDict()
+        self.resting: frozenset[str] = frozenset()  # rerankers that are not run for now
         self.columns: dict[str, slice] = {}
         self.register_buffer("weights", torch.zeros(0, device="cpu"))
         for name, feature in features.items():

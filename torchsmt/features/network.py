@@ -57,7 +57,7 @@ class Network(NetworkFeature, RecurrentFeature):
     """A state is a `History` in one row: the decoder's state, the last piece, and the digest."""
 
     meaning = "probability under the neural translator"
-    outputs = {"log_probability": 0.4}
+    outputs = {"log_probability": 0.4, "words": 0.3}  # the second offsets its liking for few words
     reads_only_words = True
 
     def start(self, sentence: Tensor) -> Tensor:
@@ -68,14 +68,16 @@ class Network(NetworkFeature, RecurrentFeature):
         table = self.network.pieces.table(edges.vocabulary.spell_all(words.tolist()), words.device)
         pieces = table.join(edges.target.with_values(word_to_distinct))
         scores, history = self._continued(state, edges, pieces)
-        return scores[:, None], _packed(history)
+        return torch.stack([scores, edges.target.lengths.float()], dim=1), _packed(history)
 
     def finish(self, state: Tensor, edges: Edges) -> Tensor:
         ends = singletons(torch.full_like(edges["sentence"], EOS))
-        return self._continued(state, edges, ends)[0][:, None]
+        scores, _ = self._continued(state, edges, ends)
+        return torch.stack([scores, torch.zeros_like(scores)], dim=1)
 
     def estimate(self, edges: Edges) -> Tensor:
-        return _USUAL_SCORE * edges.target.lengths[:, None].float()
+        words = edges.target.lengths.float()
+        return torch.stack([_USUAL_SCORE * words, words], dim=1)
 
     def key(self, state: Tensor) -> Tensor:
         """The same words in other phrases give the same key, though their states round apart."""

@@ -92,7 +92,8 @@ def usually_searched(feature: Feature) -> bool:
 
 def rerankers(system: System) -> dict[str, Feature]:
     """The features that the system's search has no place for."""
-    features = system.scorer.of_kind(Feature).items()
+    scorer = system.scorer
+    features = [(n, f) for n, f in scorer.of_kind(Feature).items() if n not in scorer.resting]
     if isinstance(system, ChoosesFeatures):
         return {name: f for name, f in features if not system.searches_with(name, f)}
     return {name: feature for name, feature in features if not usually_searched(feature)}

@@ -83,7 +83,9 @@ def test_it_is_tuned_on_sentences_that_its_members_have_not_fitted(
 def test_one_round_of_tuning_goes_all_the_way_on_fixed_lists(toy_model, toy_files):
     """Half a step from weights that are far off would leave them so."""
     scorer = toy_model.system("combined").scorer
-    scorer.set_weights(dict.fromkeys(scorer.names, 0.0) | {"Network": -1.0, "phrase.lead": 0.01})
+    scorer.set_weights(
+        dict.fromkeys(scorer.names, 0.0) | {"Network.log_probability": -1.0, "phrase.lead": 0.01}
+    )
     dev = [lines_of(toy_files / f"dev.{side}") for side in ("src", "tgt")]
     toy_model.tune(*dev, system="combined")
     assert toy_model.engine.dev_scores["combined"] > 90

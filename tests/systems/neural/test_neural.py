@@ -70,7 +70,7 @@ def test_the_system_and_the_feature_agree_on_a_probability(toy_model):
     line = "La kano rox na la mira vidu."
     own = best(toy_model, line)
     ranked = {h.text: h for h in toy_model.nbest([line], 50, system="combined")[0]}
-    assert ranked[own.text].features["Network"] == pytest.approx(
+    assert ranked[own.text].features["Network.log_probability"] == pytest.approx(
         own.features["Translation"], abs=1e-3
     )
 
@@ -126,3 +126,11 @@ def test_a_line_far_longer_than_those_of_training_keeps_its_words(toy_model, sys
     assert found.tokens.count("lynx") == 20
     assert sum(found.source_tokens[source] == "mira" for source, _ in found.links) >= 20
     assert all(abs(source - target) < 30 for source, target in found.links)
+
+
+def test_a_network_in_the_search_leaves_the_first_pass_its_own_weights(toy_files, tmp_path):
+    plain = train(toy_files, tmp_path, {}).system("phrase").scorer.named_weights()
+    model = train(toy_files, tmp_path, {"features": "Network"})
+    steered = model.system("phrase").scorer.named_weights()
+    assert {name: steered[name] for name in plain} == pytest.approx(plain, abs=1e-4)
+    assert steered["Network.log_probability"] != 0
