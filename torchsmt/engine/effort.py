@@ -15,7 +15,9 @@ from torchsmt.systems.combined.settings import CombinedSettings
 from torchsmt.text.languages import base_language
 
 _WITHOUT_TREES = "phrase,neural,combined"
-_FINALISTS = 10  # where the networks score them, which takes most of the time
+# The networks take most of the time, so they score few. On such short lists, a strong anchor or a
+# high temperature leaves the weights far from their best.
+_WITH_NETWORKS = {"search.finalists": 10, "anchor": 0.1, "temperature": 0.3}
 _PRESETS: dict[str, dict[str, Any]] = {
     "good": {
         "network.words": 2_500_000,
@@ -59,8 +61,8 @@ def with_effort(settings: Settings, text: Artifact, code: Code) -> Settings:
         return settings
     untrained = untrained_features(settings)
     features = [name for name in listed(CombinedSettings.features) if name not in untrained]
-    networks = {"combined.features": features, "combined.search.finalists": _FINALISTS}
-    return _filled(settings, networks, code)
+    own = _WITH_NETWORKS | {"features": features}
+    return _filled(settings, {f"combined.{key}": value for key, value in own.items()}, code)
 
 
 def _filled(settings: Settings, values: Mapping[str, Any], code: Code) -> Settings:
