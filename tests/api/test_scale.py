@@ -29,7 +29,7 @@ from torchsmt.jobs.workers import Workers
 from torchsmt.storage.files import Bundle
 
 SETTINGS = {
-    "systems": "combined",
+    "systems": "phrase,psdig,qpdg,dgraph,grammatical,combined",  # a network rounds by its threads
     "combined": {"features": "", "search.nbest": 5},
     "tune": {"rounds": 1, "nbest": 5, "sentences": 6},
     "corpus": {"max_pairs": 150, "shard_words": 500, "sample_words": 700},

@@ -106,7 +106,7 @@ def test_each_term_is_written_once_whatever_the_network_thinks(network, size):
 
 
 def test_pieces_spell_their_words():
-    words = ["Hunden", "Hund", "‿en", "1 000", "ᎣᏏᏲ", "a-b", "ab" * 40]
+    words = ["Hunden", "Hund", "‿en", "1 000", "ᎣᏏᏲ", "a-b", "<s>", "ab" * 40]
     pieces = Pieces.learn(dict.fromkeys(words, 3), 60)
     starts_word = pieces.starts_word()
     for word, usual in zip(words, pieces.cut_all(words), strict=True):

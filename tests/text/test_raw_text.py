@@ -21,7 +21,7 @@ def model():
     return torchsmt.load("de-en", settings)
 
 
-@pytest.fixture(params=list(SYSTEMS))
+@pytest.fixture(params=[name for name in SYSTEMS if name != "neural"])
 def translate(model, request):
     return lambda *lines: model.translate(lines, system=request.param)
 

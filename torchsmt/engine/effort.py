@@ -1,7 +1,6 @@
 """What `effort` stands for, which members suit a corpus, and how long training should take."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from torchsmt.corpus.settings import SIDES
@@ -45,17 +44,12 @@ _SYSTEM_SECONDS = {
 
 
 def with_effort(settings: Settings, text: Artifact, code: Code) -> Settings:
-    """Only keys that the user has not given change.
-
-    `combined` named alone asks for every system, or without trees for those that need none.
-    """
+    """Only keys that the user has not given change."""
     preset = dict(_PRESETS.get(settings.effort, {}))
     has_trees = [_has_trees(settings, text, side) for side in SIDES]
     if preset:
         with_psdig = settings.effort == "best" and all(has_trees)
         preset["systems"] = "phrase,psdig,neural,combined" if with_psdig else _WITHOUT_TREES
-    if listed(settings.systems) == ["combined"] and not any(has_trees):
-        settings = replace(settings, systems=_WITHOUT_TREES)
     settings = _filled(settings, preset, code)
     if "combined.features" in settings.given or "combined" not in listed(settings.systems):
         return settings

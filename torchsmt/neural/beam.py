@@ -68,7 +68,8 @@ def beam_search(
     memory = network.encode(padded, task)
     sentence = positions(padded)
     terms = (padded == TERM).sum(1)
-    longest = (_LENGTH_RATIO * source.lengths).long() + _SPARE_LENGTH
+    others = source.lengths - terms
+    longest = terms + (_LENGTH_RATIO * others).long() + _SPARE_LENGTH * (others > 0)
     room = torch.full_like(sentence, size)
     beam = _Beam(
         sentence=sentence,

@@ -59,7 +59,11 @@ class Pieces:
             unk_id=UNKNOWN,
             bos_id=BOS,
             eos_id=EOS,
-            control_symbols=["<term>", "<masked>"],
+            # No token has a space, so none can be taken for one of these.
+            unk_piece="< unknown >",
+            bos_piece="< start >",
+            eos_piece="< end >",
+            control_symbols=["< term >", "< masked >"],
             num_threads=1,
             minloglevel=2,
         )

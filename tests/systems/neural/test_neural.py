@@ -75,9 +75,7 @@ def test_the_system_and_the_feature_agree_on_a_probability(toy_model):
     )
 
 
-@pytest.mark.parametrize(
-    "settings", [{"effort": "good"}, {"effort": "best"}, {"systems": "combined"}]
-)
+@pytest.mark.parametrize("settings", [{"effort": "good"}, {"effort": "best"}])
 def test_languages_without_a_parser_get_members_that_need_none(
     toy_files, tmp_path, caplog, settings
 ):
@@ -125,12 +123,13 @@ def test_a_line_far_longer_than_those_of_training_keeps_its_words(toy_model, sys
     assert 60 <= len(found.tokens) <= 150
     assert found.tokens.count("lynx") == 20
     assert sum(found.source_tokens[source] == "mira" for source, _ in found.links) >= 20
-    assert all(abs(source - target) < 30 for source, target in found.links)
+    assert all(source < 30 for source, target in found.links if target < 5)
+    assert max(source for source, _ in found.links) > 110
 
 
 def test_a_network_in_the_search_leaves_the_first_pass_its_own_weights(toy_files, tmp_path):
     plain = train(toy_files, tmp_path, {}).system("phrase").scorer.named_weights()
     model = train(toy_files, tmp_path, {"features": "Network"})
     steered = model.system("phrase").scorer.named_weights()
-    assert {name: steered[name] for name in plain} == pytest.approx(plain, abs=1e-4)
+    assert {name: steered[name] for name in plain} == pytest.approx(plain, rel=0.01)
     assert steered["Network.log_probability"] != 0

@@ -103,6 +103,8 @@ def _dictated(sentence: Sentence, cuts: list[list[int]], known: Vocabulary) -> I
             taken.update(range(start, end))
             best = max(guesses, key=attrgetter("initial_score"))
             yield Dictated(start, end, best.target, Origin.GUESSED)
-    for place, cut in enumerate(cuts):
-        if UNKNOWN in cut and place not in taken:
-            yield Dictated(place, place + 1, (sentence.tokens[place],), Origin.COPIED)
+    guessed = {place for guess in sentence.guesses for place in range(guess.start, guess.end)}
+    for place, token in enumerate(sentence.tokens):
+        has_no_clue = place not in guessed and token not in known
+        if (has_no_clue or UNKNOWN in cuts[place]) and place not in taken:
+            yield Dictated(place, place + 1, (token,), Origin.COPIED)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 
 from torch import Tensor
 
@@ -25,6 +26,7 @@ from torchsmt.systems.contract import System, SystemSettings, Traits, language_m
 from torchsmt.systems.decoding import rescore
 from torchsmt.systems.neural.hypotheses import describe
 from torchsmt.systems.neural.source import read_source
+from torchsmt.text.vocabulary import Vocabulary
 
 _TRANSLATION = "Translation"
 _CORPUS = "neural-corpus"  # a part: what the search needs to know of the training text
@@ -57,6 +59,8 @@ class NeuralSystem(System):
         self.network = parts.shared(NETWORK, Network.from_bundle)
         self.register_buffer("commonest", parts[_CORPUS]["commonest"].long(), persistent=False)
         self.longest: int = parts[_CORPUS]["longest"]  # pieces that it translates at once
+        is_seen = parts[_CORPUS]["is_seen"].tolist()
+        self.seen_words = Vocabulary(compress(self.source_vocabulary.words, is_seen))
         translation = Stated(1.0)
         translation.meaning = "probability under the neural translator"
         self.scorer = LogLinear(
@@ -86,14 +90,17 @@ class NeuralSystem(System):
         sources = corpus.source.select(resources.sample())
         lengths = pieces.table(corpus.source_vocabulary.words).join(sources).lengths.float()
         longest = max(int(_STRETCH * lengths.quantile(_USUAL)), _LEAST_LONGEST)
-        return {NETWORK: network, _CORPUS: Bundle.of(commonest=commonest, longest=longest)}
+        # The vocabulary also has the words of pairs that were left out or held out.
+        is_seen = corpus.source.values.bincount(minlength=len(corpus.source_vocabulary)) > 0
+        facts = Bundle.of(commonest=commonest, longest=longest, is_seen=is_seen)
+        return {NETWORK: network, _CORPUS: facts}
 
     def searches_with(self, name: str, feature: Feature) -> bool:
         return name not in self.scorer.added
 
     def search(self, sentences: Sequence[Sentence], n: int) -> NBest:
         scorer = self.scorer
-        source = read_source(sentences, self.network.pieces, self.source_vocabulary, self.device)
+        source = read_source(sentences, self.network.pieces, self.seen_words, self.device)
         search = self.settings.search
         common = self.commonest[: FIRST_ORDINARY + search.shortlist] if search.shortlist else None
         search_whole = partial(beam_search, self.network, size=search.beam, common=common)

@@ -53,6 +53,6 @@ class PhraseSettings(SystemSettings):
     # Whether the feature Deletion prices unlinked words. `small_features` bring SparseLexical,
     # which learns such a price for each common word, and turn this off.
     deletion_cost: bool = True
-    features: str = ""  # besides those that every system is given
     table: TableSettings = TableSettings()
     search: SearchSettings = SearchSettings()
+    features: str = ""  # besides those that every system is given

@@ -37,9 +37,9 @@ class TreeSearchSettings:
 
 @dataclass(frozen=True)
 class PsdigSettings(SystemSettings):
-    features: str = ""  # besides those that every system is given
     decoder: Literal["forest", "greedy", "original"] = "forest"
     source_context: bool = True  # beyond the paper, and only for the forest decoder
     context_bits: int = bounded(22, 10, 28)  # that model has up to 2**bits weights
     rules: RuleSettings = RuleSettings()
     search: TreeSearchSettings = TreeSearchSettings()
+    features: str = ""  # besides those that every system is given
