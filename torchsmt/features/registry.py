@@ -10,6 +10,7 @@ BUILT_IN = Registry[Feature](
         "SparseLexical": "torchsmt.features.sparse:SparseLexical",
         "ClassLM": "torchsmt.features.class_lm:ClassLM",
         "SimilarSentences": "torchsmt.features.similar:SimilarSentences",
+        "CharacterLexicon": "torchsmt.features.characters:CharacterLexicon",
         "JointModel": "torchsmt.features.joint:JointModel",
         "EncoderDecoder": "torchsmt.features.encoder_decoder:EncoderDecoder",
         "Network": "torchsmt.features.network:Network",

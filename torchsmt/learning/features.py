@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from torchsmt.features.characters import CharacterLexicon
 from torchsmt.features.class_lm import ClassLM
 from torchsmt.features.contract import Feature
 from torchsmt.features.encoder_decoder import EncoderDecoder
@@ -55,5 +56,8 @@ def learn_feature(name: str, resources: Resources, settings: FeatureSettings) ->
         similar = settings.similar
         inputs = [resources.links, similar, resources.sample_words]
         return staged(inputs, lambda: SimilarSentences.learn(*examples, similar))
+    if feature_class is CharacterLexicon:
+        inputs = [resources.links, resources.sample_words]
+        return staged(inputs, lambda: CharacterLexicon.learn(*examples))
     sparse = settings.sparse
     return staged([resources.links, sparse], lambda: SparseLexical.learn(*examples, sparse))
