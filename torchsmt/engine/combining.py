@@ -15,12 +15,12 @@ from torchsmt.progress import log
 from torchsmt.systems.combined.selection import Ablation, dispensable
 from torchsmt.systems.combined.system import CombinedSystem
 from torchsmt.systems.contract import System
-from torchsmt.systems.decoding import decode
 from torchsmt.tune.loop import CRITERIA, Tuned
 from torchsmt.tune.settings import TuneSettings
 
 _LEAST_SENTENCES = 300  # of the dev set, without which the choice would be noise
 _LEAST_GAIN = 0.01  # as a share of a member's score; so much comes from tuning on those sentences
+_UNFITTED_ROUNDS = 2  # which start from weights that are nearly right
 
 Learned = Mapping[str, Tensor]  # what tuning changes in a system
 
@@ -45,56 +45,58 @@ def tune_combined(
     """`untuned` has the state of each system before its tuning.
 
     A member that has fitted parameters to the dev set translates that better than any other text,
-    and would be trusted too much. So it is tuned again on one half, and the other half is used.
+    and would be trusted too much. So meanwhile it has only its weights tuned.
     """
     settings = engine.settings.tune
     start = system.scorer.weights
-    fitted = [member for member in system.systems if learning_features(member, settings)]
-    dev = dev.sample(settings.sentences)
-    if not fitted or settings.tuner not in CRITERIA or len(dev.prepared) < _LEAST_SENTENCES:
-        tuned = tune_system(engine, system.name, dev, stages)
-        return _drop_unpaid_parts(engine, system, dev, start, tuned)
-
-    seen, unseen = dev.halves()
+    can_fit = settings.tuner in CRITERIA
+    fitted = [
+        member for member in system.systems if can_fit and learning_features(member, settings)
+    ]
     with ExitStack() as stack:
-        for member in fitted:
-            log.info(
-                "Tuning %s on half of the dev set, so that combined has the other.", member.name
-            )
-            stack.enter_context(_tuned_afresh(engine, member, seen, stages, untuned[member.name]))
-        rival = max(_score(engine, member, unseen, stages) for member in fitted)
-        tuned = tune_system(engine, system.name, unseen, stages)
-        tuned = _drop_unpaid_parts(engine, system, unseen, start, tuned)
-    log.info("On that half, combined has %.2f and its fitted members %.2f.", tuned.score, rival)
-    if not engine.settings.default_system:  # the dev scores cannot tell, as they are not alike
-        best_member = max(system.systems, key=lambda member: engine.dev_scores[member.name])
+        rivals = [
+            stack.enter_context(_unfitted(engine, member, dev, stages, untuned[member.name]))
+            for member in fitted
+        ]
+        tuned = tune_system(engine, system.name, dev, stages)
+        tuned = _drop_unpaid_parts(engine, system, dev.sample(settings.sentences), start, tuned)
+    if fitted and not engine.settings.default_system:  # their recorded dev scores are too high
+        scores = {member.name: engine.dev_scores[member.name] for member in system.systems}
+        scores |= {member.name: score for member, score in zip(fitted, rivals, strict=True)}
+        best_member = max(scores, key=scores.__getitem__)
+        rival = scores[best_member]
         gains = tuned.score > rival + _LEAST_GAIN * abs(rival)
-        engine.change_settings({"default_system": system.name if gains else best_member.name})
+        engine.change_settings({"default_system": system.name if gains else best_member})
     return tuned
 
 
 @contextmanager
-def _tuned_afresh(
+def _unfitted(
     engine: Engine, member: System, dev: DevSet, stages: Stages, untuned: Learned
-) -> Iterator[None]:
+) -> Iterator[float]:
+    """Gives the member back its untuned parameters for a while. Yields its dev score with those."""
+    log.info("Tuning only the weights of %s, so that combined can judge it.", member.name)
     tuned = learned_state(member, engine.settings.tune)
+    features = learning_features(member, engine.settings.tune).values()
+    parameters = [p for feature in features for p in feature.parameters() if p.requires_grad]
     try:
-        _restore(member, untuned)
-        tune_system(engine, member.name, dev, stages, is_recorded=False)
-        yield
+        _restore(member, {**untuned, "weights": tuned["weights"]})
+        for parameter in parameters:
+            parameter.requires_grad_(False)
+        score = tune_system(
+            engine, member.name, dev, stages, is_recorded=False, most_rounds=_UNFITTED_ROUNDS
+        ).score
+        log.info("%s: dev score %.2f without fitted parameters", member.name, score)
+        yield score
     finally:
+        for parameter in parameters:
+            parameter.requires_grad_(True)
         _restore(member, tuned)
 
 
 def _restore(system: System, state: Learned) -> None:
     system.scorer.weights = system.scorer.weights.clone()  # others may hold the old tensor
     system.scorer.load_state_dict(state, strict=False)
-
-
-def _score(engine: Engine, system: System, dev: DevSet, stages: Stages) -> float:
-    metric = METRICS.find(engine.settings.tune.metric, engine.code)(dev.references)
-    best = decode(system, dev.sentences, 1, stages.workers.threads)
-    return float(metric.score(metric.statistics(dev.in_words(best)).sum(0)))
 
 
 def _drop_unpaid_parts(

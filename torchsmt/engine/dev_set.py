@@ -67,10 +67,6 @@ class DevSet:
         rows = [i * size // most for i in range(most)] if 0 < most < size else range(size)
         return self._rows(rows)
 
-    def halves(self) -> tuple["DevSet", "DevSet"]:
-        size = len(self.prepared)
-        return self._rows(range(0, size, 2)), self._rows(range(1, size, 2))
-
     def _rows(self, rows: Sequence[int]) -> "DevSet":
         references = [[reference[row] for row in rows] for reference in self.references]
         return DevSet([self.prepared[row] for row in rows], references, self.pipelines)

@@ -19,6 +19,7 @@ _WITHOUT_TREES = "phrase,neural,combined"
 _WITH_NETWORKS = {"search.finalists": 10, "anchor": 0.1, "temperature": 0.3}
 _PRESETS: dict[str, dict[str, Any]] = {
     "good": {
+        "small_features": f"{Settings.small_features},CharacterLexicon",
         "network.words": 2_500_000,
         "network.epochs": 15,
         "network.reverse": 0.25,
@@ -26,6 +27,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "combined.search.nbest": 20,
     },
     "best": {
+        "small_features": f"{Settings.small_features},CharacterLexicon,JointModel",
         "combined.search.nbest": 20,
     },
 }
@@ -50,6 +52,8 @@ def with_effort(settings: Settings, text: Artifact, code: Code) -> Settings:
     if preset:
         with_psdig = settings.effort == "best" and all(has_trees)
         preset["systems"] = "phrase,psdig,neural,combined" if with_psdig else _WITHOUT_TREES
+        if settings.effort == "best" and not with_psdig:  # which leaves time for longer lists
+            preset |= {"combined.search.nbest": 30, "combined.search.finalists": 20}
     settings = _filled(settings, preset, code)
     if "combined.features" in settings.given or "combined" not in listed(settings.systems):
         return settings

@@ -70,11 +70,17 @@ def tune_settings_of(system: System, settings: TuneSettings) -> TuneSettings:
 
 
 def tune_system(
-    engine: Engine, name: str | None, dev: DevSet, stages: Stages, is_recorded: bool = True
+    engine: Engine,
+    name: str | None,
+    dev: DevSet,
+    stages: Stages,
+    is_recorded: bool = True,
+    most_rounds: int | None = None,
 ) -> Tuned:
     """Start from the system's weights, and leave it with the best ones found."""
     system = engine.system(name)
     settings = tune_settings_of(system, engine.settings.tune)
+    settings = replace(settings, rounds=min(settings.rounds, most_rounds or settings.rounds))
     dev = dev.sample(settings.sentences)
     if settings.tuner in CRITERIA and learning_features(system, settings):
         dev, settings = _within_memory(dev, settings)

@@ -20,7 +20,7 @@ def test_only_the_parts_that_pay_are_kept():
     features = torch.cat([listed, quality[:, None], noise], dim=1)
     pool = Pool(torch.arange(200) // 4, features, quality[:, None])
     names = ["a", "b", "judge", "noise"]
-    scorer = LogLinear({name: Stated(0.1) for name in names})
+    scorer = LogLinear({name: Stated(0.3 if name == "judge" else 0.1) for name in names})
     ablation = Ablation(
         scorer, ["a", "b"], pool, scorer.weights, lambda sums: sums[..., 0], TuneSettings(), 1
     )
@@ -51,16 +51,13 @@ def test_training_drops_a_member_and_the_saved_model_never_runs_it(
         torchsmt.load(tmp_path, {"combined.search.without": "phrase,neural"}).system("combined")
 
 
-def test_it_is_tuned_on_sentences_that_its_members_have_not_fitted(
-    toy_files, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(combining, "_LEAST_SENTENCES", 20)
+def test_it_is_tuned_on_members_that_have_not_fitted_the_dev_set(toy_files, tmp_path, monkeypatch):
     seen = []
     tune_system = combining.tune_system
 
     def watched(engine, name, dev, *arguments, **keywords):
         weights = engine.system("phrase").scorer["SparseLexical"].parameters()
-        seen.append((name, dev.prepared, any(bool(weight.any()) for weight in weights)))
+        seen.append((name, any(bool(weight.any()) for weight in weights)))
         return tune_system(engine, name, dev, *arguments, **keywords)
 
     monkeypatch.setattr(combining, "tune_system", watched)
@@ -71,10 +68,11 @@ def test_it_is_tuned_on_sentences_that_its_members_have_not_fitted(
     settings |= {"systems": "phrase,combined", "combined.features": ""}
     model = torchsmt.train(*files, tmp_path / "both", settings=settings, **dev)
 
-    (member, half, was_fitted), (combined, other_half, _) = seen
-    assert (member, combined, was_fitted) == ("phrase", "combined", False)
-    assert len({id(sentence) for sentence in (*half, *other_half)}) == 30
-    assert len(half) == len(other_half) == 15
+    assert seen == [("phrase", False), ("combined", False)]
+    assert all(
+        parameter.any() and parameter.requires_grad
+        for parameter in model.system("phrase").scorer["SparseLexical"].parameters()
+    )
     ours, theirs = (each.system("phrase").scorer.state_dict() for each in (model, alone))
     assert all(torch.equal(ours[name], theirs[name]) for name in theirs)
     assert model.engine.dev_scores["phrase"] == alone.engine.dev_scores["phrase"]

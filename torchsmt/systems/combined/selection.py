@@ -14,6 +14,8 @@ from torchsmt.tune.risk import forest_risk, risk
 from torchsmt.tune.settings import TuneSettings
 
 _TOLERANCE = 0.003  # the share of the dev score that all the parts left out may cost together
+_NEIGHBOURS = 100
+_SPREAD = 0.1  # of a neighbour's weights, as a share of each
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,15 @@ class Ablation:
     def score(self, pool: Pool, parts: Sequence[str], weights: Tensor) -> float:
         return float(self.metric(self._lists_without(pool, parts).best_statistics(weights)))
 
+    def smooth_score(self, parts: Sequence[str], weights: Tensor) -> float:
+        """The mean dev score of weights near these. That of one point jumps by more than most
+        parts are worth."""
+        pool = self._lists_without(self.dev, parts)
+        random = torch.Generator().manual_seed(self.seed)
+        noise = torch.randn(_NEIGHBOURS, len(weights), generator=random).to(weights.device)
+        statistics = [pool.best_statistics(near) for near in weights * (1 + _SPREAD * noise)]
+        return float(self.metric(torch.stack(statistics)).mean())
+
     def _lists_without(self, pool: Pool, parts: Sequence[str]) -> Pool:
         """The hypotheses that some other member has listed."""
         listed = [self.scorer.columns[name].start for name in self.members if name not in parts]
@@ -53,7 +64,7 @@ def dispensable(ablation: Ablation, candidates: Sequence[str]) -> list[str]:
     """Tries the candidates in their order, and leaves out each that the dev score can spare."""
 
     def dev_score(parts: list[str]) -> float:
-        return ablation.score(ablation.dev, parts, ablation.weights_without(parts))
+        return ablation.smooth_score(parts, ablation.weights_without(parts))
 
     best = dev_score([])
     left_out: list[str] = []
