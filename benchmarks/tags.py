@@ -16,24 +16,18 @@ from torchsmt.corpus.encoded import Corpus, build_corpus
 from torchsmt.corpus.orthography import Side, learn_pipeline
 from torchsmt.corpus.segments import read_document
 from torchsmt.corpus.settings import CorpusSettings
-from torchsmt.text.draft import Draft, Word
+from torchsmt.text.carrying import slots_in
 from torchsmt.text.passage import Passage
 from torchsmt.text.reader import read_line
 from torchsmt.text.settings import TextSettings
-from torchsmt.text.tagging import place_markup
 
 Tagged = Counter[tuple[str | None, int, int]]  # a start tag, and the words that it is around
 
 
 def placed_tags(source: Passage, target: Passage, links: list[list[int]]) -> Tagged:
-    words = [
-        Word(form, token, rule=1) for form, token in zip(target.forms, target.typed, strict=True)
-    ]
-    for i, j in sorted(links):
-        words[j].sources.append(i)
     starts = {}
     tags = Tagged()
-    for place, slot in enumerate(place_markup(Draft(words, [0] * len(source.forms), []), source)):
+    for place, slot in enumerate(slots_in(source, target, links)):
         for markup, closes in slot:
             if closes:
                 tags[markup.opener, starts[id(markup)], place] += 1

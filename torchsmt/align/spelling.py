@@ -20,12 +20,17 @@ def _folded(word: str) -> str:
     return "".join(letter for letter in letters if not "\u0300" <= letter <= "\u036f")
 
 
+def stem_of(word: str, letters: int) -> str:
+    """Returns the word's first letters, folded. A number or a sign is its own stem."""
+    return _folded(word)[:letters] if word[0].isalpha() else word
+
+
 def stem_classes(words: Sequence[str], letters: int) -> Tensor:
     """Returns a number for each word, which the words that start with the same letters share."""
     stem_to_class: dict[str, int] = {}
     word_to_class = []
     for word in words:
-        stem = _folded(word)[:letters] if word[0].isalpha() else word
+        stem = stem_of(word, letters)
         word_to_class.append(stem_to_class.setdefault(stem, len(stem_to_class)))
     return torch.tensor(word_to_class)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchsmt.align.settings import Symmetrization
-from torchsmt.ops.backend import Array, call, kernel
+from torchsmt.ops.backend import Array, call, portable_kernel
 from torchsmt.ops.ragged import Ragged
 
 # Steps of (target position, source position), in the order in which they are tried.
@@ -30,7 +30,7 @@ def symmetrize(forward: Ragged, backward: Ragged, method: Symmetrization) -> Rag
     return Ragged(links, offsets)
 
 
-@kernel
+@portable_kernel
 def _merge(
     forward: Array,
     forward_offsets: Array,
@@ -64,7 +64,7 @@ def _merge(
     return links[:link_count].copy(), offsets
 
 
-@kernel
+@portable_kernel
 def _grow_diag_final(
     linked: Array, target_to_source: Array, source_to_target: Array, both_must_be_free: bool
 ) -> None:

@@ -5,10 +5,10 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from torchsmt.cli.options import temporary_scratch
 from torchsmt.corpus.encoded import encode_text
 from torchsmt.corpus.segments import bare_tokens_of, open_text, read_document
 from torchsmt.errors import InputError
+from torchsmt.jobs.scratch import temporary_scratch
 from torchsmt.jobs.workers import Workers
 from torchsmt.lm.arpa import arpa_lines, read_arpa, write_arpa
 from torchsmt.lm.kneser_ney import estimate

@@ -1,10 +1,7 @@
 """Turns parsed arguments into the values that the library takes."""
 
 from argparse import Namespace
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -14,8 +11,6 @@ from torchsmt.engine.engine import Engine, open_engine
 from torchsmt.engine.features import named_features
 from torchsmt.errors import InputError
 from torchsmt.imports import Code
-from torchsmt.jobs.scratch import SHARD_WORDS, Scratch
-from torchsmt.jobs.workers import Workers
 from torchsmt.progress import log
 from torchsmt.settings import listed, parse_assignments
 
@@ -71,7 +66,7 @@ def decoder_of(options: Namespace) -> Engine:
     settings = settings_of(options)
     if options.protect:
         settings["text.patterns"] = "|".join(f"(?:{pattern})" for pattern in options.protect)
-    if options.no_protect:
+    if getattr(options, "no_protect", False):
         settings["text.protect"] = False
     engine = engine_of(options, settings)
     engine.systems.to(device)
@@ -85,10 +80,3 @@ def glossary_of(options: Namespace, engine: Engine) -> dict[str, str] | None:
     if not options.glossary:
         return None
     return read_glossary(options.glossary, options.encoding, engine.settings.languages)
-
-
-@contextmanager
-def temporary_scratch(workers: Workers, shard_words: int = SHARD_WORDS) -> Iterator[Scratch]:
-    """For a command that has no output folder to spill into."""
-    with TemporaryDirectory(prefix="torchsmt-") as folder:
-        yield Scratch(workers, Path(folder), shard_words)

@@ -7,10 +7,11 @@ spill, in the order of the corpus, so what it finds for a key does not depend on
 import math
 import secrets
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, BinaryIO, TypeVar
 
 import torch
@@ -24,7 +25,7 @@ from torchsmt.ops.ragged import Ragged, offsets_of
 from torchsmt.ops.records import Columns, cat_columns, select_columns, slice_rows
 from torchsmt.ops.workspace import Workspace
 from torchsmt.progress import log
-from torchsmt.storage.files import Bundle, raw_bytes
+from torchsmt.storage.files import Bundle, delete, raw_bytes
 
 R = TypeVar("R")
 
@@ -44,10 +45,14 @@ class Spill:
         """Returns the bundle, which is mapped from its file if it has one."""
         return self.place if isinstance(self.place, Bundle) else Bundle.load(self.place)
 
+    def read(self) -> Bundle:
+        """Returns the bundle in memory, so that its file is not mapped when it is deleted."""
+        return self.place if isinstance(self.place, Bundle) else Bundle.load(self.place).copied()
+
     def discard(self) -> None:
         """Deletes the file, if there is one."""
         if isinstance(self.place, Path):
-            self.place.unlink(missing_ok=True)
+            delete(self.place)
 
 
 @dataclass(frozen=True)
@@ -185,11 +190,19 @@ class _TensorFile:
         return flat.view(-1, *self.row_shape)
 
 
+@contextmanager
+def temporary_scratch(workers: Workers, shard_words: int = SHARD_WORDS) -> Iterator[Scratch]:
+    """For a job that has no output folder to spill into."""
+    with TemporaryDirectory(prefix="torchsmt-", ignore_cleanup_errors=True) as folder:
+        yield Scratch(workers, Path(folder), shard_words)
+
+
 def drained(spills: Iterable[Spill]) -> Iterator[Bundle]:
-    """Yields each spill's bundle, and deletes its file once the next is asked for."""
+    """Yields each spill's bundle, and deletes its file."""
     for spill in spills:
-        yield spill.open()
+        bundle = spill.read()
         spill.discard()
+        yield bundle
 
 
 def bucketed(columns: Columns, key: Tensor, ordered: bool = False, **values: Any) -> Bundle:

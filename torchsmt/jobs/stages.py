@@ -20,7 +20,7 @@ from torchsmt.jobs.memory import release_memory
 from torchsmt.jobs.scratch import SHARD_WORDS, Scratch
 from torchsmt.jobs.workers import Workers
 from torchsmt.progress import log
-from torchsmt.storage.files import Bundle, make_folder, write_lines
+from torchsmt.storage.files import Bundle, delete, make_folder, write_lines
 
 # Part of every key. Raise it when a stage's output changes for the same inputs and settings.
 CACHE_VERSION = 5
@@ -83,7 +83,7 @@ class Stages:
         if bundle is None:
             bundle = self._compute_and_save(name, compute, path)
             if checkpoint := self.checkpoint(name, inputs):
-                checkpoint.unlink(missing_ok=True)
+                delete(checkpoint)
         return Artifact(key, bundle)
 
     def checkpoint(self, name: str, inputs: Sequence[Any]) -> Path | None:

@@ -116,6 +116,13 @@ def torch_forms() -> Iterator[None]:
 
 
 @contextmanager
+def without_kernels() -> Iterator[None]:
+    """Around a little work that must not wait for a kernel to compile."""
+    with _using(_Forms.UNCOMPILED):
+        yield
+
+
+@contextmanager
 def job_of(words: int) -> Iterator[None]:
     """Around the decoding of so many words. It does without kernels as long as all the jobs of
     this process together are small."""

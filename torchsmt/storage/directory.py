@@ -11,7 +11,7 @@ from pathlib import Path
 import msgspec
 
 from torchsmt.errors import InputError
-from torchsmt.storage.files import Bundle, checksum, make_folder, write_json
+from torchsmt.storage.files import Bundle, checksum, delete, make_folder, write_json
 from torchsmt.storage.manifest import MANIFEST, FileEntry, Kind, Manifest, read_manifest
 from torchsmt.storage.parts import Parts, StoredPart
 from torchsmt.storage.shipped import shipped
@@ -28,7 +28,7 @@ def claim(folder: Path, kind: Kind = "translator") -> Manifest | None:
     try:
         manifest = read_manifest(folder)
         if manifest.kind != kind:
-            raise InputError(f"{folder} holds a {manifest.kind}.")
+            raise InputError(f"{folder} holds {described(manifest.kind)}.")
     except InputError as error:
         raise InputError(f"{error} It will not be overwritten: choose another folder.") from None
     return manifest
@@ -51,7 +51,11 @@ def save_directory(
     write_json(folder / MANIFEST, msgspec.to_builtins(complete))
     for name in old_files.keys() - {entry.name for entry in files.values()}:
         if name.endswith((_PLAIN, _COMPRESSED)):
-            (folder / Path(name).name).unlink(missing_ok=True)
+            delete(folder / Path(name).name)
+
+
+def described(kind: Kind) -> str:
+    return f"an {kind}" if kind == "aligner" else f"a {kind}"
 
 
 def open_parts(folder: Path, manifest: Manifest) -> Parts:
@@ -66,6 +70,10 @@ def _entry(path: Path) -> FileEntry:
 def shipped_models(kind: Kind) -> list[str]:
     folders = (manifest.parent for manifest in shipped("checkpoints").glob(f"*/{MANIFEST}"))
     return sorted(folder.name for folder in folders if read_manifest(folder).kind == kind)
+
+
+def is_shipped(folder: Path) -> bool:
+    return folder.resolve().parent == shipped("checkpoints").resolve()
 
 
 def locate(name: str | os.PathLike[str], kind: Kind = "translator") -> Path:

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from torchsmt.errors import InputError
 from torchsmt.ops.ragged import Ragged
+from torchsmt.progress import log
 
 _TYPES = {  # as the safetensors format names them
     torch.bool: "BOOL",
@@ -70,6 +71,14 @@ def replacing(path: Path, durable: bool = True) -> Iterator[Path]:
             scratch.unlink(missing_ok=True)
 
 
+def delete(path: Path) -> None:
+    """Windows refuses while any program has the file mapped. It then stays, which does no harm."""
+    try:
+        path.unlink(missing_ok=True)
+    except PermissionError:
+        log.warning("%s is no longer needed, but is in use. Delete it later.", path)
+
+
 def make_folder(path: Path) -> None:
     try:
         path.mkdir(parents=True, exist_ok=True)
@@ -91,6 +100,12 @@ def write_lines(path: Path, lines: Iterable[str]) -> None:
     with _writing(path, 3) as stream:
         while block := list(islice(lines, 10_000)):
             stream.write("".join(f"{line}\n" for line in block).encode())
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    """Compressed if the name ends in .gz."""
+    with _writing(path, 3) as stream:
+        stream.write(content)
 
 
 def write_json(path: Path, data: Any) -> None:
@@ -147,6 +162,9 @@ class Bundle:
 
     def __getitem__(self, name: str) -> Any:
         return self.tensors[name] if name in self.tensors else self.values[name]
+
+    def copied(self) -> "Bundle":
+        return Bundle({name: tensor.clone() for name, tensor in self.tensors.items()}, self.values)
 
     def part(self, name: str) -> "Bundle":
         return Bundle(_under(name, self.tensors), _under(name, self.values))

@@ -13,7 +13,7 @@ FORMAT = "torchsmt-model"
 FORMAT_VERSION = 6
 MANIFEST = "manifest.json"
 
-Kind = Literal["translator", "parser"]
+Kind = Literal["translator", "parser", "aligner"]
 
 
 class FileEntry(msgspec.Struct, frozen=True):

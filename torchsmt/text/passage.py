@@ -58,3 +58,8 @@ class Line:
 
     passages: list[Passage]
     furniture: list[str]
+
+    @property
+    def forms(self) -> tuple[str, ...]:
+        """Those of all its sentences."""
+        return tuple(form for passage in self.passages for form in passage.forms)

@@ -14,6 +14,6 @@ def read_parser(name: PathLike) -> tuple[Bundle, Bundle]:
     folder = locate(name, "parser")
     manifest = read_manifest(folder)
     if PARSER not in manifest.files:
-        raise InputError(f"{folder} holds a translation model without a parser.")
+        raise InputError(f"{folder} holds a model without a parser.")
     parts = open_parts(folder, manifest)
     return parts[PARSER], parts[TEXT]
