@@ -92,3 +92,8 @@ def write(path, lines):
 
 def lines_of(path):
     return path.read_text(encoding="utf-8").split("\n")[:-1]
+
+
+def tight(lines):
+    """Without the loose wording that a toy model has learned too."""
+    return [line.replace(" one of the ", " the ") for line in lines]

@@ -7,12 +7,14 @@ from typing import Any
 from torch import nn
 
 from torchsmt.corpus.segments import Document, Segment
+from torchsmt.engine.correcting import learn
 from torchsmt.engine.engine import Engine, open_engine
 from torchsmt.engine.features import Features, named_features
 from torchsmt.engine.hypothesis import Hypothesis
 from torchsmt.engine.request import Request
 from torchsmt.engine.translation import translate
 from torchsmt.imports import Code
+from torchsmt.progress import log
 from torchsmt.systems.contract import System
 from torchsmt.text.reading import PathLike, require_same_length
 
@@ -86,9 +88,26 @@ class Model(nn.Module):
         dev = DevSet.of(documents, self.engine.pipelines)
         return tune_system(self.engine, system, dev, Stages(workers=Workers(threads))).score
 
+    def learn(self, sources: str | Iterable[str], targets: str | Iterable[str]) -> None:
+        """Take corrected translations, one or a list, and keep them in the model's directory."""
+        learn(self.engine, _as_lines(sources), _as_lines(targets))
+        if self.engine.corrections.path is None:
+            log.warning("A shipped model keeps corrections only in memory, until it is saved.")
+
+    def forget(self, sources: str | Iterable[str]) -> int:
+        """Remove the corrections of these sentences. Returns how many there were."""
+        return self.engine.corrections.remove(_as_lines(sources))
+
     def save(self, folder: PathLike) -> None:
-        """Write a model directory, or replace the model in one. Other files are left alone."""
+        """Write a model directory, or replace the model in one. Other files are left alone.
+
+        Its corrections go along, and later ones are kept there.
+        """
         self.engine.save(Path(folder))
+
+
+def _as_lines(text: str | Iterable[str]) -> Iterable[str]:
+    return [text] if isinstance(text, str) else text
 
 
 def load(

@@ -22,8 +22,7 @@ from torchsmt.jobs.workers import Workers
 from torchsmt.metrics.registry import metric_label
 from torchsmt.progress import log
 from torchsmt.settings import listed
-from torchsmt.storage.directory import CACHE, claim, locate
-from torchsmt.storage.shipped import shipped
+from torchsmt.storage.directory import CACHE, claim, is_shipped, locate
 from torchsmt.systems.contract import System
 from torchsmt.systems.phrase.moses_ini import write_moses
 from torchsmt.systems.phrase.system import PhraseSystem
@@ -56,7 +55,7 @@ def train(options: Namespace) -> None:
 
 def tune(options: Namespace) -> None:
     home = locate(options.model)
-    if home.parent == shipped("checkpoints") and not options.out:
+    if is_shipped(home) and not options.out:
         raise InputError(f"{options.model} is a shipped model. Give --out for the tuned copy.")
     changes = settings_of(options)
     engine = _load_own(options, changes)

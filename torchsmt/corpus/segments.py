@@ -119,6 +119,24 @@ class Streamed(Text):
         return status and (status.st_size, status.st_mtime_ns)
 
 
+class Extended(Text):
+    """A text with more lines after its last."""
+
+    def __init__(self, text: Text, more: Sequence[str]) -> None:
+        self.name = text.name
+        self._text = text
+        self._more = more
+
+    def __len__(self) -> int:
+        return len(self._text) + len(self._more)
+
+    def numbered(self) -> Iterator[tuple[int, Segment]]:
+        line = 0
+        for line, segment in self._text.numbered():
+            yield line, segment
+        yield from enumerate(self._more, line + 1)
+
+
 def can_reread(path: PathLike) -> bool:
     return path != STDIN and os.path.isfile(path)
 

@@ -5,7 +5,8 @@ Threads start at once, but share the interpreter's lock. Processes take seconds 
 - With a scheduler, all work goes to the cluster.
 - A job that is known to be long, such as tuning, goes to processes if the system works in Python.
 - A stream starts on threads, and moves to processes once it has proved long.
-- A model that another process could not build stays here. So does one on a GPU, without a cluster.
+- A model that another process could not build, or that has corrections, stays here.
+  So does one on a GPU, without a cluster.
 
 The results are the same everywhere.
 """
@@ -85,7 +86,8 @@ class Dispatcher:
         return has_paths and not (engine.is_from_moses or engine.has_users_features())
 
     def translate(self, segments: Sequence[Segment], request: Request) -> list[list[Hypothesis]]:
-        if self._sends(self._engine.system(request.system), len(segments)):
+        system = self._engine.system(request.system)
+        if self._sends(system, len(segments)) and not self._engine.corrections.read():
             try:
                 return self._translate_elsewhere(segments, request)
             except InputError as error:  # as when the model's files have been replaced

@@ -169,7 +169,7 @@ def _joined(
 
 def _steps_by_origin(pipelines: Pipelines) -> dict[Origin, Sequence[TextStep]]:
     source, target = pipelines
-    of_target = dict.fromkeys([Origin.RULE, Origin.GUESSED], target.steps)
+    of_target = dict.fromkeys([Origin.RULE, Origin.GUESSED, Origin.CORRECTED], target.steps)
     return of_target | {Origin.COPIED: source.steps, Origin.GLOSSARY: ()}
 
 

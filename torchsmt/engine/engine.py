@@ -9,6 +9,7 @@ from typing import Any
 import msgspec
 
 from torchsmt.corpus.settings import SIDES
+from torchsmt.engine.corrected import Corrected
 from torchsmt.engine.features import (
     PART_PREFIX,
     Named,
@@ -23,12 +24,14 @@ from torchsmt.features.loglinear import LogLinear
 from torchsmt.imports import Code
 from torchsmt.ops.automaton import BackoffAutomaton
 from torchsmt.settings import flatten, listed
-from torchsmt.storage.directory import locate, open_parts, save_directory
+from torchsmt.storage.corrections import CorrectionFile
+from torchsmt.storage.directory import described, is_shipped, locate, open_parts, save_directory
 from torchsmt.storage.manifest import MANIFEST, Manifest, SystemEntry, read_manifest
 from torchsmt.storage.parts import Parts
 from torchsmt.systems.abilities import Delegates, DropsParts
 from torchsmt.systems.contract import WORDS, System, vocabularies_in
 from torchsmt.systems.registry import SYSTEMS, bases_of
+from torchsmt.text.glossary import Glossary
 from torchsmt.text.guessing import GUESSER, Guesser
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import PathLike
@@ -55,7 +58,10 @@ class Engine:
         self.checksums = manifest.data
         self.entries = dict(manifest.systems)
         self.systems = Systems(list(self.entries), self._build)
-        self.is_from_moses = False
+        self.moses_ini: Path | None = None  # that it was read from
+        self.corrections = CorrectionFile()
+        self.corrected: Corrected | None = None  # what has been learned from them so far
+        self._last_glossary: tuple[object, Glossary] | None = None
         self._features = features or {}
         self._folder = folder
         try:
@@ -74,6 +80,10 @@ class Engine:
         guesser = self.parts.shared(GUESSER, Guesser) if has_guesser else None
         source = replace(source, settings=settings, known=known, guesser=guesser)
         return source, replace(target, settings=settings)
+
+    @property
+    def is_from_moses(self) -> bool:
+        return self.moses_ini is not None
 
     @property
     def dev_scores(self) -> dict[str, float]:
@@ -108,6 +118,14 @@ class Engine:
     def pipelines_for(self, pretokenized: bool) -> tuple[TextPipeline, TextPipeline]:
         source, target = self.pipelines
         return (source.pretokenized(), target.pretokenized()) if pretokenized else self.pipelines
+
+    def glossary(self, entries: Mapping[str, str] | None, pretokenized: bool) -> Glossary:
+        """The last one is kept, since a document or a server asks for it with every batch."""
+        key = tuple((entries or {}).items()), pretokenized
+        last = self._last_glossary
+        if last is None or last[0] != key:
+            last = self._last_glossary = key, Glossary(key[0], *self.pipelines_for(pretokenized))
+        return last[1]
 
     def change_settings(self, changes: Mapping[str, Any]) -> None:
         """Before any system is built, or else only keys that the systems do not read."""
@@ -155,6 +173,11 @@ class Engine:
         if self.is_from_moses:
             raise InputError("A model read from a moses.ini cannot be saved as a model directory.")
         save_directory(folder, *self.stored(), self.settings.compress)
+        own = self.corrections.read()
+        there = CorrectionFile(folder)
+        if there.path != self.corrections.path:
+            there.add(own)
+            self.corrections = there
 
     def _comes_free(self, name: str) -> bool:
         """Whether the model has a system that it was not trained with."""
@@ -214,10 +237,12 @@ def open_engine(
         return _open_moses(path, changes)
     manifest = read_manifest(path)
     if manifest.kind != "translator":
-        raise InputError(f"{path} holds a {manifest.kind}, not a translation model.")
+        raise InputError(f"{path} holds {described(manifest.kind)}, not a translation model.")
     if not manifest.systems:
         raise InputError(f"{path / MANIFEST} is damaged. It lists no system.")
     engine = Engine(manifest, open_parts(path, manifest), code, features, path)
+    if not is_shipped(path):
+        engine.corrections = CorrectionFile(path)
     try:
         engine.change_settings({})
     except InputError as error:
@@ -245,7 +270,7 @@ def _open_moses(path: Path, changes: Mapping[str, Any]) -> Engine:
     manifest = Manifest(systems={system.name: SystemEntry(weights={})}, settings=settings)
     system.parts.update(dict.fromkeys(TEXT_PARTS, TextPipeline().to_bundle()))
     engine = Engine(manifest, system.parts)
-    engine.is_from_moses = True
+    engine.moses_ini = path
     engine.change_settings(changes)
     system.settings = engine.settings.of_system(type(system))
     _set_up_decoding(system, engine.settings)

@@ -14,7 +14,7 @@ class Step:
 
     source: tuple[int, ...]
     target: tuple[int, ...]
-    origin: str  # "rule", "copied", "glossary" or "guessed"
+    origin: str  # "rule", "copied", "glossary", "guessed" or "corrected"
     parent: int | None  # the step that it depends on, in a system that builds a tree
 
 

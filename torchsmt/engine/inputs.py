@@ -3,17 +3,23 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
+from pathlib import Path
 
 from torchsmt.align.links import packed_links, read_links
 from torchsmt.corpus.encoded import Corpus, links_for
 from torchsmt.corpus.parallel import Reading, open_parallel
-from torchsmt.corpus.segments import Document, Text, open_text
+from torchsmt.corpus.segments import Document, Extended, Text, open_text
+from torchsmt.corpus.settings import SIDES
 from torchsmt.engine.settings import Settings
 from torchsmt.errors import InputError
 from torchsmt.jobs.stages import Artifact
 from torchsmt.ops.ragged import Ragged
+from torchsmt.progress import log
+from torchsmt.storage.corrections import CorrectionFile
 from torchsmt.storage.files import Bundle
-from torchsmt.text.reading import PathLike, display_name, require_same_length
+from torchsmt.storage.manifest import Manifest
+from torchsmt.text.languages import base_language
+from torchsmt.text.reading import PathLike, display_name, normalize, require_same_length
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,26 @@ def read_inputs(files: Files, settings: Settings) -> Inputs:
         links=_read_links(files, source, most),
         gold_links=_read_gold_links(files, source, most),
     )
+
+
+def with_corrections(inputs: Inputs, folder: Path, previous: Manifest | None) -> Inputs:
+    """The corpus, followed by the corrections in the folder of the model that it will replace."""
+    file = CorrectionFile(folder)
+    corrections = file.read()
+    if not corrections:
+        return inputs
+    for side, language in zip(SIDES, inputs.languages, strict=True):
+        earlier = previous.settings.get(f"{side}_lang", "") if previous else ""
+        if earlier and language and base_language(earlier) != base_language(language):
+            cause = f"its {side} language is {earlier}, not {language}"
+            raise InputError(f"{file.path} is of another model: {cause}. Choose another folder.")
+    if inputs.links or inputs.source.has_trees or inputs.target.has_trees:
+        log.warning("The corrections have no trees or links, so they stay outside the corpus.")
+        return inputs
+    log.info("Adding %s corrections to the corpus.", f"{len(corrections):,}")
+    source = Extended(inputs.source, [normalize(source) for source, _ in corrections])
+    target = Extended(inputs.target, [normalize(target) for _, target in corrections])
+    return replace(inputs, source=source, target=target)
 
 
 def _read_links(files: Files, source: Text, most: int | None) -> GivenLinks | None:

@@ -3,23 +3,25 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import accumulate, chain, pairwise, product
 from typing import TypeVar
 
 from torchsmt.corpus.segments import Segment, read_segment
+from torchsmt.engine.corrected import Corrected, Wording
 from torchsmt.errors import InputError
 from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.sentence import Sentence
 from torchsmt.text.glossary import Glossary, Term
-from torchsmt.text.guessing import Guess
-from torchsmt.text.passage import Passage
+from torchsmt.text.guessing import Guess, GuessValues
+from torchsmt.text.offers import Offer
+from torchsmt.text.passage import Line, Passage
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reading import MAX_TOKENS, normalize
 from torchsmt.text.scripts import is_open_word, is_word
 from torchsmt.text.spans import Kind
 from torchsmt.text.steps import split_word
 
-Span = TypeVar("Span", Term, Guess)
+Span = TypeVar("Span", Term, Guess, Offer)
 Pipelines = tuple[TextPipeline, TextPipeline]
 
 _BRACKETS = "(", ")", "[", "]"
@@ -42,6 +44,7 @@ class Prepared:
     sentence: Sentence
     terms: Sequence[Term]  # the glossary's, over words
     piece_to_word: Sequence[int] | None = None  # if a text step has made pieces
+    wording: Wording | None = None  # if the user has corrected this very sentence
 
     def keeping(self, places: Sequence[int]) -> "Prepared":
         """With these words too among those that no rule may delete."""
@@ -82,19 +85,36 @@ def require_short(tokens: Sequence[str], place: int) -> None:
 
 
 def prepare(
-    segments: Iterable[Segment], pipelines: Pipelines, glossary: Glossary | None = None
+    segments: Iterable[Segment],
+    pipelines: Pipelines,
+    glossary: Glossary | None = None,
+    corrected: Corrected | None = None,
 ) -> list[PreparedLine]:
     lines = []
     for place, segment in enumerate(checked_segments(segments)):
         line = read_segment(segment, pipelines[0])
+        wording = corrected.of_line(segment) if corrected and isinstance(segment, str) else None
+        if wording:
+            lines.append(_corrected_line(str(segment), line, wording))
+            continue
         tree = segment if isinstance(segment, Tree) else None
         sentences = []
         for passage in line.passages:
             require_short(passage.forms, place)
             terms = glossary.find(passage) if glossary else []
-            sentences.append(prepare_sentence(passage, terms, pipelines, tree))
+            prepared = prepare_sentence(passage, terms, pipelines, tree, corrected=corrected)
+            wording = corrected.of_sentence(passage) if corrected else None
+            sentences.append(replace(prepared, wording=wording) if wording else prepared)
         lines.append(PreparedLine(sentences, line.furniture))
     return lines
+
+
+def _corrected_line(text: str, line: Line, wording: Wording) -> PreparedLine:
+    """The line as one sentence, with only its outer spaces around it."""
+    typed = [token for passage in line.passages for token in passage.typed]
+    prepared = Prepared(Passage(typed, line.forms), Sentence(line.forms), (), wording=wording)
+    spaces = text[: len(text) - len(text.lstrip(" \t"))], text[len(text.rstrip(" \t")) :]
+    return PreparedLine([prepared], spaces)
 
 
 def prepare_sentence(
@@ -103,6 +123,7 @@ def prepare_sentence(
     pipelines: Pipelines,
     tree: Tree | None = None,
     force_all: bool = False,
+    corrected: Corrected | None = None,
 ) -> Prepared:
     """A protected span that no rule can have is forced, as a term is. The others and all bare
     numbers are left to the rules, unless `force_all`."""
@@ -118,10 +139,18 @@ def prepare_sentence(
     whole = {place for term in forced for place in range(term.start, term.end)}
     may_guess = source.guesser and source.settings.guess
     guesses = list(_guesses(passage, whole, pipelines)) if may_guess else []
+    offers = list(corrected.phrases.find(passage.forms, whole)) if corrected else []
+    if offers:
+        guesses = _with_corrected_words(guesses, offers, passage, pipelines)
     kept = _in_short_enclosures(passage)
     if not (source.steps or target.steps):
         sentence = Sentence(
-            tuple(passage.forms), tree, tuple(forced), guesses=tuple(guesses), kept=tuple(kept)
+            tuple(passage.forms),
+            tree,
+            tuple(forced),
+            guesses=tuple(guesses),
+            kept=tuple(kept),
+            offers=tuple(offers),
         )
         return Prepared(passage, sentence, terms)
 
@@ -152,8 +181,40 @@ def prepare_sentence(
         tuple(map(in_pieces, forced)),
         guesses=tuple(map(in_pieces, guesses)),
         kept=tuple(piece for piece, word in enumerate(piece_to_word) if word in kept),
+        offers=tuple(in_pieces(_cut(offer, word_to_piece, target)) for offer in offers),
     )
     return Prepared(passage, sentence, terms, piece_to_word)
+
+
+def _with_corrected_words(
+    guesses: Sequence[Guess], offers: Sequence[Offer], passage: Passage, pipelines: Pipelines
+) -> list[Guess]:
+    """A correction's translation of an unknown word becomes the one guess at it. So it also serves
+    the systems that take no offers."""
+    source, target = pipelines
+    taught: dict[int, Guess] = {}
+    for offer in offers:
+        if offer.end == offer.start + 1 and not source.knows(passage.forms[offer.start]):
+            pieces = tuple(
+                piece for word in offer.target for piece in split_word(target.steps, word)
+            )
+            guess = Guess(offer.start, offer.end, pieces, GuessValues(relative=1.0))
+            taught.setdefault(offer.start, guess)
+    others = [guess for guess in guesses if guess.start not in taught]
+    return sorted([*others, *taught.values()], key=lambda guess: guess.start)
+
+
+def _cut(offer: Offer, word_to_piece: Sequence[int], target: TextPipeline) -> Offer:
+    """The offer with its target and its links in pieces. Its span is still in words."""
+    by_word = [split_word(target.steps, word) for word in offer.target]
+    target_starts = [0, *accumulate(map(len, by_word))]
+    source_starts = [piece - word_to_piece[offer.start] for piece in word_to_piece[offer.start :]]
+    links = (
+        link
+        for i, j in offer.links
+        for link in product(range(*source_starts[i : i + 2]), range(*target_starts[j : j + 2]))
+    )
+    return replace(offer, target=tuple(chain(*by_word)), links=tuple(links))
 
 
 def _in_short_enclosures(passage: Passage) -> list[int]:

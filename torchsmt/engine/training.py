@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsmt.align.new_pairs import LINK_MODEL
 from torchsmt.corpus.segments import Document
 from torchsmt.corpus.settings import SIDES
 from torchsmt.engine.combining import learned_state, tune_combined
@@ -28,7 +29,7 @@ from torchsmt.engine.features import (
     network_feature,
     prototypes,
 )
-from torchsmt.engine.inputs import Files, Inputs, read_inputs
+from torchsmt.engine.inputs import Files, Inputs, read_inputs, with_corrections
 from torchsmt.engine.settings import Settings
 from torchsmt.engine.small import takes_small_features, with_small_features
 from torchsmt.engine.trials import choose_sizes, describe, with_sizes
@@ -41,7 +42,7 @@ from torchsmt.jobs.workers import Workers
 from torchsmt.learning.features import learn_feature
 from torchsmt.learning.guesses import learn_guesser
 from torchsmt.learning.language_models import learn_language_model
-from torchsmt.learning.links import learn_links, learn_model1
+from torchsmt.learning.links import learn_aligner, learn_links, learn_model1
 from torchsmt.learning.needs import Need
 from torchsmt.learning.network import learn_network
 from torchsmt.learning.parsers import SyntaxLearner
@@ -107,7 +108,7 @@ def train_model(training: Training, stages: Stages) -> Trained:
     require_operations(training.device)
     inputs = read_inputs(training.files, settings)
     settings = replace(settings, source_lang=inputs.languages[0], target_lang=inputs.languages[1])
-    claim(training.out)
+    inputs = with_corrections(inputs, training.out, claim(training.out))
 
     # 2. Learn how each language is written, and turn the text into word ids.
     text = encode_corpus(inputs, settings, stages)
@@ -193,6 +194,7 @@ def _train_on(
     links = (
         inputs.links.of_corpus(data.corpus) if inputs.links else learn_links(data, settings.align)
     )
+    parts[LINK_MODEL] = learn_aligner(data, links, settings.align)
     parts[NGRAMS] = learn_language_model(data, settings.lm).bundle
     if settings.text.guess or data.uncut:  # it also knows which words are names, not to be cut
         parts[GUESSER] = learn_guesser(data, links).bundle

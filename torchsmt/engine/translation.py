@@ -7,9 +7,18 @@ from itertools import chain
 from typing import NamedTuple
 
 from torchsmt.corpus.segments import Segment
+from torchsmt.engine.corrected import Corrected, Wording
+from torchsmt.engine.correcting import corrected_by
 from torchsmt.engine.drafts import Scored, copy_of, drafts_of
 from torchsmt.engine.engine import Engine
-from torchsmt.engine.hypothesis import Hypothesis, best_choices, concatenate, links_of, steps_of
+from torchsmt.engine.hypothesis import (
+    Hypothesis,
+    Step,
+    best_choices,
+    concatenate,
+    links_of,
+    steps_of,
+)
 from torchsmt.engine.preparation import Pipelines, Prepared, PreparedLine, prepare, prepare_sentence
 from torchsmt.engine.request import Request
 from torchsmt.errors import InputError
@@ -22,7 +31,6 @@ from torchsmt.systems.abilities import Delegated, Delegates
 from torchsmt.systems.contract import System
 from torchsmt.systems.decoding import batch_words, decode, rerankers
 from torchsmt.text.draft import Draft
-from torchsmt.text.glossary import Glossary
 from torchsmt.text.languages import base_language
 from torchsmt.text.meaning import NegationCheck, left_out
 from torchsmt.text.passage import Passage
@@ -63,10 +71,12 @@ def translate_sentences(
         raise InputError(f"threads must be at least 1, but is {threads}.")
     system = engine.system(request.system)
     pipelines = engine.pipelines_for(request.pretokenized)
-    lines = prepare(segments, pipelines, Glossary((request.glossary or {}).items(), *pipelines))
+    glossary = engine.glossary(request.glossary, request.pretokenized)
+    corrected = corrected_by(engine)
+    lines = prepare(segments, pipelines, glossary, corrected)
     sentences = [sentence for line in lines for sentence in line.sentences]
     negation = NegationCheck.between(*map(base_language, engine.settings.languages))
-    search = _Search(system, pipelines, negation, request.n, request.explains, threads)
+    search = _Search(system, pipelines, negation, request.n, request.explains, threads, corrected)
     with job_of(sum(len(prepared.sentence) for prepared in sentences)):
         results = iter(search.run(sentences))
     return [(line, [next(results) for _ in line.sentences]) for line in lines]
@@ -88,10 +98,13 @@ class _Found(NamedTuple):
 class _Versions:
     """The versions of a request's sentences, and what their searches found."""
 
-    def __init__(self, sentences: Sequence[Prepared], pipelines: Pipelines) -> None:
+    def __init__(
+        self, sentences: Sequence[Prepared], pipelines: Pipelines, corrected: Corrected | None
+    ) -> None:
         self.found: dict[tuple[_Version, int], _Found] = {}  # also by the length of the list
         self._prepared = {_Version(place): sentence for place, sentence in enumerate(sentences)}
         self._pipelines = pipelines
+        self._corrected = corrected
 
     def prepared(self, version: _Version) -> Prepared:
         if version not in self._prepared:
@@ -99,7 +112,9 @@ class _Versions:
                 made = self.prepared(version._replace(kept=())).keeping(version.kept)
             else:
                 plain = self._prepared[_Version(version.place)]
-                made = prepare_sentence(plain.passage, plain.terms, self._pipelines, None, True)
+                made = prepare_sentence(
+                    plain.passage, plain.terms, self._pipelines, None, True, self._corrected
+                )
             self._prepared[version] = made
         return self._prepared[version]
 
@@ -112,6 +127,7 @@ class _Search:
     n: int
     explains: bool
     threads: int
+    corrected: Corrected | None
 
     def run(self, sentences: Sequence[Prepared]) -> list[Translated]:
         """Where the search is all the heavy work, a thread also writes its own batch's text, while
@@ -134,9 +150,11 @@ class _Search:
         """Rules may translate through numbers and placeholders. Where the best translation then
         loses or invents one, the sentence is searched again with all of them forced."""
         wanted = [
-            _Version(place) for place, s in enumerate(sentences) if not s.has_nothing_to_translate
+            _Version(place)
+            for place, s in enumerate(sentences)
+            if not (s.wording or s.has_nothing_to_translate)
         ]
-        versions = _Versions(sentences, self.pipelines)
+        versions = _Versions(sentences, self.pipelines, self.corrected)
         if self.system.device.type != "cpu":
             self._search_ahead(versions, wanted)
         names_of = cache(lambda author: author.scorer.names)
@@ -153,7 +171,7 @@ class _Search:
                 else:
                     again.append(version._replace(is_forced=True))
             wanted = again
-        return [results.get(place) or self._copy(s) for place, s in enumerate(sentences)]
+        return [results.get(place) or self._without_search(s) for place, s in enumerate(sentences)]
 
     def _search_ahead(self, versions: _Versions, wanted: list[_Version]) -> None:
         """A device pays much for another search and little for a larger batch. So its first batch
@@ -238,9 +256,14 @@ class _Search:
                 hypotheses.setdefault(hypothesis.tokens, hypothesis)
         return Translated(prepared, list(hypotheses.values()), drafts[0])
 
-    def _copy(self, prepared: Prepared) -> Translated:
+    def _without_search(self, prepared: Prepared) -> Translated:
+        """The sentence as the user has corrected it, or else its copy."""
         author = _default_author(self.system)
         names = author.scorer.names
+        if prepared.wording:
+            return Translated(
+                prepared, [_as_corrected(prepared.passage, prepared.wording, author)], None
+            )
         scored = Scored(copy_of(prepared), 0.0, [0.0] * len(names), (), [])
         hypothesis = self._write(
             prepared, author.name, names, scored, self._account(prepared, scored)
@@ -285,6 +308,23 @@ class _Search:
             derivation=steps_of(draft),
             notes=(*scored.notes, *repairs),
         )
+
+
+def _as_corrected(passage: Passage, wording: Wording, system: System) -> Hypothesis:
+    step = Step(
+        tuple(range(len(passage.typed))), tuple(range(len(wording.tokens))), "corrected", None
+    )
+    return Hypothesis(
+        text=wording.text,
+        system=system.name,
+        score=0.0,
+        features=dict.fromkeys(system.scorer.names, 0.0),
+        source_tokens=tuple(passage.typed),
+        tokens=wording.tokens,
+        links=tuple(link for link in wording.links if link[0] < len(passage.typed)),
+        derivation=(step,),
+        notes=("as it was corrected",),
+    )
 
 
 def _staggered(batches: list[list[int]], threads: int) -> list[list[int]]:

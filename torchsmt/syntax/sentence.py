@@ -1,7 +1,7 @@
 """A sentence as systems receive it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 
@@ -9,6 +9,7 @@ from torchsmt.syntax.conllu import Tree
 from torchsmt.syntax.trees import Trees
 from torchsmt.text.glossary import Term
 from torchsmt.text.guessing import Guess
+from torchsmt.text.offers import Offer
 from torchsmt.text.vocabulary import Vocabulary
 
 
@@ -21,6 +22,7 @@ class Sentence:
     guesses: tuple[Guess, ...] = ()  # translations that are offered for words without a rule
     kept: tuple[int, ...] = ()  # the positions of words that no rule may translate as nothing
     only_best: bool = False  # whether one hypothesis will do, however many its batch is asked for
+    offers: tuple[Offer, ...] = field(default=(), repr=False)  # phrases of the user's corrections
 
     def __len__(self) -> int:
         return len(self.tokens)

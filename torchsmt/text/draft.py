@@ -12,6 +12,7 @@ class Origin(IntEnum):
     COPIED = 1  # an unknown source word
     GLOSSARY = 2
     GUESSED = 3  # a translation that was offered for an unknown word
+    CORRECTED = 4  # a phrase of the user's corrections
 
 
 @dataclass(slots=True)

@@ -19,7 +19,7 @@ from torchsmt.text.spans import BLOCK, Kind
 from torchsmt.text.tagging import Slot, place_markup
 from torchsmt.text.tokenizer import ENCLITIC
 
-_TRANSLATED = Origin.RULE, Origin.GUESSED
+_TRANSLATED = Origin.RULE, Origin.GUESSED, Origin.CORRECTED
 _BEFORE_NO_COLON = frozenset([*".。,，;；", *COLONS])
 _ANY_WORD = "x"  # stands for a token that is spaced as a word, whatever signs it has
 _BETWEEN_SENTENCES = re.compile(r"((?:</[^<>]*>)*+)\s*+((?:<(?!br)\w[^<>]*(?<!/)>)*+)")

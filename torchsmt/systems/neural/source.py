@@ -99,7 +99,8 @@ def _dictated(sentence: Sentence, cuts: list[list[int]], known: Vocabulary) -> I
         is_foreign = any(UNKNOWN in cut for cut in cuts[start:end])
         are_copies = all(guess.values.copy or guess.values.capital_copy for guess in guesses)
         is_name = are_copies and end == start + 1 and sentence.tokens[start] not in known
-        if is_foreign or is_name:
+        is_corrected = any((offer.start, offer.end) == (start, end) for offer in sentence.offers)
+        if is_foreign or is_name or is_corrected:
             taken.update(range(start, end))
             best = max(guesses, key=attrgetter("initial_score"))
             yield Dictated(start, end, best.target, Origin.GUESSED)

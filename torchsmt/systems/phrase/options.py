@@ -11,9 +11,10 @@ from torchsmt.features.loglinear import LogLinear
 from torchsmt.ops.ragged import Ragged, expand_ranges, positions, where
 from torchsmt.ops.records import Records
 from torchsmt.ops.segments import segment_sum
-from torchsmt.rules.forced import force, outside_terms
+from torchsmt.rules.forced import Forced, force, outside_terms
 from torchsmt.rules.table import RuleTable, with_forced_rules
 from torchsmt.syntax.sentence import Sentence
+from torchsmt.systems.phrase.corrected import corrected_options
 from torchsmt.text.scripts import is_word
 from torchsmt.text.vocabulary import OpenVocabulary
 
@@ -56,6 +57,8 @@ def collect_options(
     needs_copy = is_outside_terms  # [word]; the mask is reused, and changed in place
     needs_copy[first_word[where(width == 1)]] = False
     forced = force(sentences, source, where(needs_copy), vocabulary)
+    if any(sentence.offers for sentence in sentences):
+        forced = _joined(corrected_options(sentences, source, scorer, vocabulary), forced)
 
     # The copies and the terms follow the table's pairs, both as rules and as options.
     rules = Edges(with_forced_rules(pairs, forced.columns), sentences, vocabulary)
@@ -76,6 +79,12 @@ def collect_options(
         end=start + width,
         source=source_positions,  # called only if a feature asks for the column
     )
+
+
+def _joined(corrected: Forced, forced: Forced) -> Forced:
+    columns = with_forced_rules(corrected.columns, forced.columns)
+    first = torch.cat([corrected.first, forced.first])
+    return Forced(first, torch.cat([corrected.width, forced.width]), columns)
 
 
 def _with_safe_deletions(
