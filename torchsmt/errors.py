@@ -1,7 +1,8 @@
 """The one exception that means "the input is at fault", and the messages shared by its raisers."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -14,3 +15,13 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
     near = difflib.get_close_matches(name, names, n=1)
     advice = f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(names)}."
     return InputError(f"Unknown {kind} '{name}'. {advice}")
+
+
+@contextmanager
+def needing_extra(extra: str) -> Iterator[None]:
+    """Around the import of libraries that only an extra installs."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        advice = f'Install torchsmt with its extra {extra}: in a clone, pip install ".[{extra}]".'
+        raise InputError(f"This needs the library {error.name}. {advice}") from None

@@ -50,6 +50,11 @@ def build_parser() -> Parser:
     _train(command(commands, "train", "models:train", "train and tune a model on parallel text"))
     _translate(command(commands, "translate", "translate:run", "translate, one sentence a line"))
     _explain(command(commands, "explain", "explain:run", "a page that shows why each system chose"))
+    _document(
+        command(commands, "document", "document:run", "translate a file, and keep its format")
+    )
+    _serve(command(commands, "serve", "serve:run", "a LibreTranslate server, with a page"))
+    _learn(command(commands, "learn", "learn:run", "teach a model corrected translations"))
     _tune(command(commands, "tune", "models:tune", "tune a model's weights on a dev set"))
     _score(
         command(commands, "score", "evaluate:score", "BLEU, chrF, chrF++ and NIST, with signatures")
@@ -67,6 +72,7 @@ def build_parser() -> Parser:
     _lm_train(command(actions, "train", "lm:train", "estimate a Kneser-Ney model as an ARPA file"))
     _lm_score(command(actions, "score", "lm:score", "the perplexity of a text under an ARPA file"))
     _export(command(commands, "export", "models:export", "write the phrase system for Moses"))
+    _tokenize(command(commands, "tokenize", "tokenize:run", "text as an exported model needs it"))
     return parser
 
 
@@ -144,21 +150,64 @@ def _train(sub: Parser) -> None:
     _tuning(sub)
 
 
-def _decoding(sub: Parser) -> None:
-    sub.add_argument("--model", required=True, metavar="DIR|NAME|moses.ini")
-    sub.add_argument("--input", default="-", metavar="F", help="by default standard input")
+def _searching(sub: Parser) -> None:
     _features(sub)
     about = "a regular expression for more text that must stay as it is"
     sub.add_argument("--protect", action="append", default=[], metavar="REGEX", help=about)
-    about = "translate placeholders, tags and numbers like any words"
-    sub.add_argument("--no-protect", action="store_true", help=about)
     about = "terms and their translations, as TSV, CSV, XLSX or any other format of a corpus"
     sub.add_argument("--glossary", metavar="F", help=about)
-    sub.add_argument("--distortion-limit", type=int, metavar="N", help="by default the model's")
     sub.add_argument("--device", default="cpu", metavar="D", help="cpu, cuda, cuda:1, mps, ...")
-    _pretokenized(sub)
     add_threads(sub)
     add_settings(sub)
+
+
+def _decoding(sub: Parser) -> None:
+    sub.add_argument("--model", required=True, metavar="DIR|NAME|moses.ini")
+    sub.add_argument("--input", default="-", metavar="F", help="by default standard input")
+    about = "translate placeholders, tags and numbers like any words"
+    sub.add_argument("--no-protect", action="store_true", help=about)
+    sub.add_argument("--distortion-limit", type=int, metavar="N", help="by default the model's")
+    _pretokenized(sub)
+    _searching(sub)
+
+
+def _document(sub: Parser) -> None:
+    sub.add_argument("document", metavar="IN")
+    sub.add_argument("--model", required=True, metavar="DIR|NAME")
+    sub.add_argument("--out", required=True, metavar="OUT", help="the translated file")
+    formats = ["po", "xliff", "html", "markdown", "srt", "docx", "text"]
+    sub.add_argument("--format", choices=formats, help="by default as the name of IN says")
+    sub.add_argument("--system", metavar="S", help="in place of the model's default one")
+    _searching(sub)
+
+
+def _serve(sub: Parser) -> None:
+    about = "one or more, each for another pair of languages"
+    sub.add_argument(
+        "--model", nargs="+", action="extend", required=True, metavar="DIR|NAME", help=about
+    )
+    sub.add_argument(
+        "--host", default="127.0.0.1", metavar="H", help="by default this machine alone"
+    )
+    sub.add_argument("--port", type=int, default=5000, metavar="N", help="5000; 0 takes a free one")
+    about = "that clients must send; or set TORCHSMT_API_KEY, which other users cannot see"
+    sub.add_argument("--api-key", metavar="KEY", help=about)
+    about = "learn the corrections that clients send"
+    sub.add_argument("--corrections", "--suggestions", action="store_true", help=about)
+    about = "of text in one request; by default 50,000"
+    sub.add_argument("--max-characters", type=positive, default=50_000, metavar="N", help=about)
+    about = "under way at once; by default 128"
+    sub.add_argument("--max-requests", type=positive, default=128, metavar="N", help=about)
+    _searching(sub)
+
+
+def _tokenize(sub: Parser) -> None:
+    sub.add_argument("--model", required=True, metavar="DIR|NAME")
+    sub.add_argument("--input", default="-", metavar="F", help="by default standard input")
+    about = "the language of the text; by default the source, or with --reverse the target"
+    sub.add_argument("--side", choices=["source", "target"], help=about)
+    sub.add_argument("--reverse", action="store_true", help="turn tokens back into text")
+    _features(sub)
 
 
 def _translate(sub: Parser) -> None:
@@ -180,6 +229,16 @@ def _explain(sub: Parser) -> None:
     about = "the translation and its runners-up; by default 5"
     sub.add_argument("--nbest", type=positive, default=5, metavar="N", help=about)
     sub.add_argument("--out", metavar="F", help="the HTML page; by default standard output")
+
+
+def _learn(sub: Parser) -> None:
+    sub.add_argument("--model", required=True, metavar="DIR|NAME")
+    sub.add_argument("--source", metavar="F")
+    sub.add_argument("--target", metavar="F", help="its right translation, line for line")
+    _one_file(sub)
+    sub.add_argument("--forget", metavar="F", help="remove the corrections of these source lines")
+    sub.add_argument("--out", metavar="DIR", help="copy the model there, and teach the copy")
+    _features(sub)
 
 
 def _tune(sub: Parser) -> None:
@@ -245,8 +304,14 @@ def _align(sub: Parser) -> None:
     methods = ["intersection", "grow-diag-final", "grow-diag-final-and"]
     sub.add_argument("--symmetrization", choices=methods, help="by default the last")
     sub.add_argument(
-        "--format", choices=["links", "jsonl"], default="links", help="jsonl adds tokens"
+        "--format",
+        choices=["links", "jsonl", "tags"],
+        default="links",
+        help="jsonl adds tokens; tags prints each target with the tags of its source",
     )
+    saved = sub.add_mutually_exclusive_group()
+    saved.add_argument("--save", metavar="DIR", help="keep the aligner, for new pairs")
+    saved.add_argument("--model", metavar="DIR", help="use a saved aligner, or a model's own")
     sub.add_argument(
         "--gold", metavar="F", help="1-based links of the first lines; logs the error rate"
     )

@@ -27,7 +27,7 @@ _OTHER_NAMES = {  # everyday names that the standard and its translations lack
 }
 
 
-@cache
+@lru_cache(maxsize=1024)
 def base_language(code: str) -> str:
     """The shortest ISO 639 code, without a region: de for de-CH, deu and ger."""
     language = code.lower().replace("_", "-").partition("-")[0]
@@ -37,6 +37,12 @@ def base_language(code: str) -> str:
 
     entry = languages.get(alpha_3=language) or languages.get(bibliographic=language)
     return getattr(entry, "alpha_2", language)
+
+
+def language_name(code: str) -> str:
+    """In English, or else the code itself."""
+    names = (name for name, own in _english_names().items() if own == base_language(code))
+    return _without_note(next(names, code)).strip()
 
 
 @cache

@@ -38,9 +38,10 @@ _MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes firs
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
-_STATED_ENCODINGS = (  # in an XML declaration, and in the header of a PO file
+_STATED_ENCODINGS = (  # in an XML declaration, the header of a PO file, and an HTML page
     re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)"""),
     re.compile(rb'(?s)(?=#|\s*msgid ).*?[\r\n]"Content-Type: *text/plain; *charset=([\w.-]+)'),
+    re.compile(rb"""(?is)\s*<[!h].{0,2000}?<meta\s[^<>]{0,200}?charset\s*=\s*["']?([\w.-]+)"""),
 )
 _NOT_TEXT = re.compile(r"[\x00-\x08\x0e-\x1a\ue000-\uf8ff\ufffd]")
 
@@ -81,7 +82,10 @@ _BINARY_FORMATS = {  # by how a file starts: what it is, and what to do
     rb"Q?blmtI?(?: \d+)+ *\n": ("a binary IRSTLM model", _AS_ARPA),
 }
 _ZIPPED_FORMATS = {  # by a file in the zip
-    "word/document.xml": ("a Word document (DOCX)", _AS_TEXT),
+    "word/document.xml": (
+        "a Word document (DOCX)",
+        f"{_AS_TEXT} Or translate it with torchsmt document.",
+    ),
     "ppt/presentation.xml": ("a PowerPoint presentation (PPTX)", _AS_TEXT),
     "xl/workbook.bin": ("a binary Excel workbook (XLSB)", _AS_TABLE),
     "Index/Document.iwa": ("a Numbers or Pages document", "Export it as XLSX or plain text."),
@@ -194,10 +198,37 @@ def first_bytes(path: PathLike, count: int) -> bytes:
     return start[:count]
 
 
-def read_bytes(path: PathLike) -> bytes:
-    """All of a file's content, after any compression is undone."""
+def read_bytes(path: PathLike, most: int | None = None) -> bytes:
+    """All of a file's content, after any compression is undone. It may have `most` bytes."""
+    with _naming_damage(path), closing(_read_chunks(path)) as chunks:
+        return b"".join(_within(chunks, most, path))
+
+
+def read_text(path: PathLike, encoding: str | None, most: int) -> str:
+    """A file of up to `most` bytes, decoded as by `read_lines`, but with nothing normalised."""
     with _naming_damage(path):
-        return b"".join(_read_chunks(path))
+        content = b"".join(_within(_text_chunks(path), most, path))
+    parts = []
+    try:
+        for part in _decode(iter([content]), encoding, strict=True):
+            before, nul, _ = part.partition("\0")
+            parts.append(before)
+            _checked(nul)
+    except _BadTextError as error:
+        if _is_binary(content[:_CHUNK]):
+            raise format_error(path, "a binary file of an unknown format", _AS_TEXT) from None
+        raise line_error(path, "".join(parts).count("\n") + 1, str(error)) from None
+    return "".join(parts)
+
+
+def _within(chunks: Iterator[bytes], most: int | None, path: PathLike) -> Iterator[bytes]:
+    size = 0
+    for chunk in chunks:
+        size += len(chunk)
+        if most is not None and size > most:
+            cause = f"is larger than the limit of {most >> 20} MB"
+            raise InputError(f"{display_name(path)} {cause}. Split the file.")
+        yield chunk
 
 
 def is_zip(path: PathLike) -> bool:
@@ -373,11 +404,14 @@ def _detect(start: bytes, declared: str | None) -> str:
 
 def _stated_code_page(start: bytes) -> str | None:
     for pattern in _STATED_ENCODINGS:
-        if stated := pattern.match(start):
+        if stated := pattern.match(start, 0, _CHUNK):
             with suppress(LookupError):
                 name = codecs.lookup(stated[1].decode()).name
                 # A tool that saves a file again may leave "UTF-16" standing.
-                return None if name.startswith("utf") else name
+                if name.startswith("utf"):
+                    return None
+                is_page = pattern is _STATED_ENCODINGS[-1]  # which browsers read so
+                return "cp1252" if is_page and name in ("iso8859-1", "ascii") else name
     return None
 
 

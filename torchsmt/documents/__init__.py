@@ -1,0 +1,1 @@
+"""Translates whole files. Each format finds its segments, and puts their translations back."""
