@@ -1,4 +1,5 @@
 import os
+import shutil
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from torchsmt.ops import backend
 from torchsmt.ops.backend import torch_forms
 from torchsmt.systems.combined.settings import CombinedSettings
 from torchsmt.systems.registry import SYSTEMS
+
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 
 settings.register_profile("quick", derandomize=True, max_examples=150, deadline=None, database=None)
 settings.load_profile("quick")
@@ -117,3 +120,16 @@ def run(capsys):
         return captured.err if status else captured.out
 
     return call
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    path = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
+    if path is None:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("no Chromium on the PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=QUIET)

@@ -2,11 +2,8 @@
 
 import gzip
 import json
-import os
-import shutil
 
 import pytest
-from playwright.sync_api import sync_playwright
 
 import torchsmt
 from tests.toy import write
@@ -17,7 +14,6 @@ PLAIN = "La kano rox na la mira vidu."
 LONG = "La kano rox na la mira gran vidu, " * 11 + "la kano rox na la mira gran vidu."
 ARABIC = "الكلب يجري في الحديقة"
 MARKUP = "<script>document.title='run'</script> <img src=x> </svg> &amp; kano"
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 
 # Each word's text, its box, and the box of the text inside it.
 WORDS = """card => [...card.querySelectorAll('.box')].map(box => {
@@ -25,17 +21,6 @@ WORDS = """card => [...card.querySelectorAll('.box')].map(box => {
     const texts = [...box.querySelectorAll('.word, .caption')];
     return [texts[0].textContent, sides(box.querySelector('rect')), texts.map(sides)];
 })"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if path is None:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("no Chromium on the PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=QUIET)
 
 
 @pytest.fixture

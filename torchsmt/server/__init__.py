@@ -1,0 +1,1 @@
+"""A translation server that speaks the protocol of LibreTranslate, and its page."""

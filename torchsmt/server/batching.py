@@ -1,0 +1,120 @@
+"""One thread does all of the models' work, and translates the lines that wait as one batch."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from torchsmt.engine.engine import Engine
+from torchsmt.engine.request import Request
+from torchsmt.engine.translation import translate
+
+T = TypeVar("T")
+
+Texts = list[list[str]]  # for each line, its translation and then the alternatives
+
+LINES_AT_ONCE = 64  # of one client, so that a long text does not hold the others up
+_BATCH_LINES = 512
+_PATIENCE = 0.002  # seconds to wait for one more request, while they keep coming
+
+
+@dataclass(frozen=True)
+class _Task:
+    work: Callable[[], Any]
+    future: Future[Any] = field(default_factory=Future)
+
+
+@dataclass(frozen=True)
+class _Lines:
+    engine: Engine
+    request: Request
+    lines: Sequence[str]
+    future: Future[Texts] = field(default_factory=Future)
+
+
+class Batcher:
+    def __init__(self, threads: int) -> None:
+        self.batches = 0  # that it has translated
+        self._threads = threads
+        self._waiting: deque[_Lines | _Task | None] = deque()
+        self._changed = threading.Condition()
+        self._worker = threading.Thread(target=self._work, name="torchsmt", daemon=True)
+        self._worker.start()
+
+    def translate(self, engine: Engine, request: Request, lines: Sequence[str]) -> Future[Texts]:
+        self._put(job := _Lines(engine, request, lines))
+        return job.future
+
+    def call(self, work: Callable[[], T]) -> Future[T]:
+        """Run it between two batches."""
+        self._put(job := _Task(work))
+        return job.future
+
+    def close(self) -> None:
+        self._put(None)
+        self._worker.join()
+
+    def _put(self, job: _Lines | _Task | None) -> None:
+        with self._changed:
+            self._waiting.append(job)
+            self._changed.notify()
+
+    def _work(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._waiting)
+                for _ in range(_BATCH_LINES // 16):
+                    if not self._changed.wait(_PATIENCE):
+                        break
+                first = self._waiting.popleft()
+                batch = self._batch_with(first) if isinstance(first, _Lines) else []
+            if first is None:
+                return
+            if isinstance(first, _Task):
+                self._run(first)
+            elif wanted := [job for job in batch if job.future.set_running_or_notify_cancel()]:
+                self._translate(wanted)
+
+    def _batch_with(self, first: _Lines) -> list[_Lines]:
+        """Takes the waiting jobs that ask the same of the same model."""
+        batch = [first]
+        size = len(first.lines)
+        for _ in range(len(self._waiting)):
+            job = self._waiting.popleft()
+            is_alike = (
+                isinstance(job, _Lines)
+                and job.engine is first.engine
+                and job.request == first.request
+            )
+            if is_alike and isinstance(job, _Lines) and size < _BATCH_LINES:
+                batch.append(job)
+                size += len(job.lines)
+            else:
+                self._waiting.append(job)
+        return batch
+
+    def _run(self, task: _Task) -> None:
+        if task.future.set_running_or_notify_cancel():
+            try:
+                task.future.set_result(task.work())
+            except Exception as error:
+                task.future.set_exception(error)
+
+    def _translate(self, batch: Sequence[_Lines]) -> None:
+        """If the batch fails, its halves are tried apart, so that only the job at fault fails."""
+        first = batch[0]
+        self.batches += 1
+        try:
+            lines = [line for job in batch for line in job.lines]
+            lists = iter(translate(first.engine, lines, first.request, self._threads))
+        except Exception as error:
+            if len(batch) == 1:
+                first.future.set_exception(error)
+            else:
+                self._translate(batch[: len(batch) // 2])
+                self._translate(batch[len(batch) // 2 :])
+            return
+        for job in batch:
+            job.future.set_result([[h.text for h in next(lists)] for _ in job.lines])
