@@ -29,7 +29,7 @@ def parse(options: Namespace) -> None:
                 shown = graph if options.format == "graph" else matrix(graph)
                 print(f"# {number}: {text}\n{shown}\n")
             elif tree:
-                sys.stdout.write(format_conllu(tree, [f"sent_id = {number}", f"text = {text}"]))
+                sys.stdout.write(format_conllu(tree, [f"sent_id = {number}"], text))
 
     answer_stream(options.input, options.encoding, answer)
 

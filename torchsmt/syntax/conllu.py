@@ -163,11 +163,21 @@ class _SentenceReader:
         return line_error(self.path, line_number, f"in {self.name}, {cause}")
 
 
-def format_conllu(tree: Tree, comments: Sequence[str] = ()) -> str:
-    """Return the lines of one sentence, with the blank line that ends it."""
+def format_conllu(tree: Tree, comments: Sequence[str] = (), text: str = "") -> str:
+    """Return the lines of one sentence, with the blank line that ends it.
+
+    With the `text` that it was parsed from, it says where that has no spaces.
+    """
+    tokens = _written_tokens(tree)
+    text = " ".join(text.split())
+    if text and text.replace(" ", "") != "".join(tokens.values()).replace(" ", ""):
+        text = " ".join(tokens.values())  # the tokeniser has left something out
+    misc = dict.fromkeys(_without_space_after(tokens, text), "SpaceAfter=No") if text else {}
+    comments = [*comments, f"text = {text}"] if text else comments
     lines = [f"# {' '.join(comment.split())}" for comment in comments]
     contraction_lines = {
-        start: f"{start + 1}-{end}\t{form}" + "\t_" * 8 for start, end, form in tree.contractions
+        start: f"{start + 1}-{end}\t{form}" + "\t_" * 7 + f"\t{misc.pop(start, '_')}"
+        for start, end, form in tree.contractions
     }
     for word, form in enumerate(tree.forms):
         if word in contraction_lines:
@@ -182,10 +192,30 @@ def format_conllu(tree: Tree, comments: Sequence[str] = ()) -> str:
             tree.heads[word] + 1,
             tree.labels[word],
             "_",  # DEPS
-            "_",  # MISC
+            misc.get(word, "_"),
         ]
         lines.append("\t".join(map(str, fields)))
     return "\n".join([*lines, "", ""])
+
+
+def _written_tokens(tree: Tree) -> dict[int, str]:
+    """Return the tokens by their first words: a contraction stands for its words."""
+    tokens = dict(enumerate(tree.forms))
+    for start, end, form in tree.contractions:
+        tokens[start] = form
+        for word in range(start + 1, end):
+            del tokens[word]
+    return tokens
+
+
+def _without_space_after(tokens: dict[int, str], text: str) -> Iterator[int]:
+    """Yield the first words of the tokens that the next one touches. Together they spell `text`."""
+    letters = [place for place, letter in enumerate(text) if letter != " "]
+    done = 0
+    for word, token in list(tokens.items())[:-1]:
+        done += len(token.replace(" ", ""))
+        if letters[done] == letters[done - 1] + 1:
+            yield word
 
 
 def _word_on_cycle(heads: Sequence[int]) -> int | None:
