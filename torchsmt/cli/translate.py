@@ -9,9 +9,10 @@ from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
+from pathlib import Path
 
 from torchsmt.align.links import format_links
-from torchsmt.cli.options import decoder_of, glossary_of, temporary_scratch
+from torchsmt.cli.options import decoder_of, glossary_of
 from torchsmt.cli.streaming import CHUNK, answer_stream
 from torchsmt.console import DEFAULT_MEMORY
 from torchsmt.corpus.segments import Segment
@@ -21,11 +22,12 @@ from torchsmt.engine.hypothesis import Hypothesis
 from torchsmt.engine.request import Request
 from torchsmt.errors import InputError
 from torchsmt.jobs.memory import GIGABYTE
-from torchsmt.jobs.scratch import Scratch
+from torchsmt.jobs.scratch import Scratch, temporary_scratch
 from torchsmt.jobs.workers import Workers
 from torchsmt.progress import log
+from torchsmt.storage.files import replacing
 from torchsmt.text.escapes import escape
-from torchsmt.text.reading import display_name
+from torchsmt.text.reading import STDIN, display_name
 from torchsmt.text.scripts import is_open_word
 
 _THREADS_A_CHUNK = 4
@@ -40,26 +42,45 @@ def run(options: Namespace) -> None:
         raise InputError(f"--format {style} has one line a sentence. {advice}")
     engine = decoder_of(options)
     glossary = glossary_of(options, engine)
-    request = Request(options.system, n, glossary, options.pretokenized)
+    list_path, list_size = _nbest_list(engine, options)
+    if list_path == STDIN:
+        style = "moses"
+        n = list_size
+    request = Request(options.system, max(n, list_size), glossary, options.pretokenized)
     engine.system(request.system)  # so that a fault shows before any input is read
     origins = Counter[str]()
 
     def answer(segments: list[Segment], done: int) -> None:
         for number, hypotheses in enumerate(dispatcher.translate(segments, request), done):
-            sys.stdout.writelines(f"{_line(style, number, h, engine)}\n" for h in hypotheses)
+            sys.stdout.writelines(f"{_line(style, number, h, engine)}\n" for h in hypotheses[:n])
+            if list_file:
+                list_file.writelines(f"{_moses_line(number, h, engine)}\n" for h in hypotheses)
             origins.update(_word_origins(hypotheses[0]))
 
     with ExitStack() as stack:
+        list_file = None
+        if list_path not in ("", STDIN):
+            written = stack.enter_context(replacing(Path(list_path)))
+            list_file = stack.enter_context(open(written, "w", encoding="utf-8", newline="\n"))
         scratch = Scratch(Workers(options.threads, _half_the_memory()))
         with suppress(OSError):  # without a temporary folder, the work stays in this process
             scratch = stack.enter_context(temporary_scratch(scratch.workers))
         dispatcher = Dispatcher(engine, scratch, is_stream=True)
         is_cpu = engine.systems.device.type == "cpu"
         chunks = math.ceil(options.threads / _THREADS_A_CHUNK) if is_cpu else _CHUNKS_A_GPU
-        answer_stream(options.input, options.encoding, answer, max(CHUNK // n, 64) * chunks)
+        answer_stream(options.input, options.encoding, answer, max(CHUNK // request.n, 64) * chunks)
     _report_unknown_words(origins)
     if glossary is not None and not origins["glossary"]:
         _warn_of_unused_glossary(options.glossary, glossary)
+
+
+def _nbest_list(engine: Engine, options: Namespace) -> tuple[str, int]:
+    """The file and the size that a moses.ini asks for, unless the flags ask for another output."""
+    if engine.moses_ini is None or options.nbest or options.format:
+        return "", 0
+    from torchsmt.systems.phrase.moses_ini import nbest_list_of  # slow to import
+
+    return nbest_list_of(engine.moses_ini) or ("", 0)
 
 
 def _word_origins(hypothesis: Hypothesis) -> Iterator[str]:

@@ -10,6 +10,7 @@ from torchsmt.features.contract import Edges, Feature, LocalFeature, StatefulFea
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.lm.model import NGramModel
 from torchsmt.ops.ragged import Ragged, Ranges
+from torchsmt.ops.segments import segment_sum
 from torchsmt.search.cube import NGramScorer
 from torchsmt.text.draft import Origin
 from torchsmt.text.guessing import INITIAL_WEIGHTS
@@ -101,15 +102,19 @@ def both_ways(column: str, weight: float, meaning: str) -> StoredScores:
 
 
 class LanguageModel(StatefulFeature):
-    """The log probability under an n-gram model. `word_ids` maps the system's words to its own."""
+    """The log probability under an n-gram model. `word_ids` maps the system's words to its own.
+
+    `unknown_score` is given if the model all but rules unknown words out.
+    """
 
     meaning = "fluency, by the n-gram model"
     outputs = {"log_probability": 0.5}
     word_ids: Tensor
 
-    def __init__(self, model: NGramModel, word_ids: Tensor) -> None:
+    def __init__(self, model: NGramModel, word_ids: Tensor, unknown_score: float = 0.0) -> None:
         super().__init__()
         self.model = model
+        self.unknown_score = unknown_score
         beyond = word_ids.new_full((1,), UNKNOWN)  # for the new words of a batch
         self.register_buffer("word_ids", torch.cat([word_ids, beyond]))
 
@@ -143,6 +148,13 @@ class LanguageModel(StatefulFeature):
 
     def estimate(self, edges: Edges) -> Tensor:
         return self.forward(torch.zeros_like(edges.target.lengths), edges)[0]
+
+    def ruled_out(self, edges: Edges) -> Tensor:
+        """[edge, 1]: the part of the estimate that is for unknown words. No context lowers it."""
+        words = edges.target
+        is_unknown = self.model_ids(words.values) == UNKNOWN
+        counts = segment_sum(is_unknown.float(), words.value_to_row, len(words))
+        return self.unknown_score * counts[:, None]
 
 
 def margin_of(scorer: LogLinear, units: float) -> float:

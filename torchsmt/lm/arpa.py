@@ -24,20 +24,26 @@ from torchsmt.text.vocabulary import BOS, EOS, RESERVED, UNKNOWN, Vocabulary
 
 _LN_10 = math.log(10)
 _MISSING_UNKNOWN = -100.0  # log10, as in KenLM
+_INTERMEDIATE = "iARPA", "qARPA"  # the first lines of files that only look like ARPA
 _COUNT = re.compile(r"ngram\s+(\d+)\s*=\s*(\d+)")
 _SECTION = re.compile(r"\\(\d+)-grams:")
 _FIELD = re.compile(r"[^ \t]+")  # other white space may be part of a word
 
 
-def read_arpa(path: PathLike, encoding: str | None = None) -> tuple[NGramModel, Vocabulary]:
-    """Returns the model in an ARPA file, and the vocabulary that its word ids refer to."""
+def read_arpa(
+    path: PathLike, encoding: str | None = None, most_order: int | None = None
+) -> tuple[NGramModel, Vocabulary]:
+    """Returns the model in an ARPA file, and the vocabulary that its word ids refer to.
+
+    N-grams that are longer than `most_order` are left out.
+    """
     reader = _Reader(path)
     for number, line in enumerate(read_lines(path, encoding), 1):
         try:
             reader.read(line.strip(" \t"))
         except ValueError as error:
             raise line_error(path, number, str(error)) from None
-    return reader.finish(), reader.vocabulary
+    return reader.finish(most_order), reader.vocabulary
 
 
 class _Reader:
@@ -61,6 +67,11 @@ class _Reader:
         if not line or self.ended:
             return
         if not self.started:
+            if line in _INTERMEDIATE:
+                advice = "Convert it with IRSTLM's compile-lm --text=yes."
+                raise ValueError(
+                    f"this is IRSTLM's {line} format, whose numbers are not ARPA's. {advice}"
+                )
             self.words_are_escaped |= line == MARKER
             self.started = line == "\\data\\"
             return
@@ -144,7 +155,7 @@ class _Reader:
                 self.words.append(word)
                 self._add_scores(1, _MISSING_UNKNOWN, 0.0)
 
-    def finish(self) -> NGramModel:
+    def finish(self, most_order: int | None) -> NGramModel:
         """Returns the model, once every line has been read."""
         self._check_complete()
         self._add_missing_reserved_words()
@@ -152,13 +163,14 @@ class _Reader:
         lengths = torch.from_numpy(np.array(self.lengths))
         log10_scores = torch.from_numpy(np.array(self.scores))
         log10_backoffs = torch.from_numpy(np.array(self.backoffs))
-        trie, ngram_to_node = number_sequences(Ragged.from_lengths(words, lengths))
+        order = min(len(self.declared_counts), most_order or len(self.declared_counts))
+        kept = where(lengths <= order)
+        trie, ngram_to_node = number_sequences(Ragged.from_lengths(words, lengths).select(kept))
         score = torch.full((len(trie),), math.nan, dtype=torch.float64)  # [node]
         backoff = torch.zeros_like(score)
         # Through NumPy, where the last of any repeated n-grams reliably wins.
-        score.numpy()[ngram_to_node] = log10_scores * _LN_10
-        backoff.numpy()[ngram_to_node] = log10_backoffs * _LN_10
-        order = len(self.declared_counts)
+        score.numpy()[ngram_to_node] = log10_scores[kept] * _LN_10
+        backoff.numpy()[ngram_to_node] = log10_backoffs[kept] * _LN_10
         return compile_ngrams(NGrams(trie, score, backoff, order))
 
 

@@ -90,6 +90,10 @@ class StackDecoder:
         for name, feature in self.stateful.items():
             without_context = scorer.score(name, feature.estimate(options))
             stateful_estimate = stateful_estimate + CONTEXT_FREE_DISCOUNT * without_context
+            if isinstance(feature, LanguageModel) and feature.unknown_score:
+                # Discounted, its cost would make a hypothesis look best for putting it off.
+                certain = scorer.score(name, feature.ruled_out(options))
+                stateful_estimate = stateful_estimate + (1 - CONTEXT_FREE_DISCOUNT) * certain
         estimated_score = entering_score + stateful_estimate[:, None]
         self.spans = rank_spans(options, estimated_score, lengths, settings.jump_limit)
 

@@ -6,6 +6,8 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
+import torch
+
 from torchsmt.errors import InputError
 from torchsmt.features.builtin import (
     LANGUAGE_MODEL,
@@ -20,6 +22,8 @@ from torchsmt.features.contract import Feature
 from torchsmt.features.deletion import WordDeletion
 from torchsmt.features.loglinear import LogLinear
 from torchsmt.lm.arpa import read_arpa, write_arpa
+from torchsmt.lm.model import NGramModel
+from torchsmt.progress import log
 from torchsmt.settings import override
 from torchsmt.storage.files import make_folder, write_lines
 from torchsmt.systems.phrase.features import (
@@ -33,7 +37,7 @@ from torchsmt.systems.phrase.settings import PhraseSettings
 from torchsmt.systems.phrase.system import PhraseSystem
 from torchsmt.text.escapes import MARKER, unescape
 from torchsmt.text.reading import line_error, read_lines
-from torchsmt.text.vocabulary import Vocabulary
+from torchsmt.text.vocabulary import UNKNOWN, Vocabulary
 
 _PLAIN: dict[str, type[Feature]] = {
     "WordPenalty": WordPenalty,
@@ -54,7 +58,18 @@ _ARGUMENTS = {  # None allows any value
     "type": (_REORDERING_TYPE, "wbe-msd-bidirectional-fe", "msd-bidirectional-fe"),
 }
 _FIXED_SECTIONS = {"input-factors": ["0"], "output-factors": ["0"], "inputtype": ["0"]}
+_READ_SECTIONS = {
+    "feature",
+    "weight",
+    "weight-file",
+    "distortion-limit",
+    "mapping",
+    "max-phrase-length",
+    "n-best-list",
+}
+_RULED_OUT = -25.0  # nats
 _SECTIONS_WITHOUT_EFFECT = {  # on the model; they steer Moses' own search and logging
+    "factor-delimiter",  # which nothing parts, with one factor
     "search-algorithm",
     "cube-pruning-pop-limit",
     "cube-pruning-diversity",
@@ -85,8 +100,7 @@ class _Ini:
             line = " ".join(raw.partition("#")[0].split())
             if line.startswith("[") and line.endswith("]"):
                 name = line[1:-1]
-                read = {"feature", "weight", "distortion-limit", "mapping", *_FIXED_SECTIONS}
-                if name not in read | _SECTIONS_WITHOUT_EFFECT:
+                if name not in (*_READ_SECTIONS, *_FIXED_SECTIONS, *_SECTIONS_WITHOUT_EFFECT):
                     raise line_error(path, number, f"torchsmt lacks the setting {line}.")
                 entries = self.sections.setdefault(name, [])
             elif line and entries is None:
@@ -129,11 +143,14 @@ class _Ini:
     def file(self, feature: _Declared) -> Path:
         """Relative paths start at the moses.ini, or else at the working directory, as in Moses."""
         given = feature.arguments.get("path", "")
+        return self._found(given, feature.line, f"{feature.kind} has no file at path={given}.")
+
+    def _found(self, given: str, line: int, if_missing: str) -> Path:
         for path in (self.path.parent / given, Path(given)):
             for candidate in (path, Path(f"{path}.gz")):
                 if given and candidate.is_file():
                     return candidate
-        raise line_error(self.path, feature.line, f"{feature.kind} has no file at path={given}.")
+        raise line_error(self.path, line, if_missing)
 
     def number(self, line: int, text: str, least: int) -> int:
         if not (text.removeprefix("-").isdecimal() and int(text) >= least):
@@ -158,6 +175,12 @@ class _Ini:
                 )
             scorer.weights[scorer.columns[name]] = scorer.weights.new_tensor(weights)
             missing.discard(name)
+        for number, given in self.sections.get("weight-file", []):
+            path = self._found(given, number, f"there is no file at {given}.")
+            if any(line.partition("#")[0].strip() for line in read_lines(path)):
+                log.warning(
+                    "As in Moses, %s weighs only sparse features, and there are none.", path
+                )
         if missing:
             raise InputError(f"{self.path} has no weights for {', '.join(sorted(missing))}.")
 
@@ -177,17 +200,19 @@ def read_moses(path: Path) -> PhraseSystem:
         raise line_error(path, line, str(error)) from None
 
     files = {f.name: ini.file(f) for f in declared if f.kind not in _PLAIN}
-    models = {f.name: read_arpa(files[f.name]) for f in declared if f.kind in _LANGUAGE_MODELS}
+    models = {f.name: _read_language_model(ini, f) for f in declared if f.kind in _LANGUAGE_MODELS}
     source = Vocabulary()
     target = Vocabulary(word for _, words in models.values() for word in words)
     reordering = files[by_kind[_REORDERING].name] if _REORDERING in by_kind else None
     spell = unescape if ini.escaped else str
     table = read_tables(files[entry.name], count, reordering, (source, target), spell)
+    for line, longest in ini.sections.get("max-phrase-length", []):
+        table.depth = min(table.depth, ini.number(line, longest, 1))
 
     def build(feature: _Declared) -> Feature:
         if feature.kind in _LANGUAGE_MODELS:
             model, words = models[feature.name]
-            return LanguageModel(model, target.ids_in(words))
+            return LanguageModel(model, target.ids_in(words), _score_if_ruled_out(model))
         if feature.kind == _TABLE:
             return table_scores(SCORE_NAMES if count == 4 else [f"score{i}" for i in range(count)])
         return LexicalReordering() if feature.kind == _REORDERING else _PLAIN[feature.kind]()
@@ -197,6 +222,38 @@ def read_moses(path: Path) -> PhraseSystem:
     scorer = LogLinear({feature.name: build(feature) for feature in declared})
     ini.put_weights(scorer)
     return PhraseSystem.assembled(table, (source, target), scorer, settings)
+
+
+def _read_language_model(ini: _Ini, feature: _Declared) -> tuple[NGramModel, Vocabulary]:
+    """Moses gives `order` to SRILM and IRSTLM. Its KenLM always uses the whole file."""
+    path = ini.file(feature)
+    given = feature.arguments.get("order")
+    order = ini.number(feature.line, given, 1) if given else None
+    model, words = read_arpa(path, most_order=None if feature.kind == "KENLM" else order)
+    if order and order < model.order:
+        log.warning("As in Moses, KENLM ignores order=%d and uses all of %s.", order, path)
+    return model, words
+
+
+def _score_if_ruled_out(model: NGramModel) -> float:
+    """That of an unknown word, if it is far below any that a corpus would give it. Else 0."""
+    empty_history = torch.zeros(1, dtype=torch.long)
+    score = float(model.step(empty_history, torch.tensor([UNKNOWN]))[0])
+    return score if score < _RULED_OUT else 0.0
+
+
+def nbest_list_of(path: Path) -> tuple[str, int] | None:
+    """The file and the size that [n-best-list] gives, if any."""
+    ini = _Ini(path)
+    fields = [
+        (n, field) for n, line in ini.sections.get("n-best-list", []) for field in line.split()
+    ]
+    if not fields:
+        return None
+    if len(fields) < 2 or [field for _, field in fields[2:]] not in ([], ["distinct"]):
+        raise line_error(path, fields[0][0], "expected a file, a size, and maybe 'distinct'.")
+    size = ini.number(*fields[1], 0)
+    return (fields[0][1], size) if size else None
 
 
 def write_moses(system: PhraseSystem, folder: Path, without: Collection[str] = ()) -> Path:
