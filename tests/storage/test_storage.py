@@ -4,6 +4,7 @@ import pytest
 import safetensors.torch
 import torch
 
+import torchsmt
 from torchsmt import InputError
 from torchsmt.jobs.scratch import Spill, bucketed, gather
 from torchsmt.jobs.stages import Stages
@@ -102,3 +103,15 @@ def test_a_buckets_keys_spread_over_a_whole_hash_table():
     keys = torch.randint(1 << 62, (20_000,), generator=torch.Generator().manual_seed(0))
     own = gather([Spill(bucketed({"key": keys}, keys))], slice(0, 256))["key"]
     assert len(((own * SCRAMBLE) >> 60).unique()) == 16
+
+
+def test_a_rounded_model_is_smaller_and_translates_as_well(toy_files, tmp_path):
+    sizes, outputs = [], []
+    for rounded in False, True:
+        folder = tmp_path / str(rounded)
+        settings = {"compress": True, "rounded": rounded, "tune.tuner": "none"}
+        torchsmt.train(toy_files / "train.src", toy_files / "train.tgt", folder, settings=settings)
+        sizes.append(next(folder.glob("phrases-*")).stat().st_size)
+        outputs.append(torchsmt.load(folder).translate(["La kano rox na la mira vidu."]))
+    assert sizes[1] < 0.9 * sizes[0]
+    assert outputs[0] == outputs[1]

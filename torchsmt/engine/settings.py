@@ -63,6 +63,7 @@ class SharedSettings:
     feature: FeatureSettings = FeatureSettings()
     network: NeuralSettings = NeuralSettings()
     forest_pass: PassSettings = PassSettings()
+    rounded: bool = False  # the scores in the model's tables, so that `compress` halves them
 
 
 _SHARED = [field.name for field in dataclasses.fields(SharedSettings)]

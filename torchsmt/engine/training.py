@@ -219,7 +219,7 @@ def _train_on(
 
     # 7. Learn each system, give it the added features, and tune it.
     manifest = Manifest(code=code.records, settings=settings.to_stored(), data=_checksums(inputs))
-    engine = Engine(manifest, Parts(parts), code)
+    engine = Engine(manifest, Parts(_as_stored(parts, settings)), code)
     engine.systems.to(training.device)
     dev = DevSet.of(inputs.dev, engine.pipelines) if inputs.dev else None
     trained = Trained(engine, text, inputs.dev, dev)
@@ -286,11 +286,18 @@ def _prepare_needs(resources: Resources, needs: Need, settings: Settings) -> Non
 
 def _learn_system(engine: Engine, system: type[System], resources: Resources) -> System:
     settings = engine.settings.of_system(system)
-    parts = dict(_checked_parts(system.name, system.learn(resources, settings), engine.parts))
+    learned = system.learn(resources, settings)
+    if system.name in SYSTEMS:  # a user's numbers may have to be exact
+        learned = _as_stored(learned, engine.settings)
+    parts = dict(_checked_parts(system.name, learned, engine.parts))
     if Need.SOURCE_PARSER in system.needs(settings):
         parts[PARSER] = resources.prepared[Need.SOURCE_PARSER].bundle
     engine.parts.update(parts)
     return engine.add_system(system.name, [WORDS, NGRAMS, *parts])
+
+
+def _as_stored(parts: Mapping[str, Bundle], settings: Settings) -> Mapping[str, Bundle]:
+    return {name: part.rounded() for name, part in parts.items()} if settings.rounded else parts
 
 
 def _checked_parts(system: str, parts: Mapping[str, Bundle], held: Parts) -> Mapping[str, Bundle]:

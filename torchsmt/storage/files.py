@@ -166,6 +166,14 @@ class Bundle:
     def copied(self) -> "Bundle":
         return Bundle({name: tensor.clone() for name, tensor in self.tensors.items()}, self.values)
 
+    def rounded(self) -> "Bundle":
+        """With eight significant bits in each score, which compresses well. Counts stay exact."""
+        tensors = dict(self.tensors)
+        for name, tensor in self.tensors.items():
+            if tensor.dtype == torch.float32 and not torch.equal(tensor, tensor.round()):
+                tensors[name] = tensor.bfloat16().float()
+        return Bundle(tensors, self.values)
+
     def part(self, name: str) -> "Bundle":
         return Bundle(_under(name, self.tensors), _under(name, self.values))
 
