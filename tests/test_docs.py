@@ -3,13 +3,17 @@
 import os
 import re
 import shutil
+import socket
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
+import torchsmt
 from tests.toy import SHIPPED_SYSTEMS, lines_of, write
 from torchsmt.engine.settings import default_values
+from torchsmt.recipes.__main__ import main as recipes
+from torchsmt.systems.grammatical.notation import read_rules
 
 ROOT = Path(__file__).parents[1]
 DOCS, README = ROOT / "docs", (ROOT / "README.md").read_text()
@@ -79,3 +83,51 @@ def test_the_layout_is_as_the_manual_says():
     rows = [set(re.findall(r"`(\w+)/?`", row)) for row in re.findall(r"^\| (`.*?) \|", page, re.M)]
     contract = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]
     assert rows[::-1] == [set(layer.split(" | ")) for layer in contract["contracts"][0]["layers"]]
+
+
+def blocks(page, kind):
+    return re.findall(rf"```{kind}\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.S)
+
+
+def test_the_tutorial_runs_and_prints_what_it_says(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = str(free.getsockname()[1])
+    script = "".join(["trap 'kill $! 2> /dev/null || true' EXIT\n", *blocks("tutorial.md", "bash")])
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    printed = subprocess.check_output(
+        [shutil.which("bash"), "-e", "-o", "pipefail", "-c", script.replace("5000", port)],
+        cwd=tmp_path,
+        env=os.environ | {"PATH": path, "no_proxy": "127.0.0.1"},
+        encoding="utf-8",
+    )
+    page = (DOCS / "tutorial.md").read_text(encoding="utf-8")
+    promised = re.findall(r"(?:That prints|The answer is) ([*`])(.+?)\1", page)
+    assert len(promised) == 3
+    assert [text for _, text in promised if text not in printed] == []
+
+
+def test_the_rules_of_the_manual_apply(run, tmp_path):
+    rules = write(tmp_path / "my.rules", blocks("rules.md", "rules"))
+    assert "shipped model" in run("rules", "--model", "de-en", "--use", rules, status=1)
+    model = torchsmt.load("de-en")
+    system = model.system("grammatical")
+    system.set_rules(read_rules(rules))
+    lines = [
+        "Ein Mann trägt einen Hut.",
+        "Ein kleiner Hund läuft.",
+        "Ein Mann betrachtet einen Hund.",
+    ]
+    held, puppy, looked = model.translate(lines, system="grammatical")
+    assert "hold" in held
+    assert "puppy" in puppy and "small" not in puppy
+    assert re.search("look.* at a dog", looked)
+
+
+def test_the_recipe_of_the_manual_runs(toy_files, tmp_path, capsys):
+    for split in "train", "dev", "test":
+        for ours, theirs in ("src", "cy"), ("tgt", "en"):
+            shutil.copy(toy_files / f"{split}.{ours}", tmp_path / f"{split}.{theirs}")
+    recipe = write(tmp_path / "welsh.toml", blocks("recipes.md", "toml"))
+    flags = ["--seeds=2", "--threads=1", "--set=tune.rounds=1", "--set=tune.nbest=5"]
+    assert recipes([str(recipe), f"--out={tmp_path / 'out'}", *flags]) == 0
+    assert re.search(r"No reordering model( +\| +[\d.]+){3}", capsys.readouterr().out)

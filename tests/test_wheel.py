@@ -14,7 +14,9 @@ def test_the_wheel_has_the_models_recipes_and_templates(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     zipfile.ZipFile(wheel).extractall(site := tmp_path / "site")
     homes = {"checkpoints": "_shipped/checkpoints", "recipes": "_shipped/recipes"}
-    for source, home in (homes | {"torchsmt/report/templates": "report/templates"}).items():
+    for source, home in (
+        homes | {f"torchsmt/{name}": name for name in ("report/templates", "server/page")}
+    ).items():
         files = [path.relative_to(ROOT / source) for path in (ROOT / source).rglob("*.*")]
         assert files
         assert all((site / "torchsmt" / home / file).is_file() for file in files)

@@ -53,14 +53,12 @@ def test_a_new_word_serves_other_sentences_in_every_system(folder):
     ]
 
 
-def test_a_new_phrase_of_known_words_serves_too(folder):
-    model = torchsmt.load(folder)
-    model.learn("La kano rox na la mira vidu.", "The fox sees the cat.")
-    lines = ["La kano rox na la tulo amu.", "La kano na la tulo rox amu."]
-    assert tight(model.translate(lines, system="phrase")) == [
-        "The fox likes the bird.",
-        "The dog likes the red bird.",
-    ]
+def test_a_new_phrase_for_known_words_serves_too():
+    model = torchsmt.load("de-en")
+    model.learn("Der Mann trägt einen roten Hut.", "The man wears a crimson bonnet.")
+    taught, other = model.translate(["Ein Kind mit einem roten Hut lacht.", "Ein rotes Auto."])
+    assert "a crimson bonnet" in taught
+    assert other == "A red car."
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

@@ -5,6 +5,7 @@ from typing import Any
 
 from torchsmt.corpus.settings import SIDES
 from torchsmt.engine.settings import Settings
+from torchsmt.engine.small import MOST_SMALL_WORDS
 from torchsmt.imports import Code
 from torchsmt.jobs.stages import Artifact
 from torchsmt.neural.sizing import expected_seconds
@@ -34,6 +35,8 @@ _PRESETS: dict[str, dict[str, Any]] = {
 
 # CPU seconds for a million words of the corpus, and for a thousand words of the dev set.
 _SHARED_SECONDS = 90
+_JOINT_SECONDS = 280  # in all, from 300,000 words on
+_JOINT_DEV_SECONDS = 10
 _SYSTEM_SECONDS = {
     "phrase": (60, 8),
     "psdig": (500, 8),
@@ -86,6 +89,8 @@ def expected_minutes(
         of_corpus, of_dev = _SYSTEM_SECONDS.get(name, (0, 0))
         seconds += of_corpus * words / 1e6 + of_dev * dev_words / 1e3
     seconds /= min(threads, 4) ** 0.7
+    if "JointModel" in settings.small_features and words <= MOST_SMALL_WORDS:
+        seconds += _JOINT_SECONDS * min(words / 3e5, 1) + _JOINT_DEV_SECONDS * dev_words / 1e3
     if has_network:
         seconds += expected_seconds(settings.network, min(words, settings.network.words), threads)
     return seconds / 60

@@ -9,7 +9,7 @@ from torchsmt.jobs.stages import Artifact
 from torchsmt.tune.loop import CRITERIA
 
 _LEAST_PAIRS = 1000
-_MOST_WORDS = 1_000_000
+MOST_SMALL_WORDS = 1_000_000
 _LEAST_DEV = 200  # sentences
 _SHORTER = 0.9  # target words for a source word, below which the target lacks some kinds of words
 
@@ -21,7 +21,7 @@ _BEAM = {"search.stack_size": 75, "search.candidates": 500}
 def takes_small_features(text: Artifact, dev: DevSet, settings: Settings) -> bool:
     """They need a gradient tuner and enough to tune on, and would slow a large corpus down."""
     target = text.bundle.ragged("target")
-    is_small = len(target) >= _LEAST_PAIRS and len(target.values) <= _MOST_WORDS
+    is_small = len(target) >= _LEAST_PAIRS and len(target.values) <= MOST_SMALL_WORDS
     has_dev = len(dev.sample(settings.tune.sentences).prepared) >= _LEAST_DEV
     return (
         bool(settings.small_features) and is_small and has_dev and settings.tune.tuner in CRITERIA
