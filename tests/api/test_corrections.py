@@ -14,6 +14,7 @@ from tests.toy import lines_of, tight, write
 from torchsmt.storage.corrections import CorrectionFile
 from torchsmt.storage.manifest import FORMAT_VERSION
 from torchsmt.systems.registry import SYSTEMS
+from torchsmt.text.offers import CorrectedPhrases
 
 PLAIN = "La kano na la mira vidu."
 WORDED = "A “hound”  eyes 1 cat!"
@@ -143,3 +144,22 @@ def test_two_writers_that_are_killed_lose_nothing_that_they_confirmed(tmp_path):
     kept = CorrectionFile(tmp_path).read()
     assert {line.strip() for line in confirmed} <= {source for source, _ in kept}
     assert {target for _, target in kept} == {"word " * 500}
+
+
+def test_a_corrected_sentence_may_follow_another(folder):
+    model = torchsmt.load(folder)
+    model.learn(PLAIN, WORDED)
+    assert model.translate([f"La tulo na la mira amu. {PLAIN}"], system="phrase")[0].endswith(
+        f" {WORDED}"
+    )
+
+
+def test_no_phrase_drops_a_rare_word():
+    phrases = CorrectedPhrases(lambda words: [0 if word == "flurbo" else 99 for word in words])
+    phrases.add(("na", "la", "flurbo"), ("the", "gizmo"), ((1, 0),), ((), ()))
+    offers = phrases.find(("na", "la", "flurbo"), ())
+    assert {(o.start, o.end, o.target) for o in offers} == {
+        (0, 2, ("the",)),
+        (1, 2, ("the",)),
+        (0, 3, ("the", "gizmo")),
+    }

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import shutil
 import subprocess
 import zipfile
@@ -231,3 +232,66 @@ def test_the_command_applies_a_glossary_and_keeps_the_input(run, toy_folder, tmp
     error = run("document", source, *model, "--out", tmp_path / "new" / "b.txt", status=1)
     assert "a.txt, line 2: 2,500 tokens" in error
     assert ["kitten" in path.read_text() for path in (tmp_path / "new").iterdir()] == [True]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "expected"),
+    [
+        ("a.html", "10<sup>3</sup> kano H<sub>2</sub>O", "10<sup>3</sup> dog H<sub>2</sub>O"),
+        ("a.html", "kano<sup><a href=#f>1</a></sup>", "dog<sup><a href=#f>1</a></sup>"),
+        ("a.html", "<i>kano<b>2</b></i>", "<i>dog<b>2</b></i>"),
+        ("a.html", "<dt translate=no>kano<dd>kano", "<dt translate=no>kano<dd>dog"),
+        ("a.html", "<td translate=no>kano<tr><td>kano", "<td translate=no>kano<tr><td>dog"),
+        ("a.html", "<td><font>kano</td>" * 150, "<td><font>dog</td>" * 150),
+        ("a.html", """<img alt='a "kano"'>""", """<img alt="a &quot;dog&quot;">"""),
+        ("a.html", "kano&nbsp;&#" + "1" * 5000 + ";", "dog&#160;\ufffd"),
+        (
+            "a.xhtml",
+            '<?xml version="1.0" encoding="latin1"?>kano',
+            '<?xml version="1.0" encoding="utf-8"?>dog',
+        ),
+        ("a.md", "> <div>\n> kano\n> </div>", "> <div>\n> dog\n> </div>"),
+        ("a.md", 'a <a\nhref="kano">kano</a>', 'a <a\nhref="kano">dog</a>'),
+        (
+            "a.md",
+            "<div>\n<pre>\nkano\n\nkano\n</pre>\n\nkano",
+            "<div>\n<pre>\nkano\n\nkano\n</pre>\n\ndog",
+        ),
+        ("a.md", "[kano]( kano ) [kano](kano (kano))", "[dog]( kano ) [dog](kano (kano))"),
+        (
+            "a.md",
+            'kano <b translate="no">kano</b> <kbd>kano</kbd>',
+            'dog <b translate="no">kano</b> <kbd>kano</kbd>',
+        ),
+        ("a.md", "\\``kano` kano ``a`kano``", "\\``kano` dog ``a`kano``"),
+        ("a.md", "[^1]: kano\n[^2]: kano", "[^1]: dog\n[^2]: dog"),
+        ("a.srt", "1\n0:0:1,0 --> 0:0:2,0\n10 -> 20 kano", "1\n0:0:1,0 --> 0:0:2,0\n10 -> 20 dog"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_odd_markup(name, text, expected):
+    def by_tokens(lines):
+        """As to a model, a pair of tags parts no words."""
+        plain = [re.sub(r"</?g\d+>", "", line) for line in lines]
+        assert not any(re.search(r"103|kano\d", line) for line in plain)
+        return with_dogs(lines)
+
+    assert translated(name, text.encode(), by_tokens).decode() == expected
+
+
+@pytest.mark.parametrize(
+    "target", ["", "<target><!-- later --></target>", "<target><pc id='2'/></target>"]
+)
+def test_xliff_codes_may_cross_and_an_empty_target_is_none(target):
+    text = 'a <sc id="1"/>kano <pc id="2">c<ec startRef="1"/> d</pc> e'
+    unit = f"<xliff version='2.0'><segment><source>{text}</source>{target}</segment></xliff>"
+    assert (
+        f"<target>{text.replace('kano', 'dog')}</target>"
+        in translated("a.xlf", unit.encode(), with_dogs).decode()
+    )
+
+
+def test_rarer_forms_of_po_and_printf():
+    message = 'msgid\n"Ein gr\\303\\274ner Hund " "mit %.*s und %*d." # a remark\nmsgstr ""\n'
+    output = translated("a.po", message.encode(), torchsmt.load("de-en").translate).decode()
+    assert re.search(r'^msgstr "A green dog.* %\.\*s .* %\*d\."$', output, re.M)

@@ -36,6 +36,7 @@ CASES = {
         "line 2: the nesting is deeper than the limit of 100",
     ),
     "deep.md": (lambda: "a\n\n" + ">" * 5000 + " a", "line 3: the nesting"),
+    "cells.md": (lambda: "|a" * 500 + "\n" + "|-" * 500 + "\na" * 250, "100,000 table cells"),
     "deep.xlf": (lambda: XLIFF.format("<g>" * 150 + "</g>" * 150), "line 1: the nesting"),
     "deeper.xlf": (lambda: XLIFF.format("<g>" * 5000 + "</g>" * 5000), "line 1: the nesting"),
     "entity.xlf": (lambda: ENTITY + XLIFF.format("&a;"), "entities of its own"),

@@ -202,10 +202,10 @@ class LinkModel:
         self._pairs = _Counts(bundle["pair_keys"], bundle["pair_counts"])
         self._stem_pairs = _Counts(bundle["stem_keys"], bundle["stem_counts"])
 
-    def source_counts(self, words: Tokens) -> list[float]:
-        """Return how often the corpus has each of these source words."""
-        source = self._languages[0]
-        return list(source.occurrences[source.words.look_up(words)].tolist())
+    def counts(self, side: int, words: Tokens) -> list[float]:
+        """Return how often the corpus has each of these words, on side 0 or 1."""
+        language = self._languages[side]
+        return list(language.occurrences[language.words.look_up(words)].tolist())
 
     def link(self, pairs: Sequence[tuple[Tokens, Tokens]]) -> list[list[Link]]:
         """Return the sorted (source, target) links of each pair."""

@@ -23,6 +23,7 @@ class Role(Enum):
     WRAP = auto()  # a line break within a sentence
     STOP = auto()  # a line break or a tab that ends one
     BREAK = auto()  # either of those two, as the text around it suggests
+    SCRIPT = auto()  # a short superscript or the like, whose content is its items
     LITERAL = auto()  # text that looks like one of our tags
 
 
@@ -33,6 +34,7 @@ class Code:
     role: Role
     content: Any  # whatever its format needs to write it again
     spaces: tuple[str, str] = "", ""  # before and after a line break
+    is_script: bool = False  # whether it opens a superscript or a subscript
 
 
 Inline = str | Code
@@ -42,6 +44,7 @@ _TAG = re.compile(r"(</?g\d+>|<x\d+/>|<hr n\d+/>|\[X\d+X\])")
 _SPACES = re.compile(r"[ \t\r\n\f]+")
 _LONG_SPACE = re.compile(r"(\s+)")
 _SENTENCE_END = re.compile(r"""[.!?:;…。！？：][\s"'”’»«)\]]{0,4}$""")
+_LONGEST_SCRIPT = 8  # characters
 _WRAPPED_WORDS = 5  # in a line, from which on it may have been wrapped
 
 
@@ -88,7 +91,9 @@ class Segment:
 
     def __init__(self, items: Sequence[Inline], line: int) -> None:
         self.line = line
-        self.items = _with_breaks_decided(_with_literals(_merged(_points_after_words(items))))
+        self.items = _with_breaks_decided(
+            _with_literals(_merged(_points_after_words(_with_scripts(items))))
+        )
         self.translation: Sequence[Inline] = self.items
         self._tags = dict(_tagged(self.items))
         self.text = "".join(_for_model(self.items, self._tags))
@@ -135,6 +140,8 @@ class Segment:
                 items.append(item)
             elif item.role is Role.LITERAL:
                 items.append(item.content)
+            elif item.role is Role.SCRIPT:
+                items += item.content
             else:
                 items += item.spaces[0], item, item.spaces[1]
         return _merged(items)
@@ -159,6 +166,36 @@ def _merged(items: Sequence[Inline]) -> list[Inline]:
         alike = list(group)
         merged += [text_in(alike)] if is_text else alike
     return merged
+
+
+def _with_scripts(items: Sequence[Inline]) -> list[Inline]:
+    """A pair of tags does not part words, so the 3 of 10<sup>3</sup> would join the 10."""
+    done: list[Inline] = []
+    open_places = []
+    for item in _merged(items):
+        done.append(item)
+        if _has_role(item, Role.OPEN):
+            open_places.append(len(done) - 1)
+        elif _has_role(item, Role.CLOSE):
+            start = open_places.pop()
+            if len(done) - start <= _LONGEST_SCRIPT and _is_script(done, start):
+                inner = [part for each in done[start:] for part in _parts_of(each)]
+                done[start:] = [Code(Role.SCRIPT, inner)]
+    return done
+
+
+def _is_script(items: Sequence[Inline], start: int) -> bool:
+    """Whether the pair from `start` on says so, or is a number that is stuck to a word."""
+    opener = items[start]
+    before = items[start - 1] if start else ""
+    text = text_in(items[start:])
+    is_stuck = isinstance(before, str) and before[-1:].isalnum() and not is_unspaced(before[-1])
+    is_marked = isinstance(opener, Code) and opener.is_script
+    return len(text) <= _LONGEST_SCRIPT and (is_marked or (is_stuck and text.isdigit()))
+
+
+def _parts_of(item: Inline) -> Sequence[Inline]:
+    return item.content if isinstance(item, Code) and item.role is Role.SCRIPT else [item]
 
 
 def _points_after_words(items: Sequence[Inline]) -> list[Inline]:

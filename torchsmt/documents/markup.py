@@ -20,7 +20,11 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _ATTRIBUTE = re.compile(r"""([^\s/=]++)(?:\s*+=\s*+("[^"]*+"|'[^']*+'|\S*+))?""")
-_CHARSET = re.compile(r"""(<meta\s[^<>]{0,200}?charset\s*=\s*["']?)[\w.:-]+""", re.IGNORECASE)
+_CHARSET = re.compile(
+    r"""(<(?:meta|\?xml)\s[^<>]{0,200}?(?:charset|encoding)\s*=\s*["']?)[\w.:-]+""", re.IGNORECASE
+)
+
+_HUGE_NUMBER = re.compile(r"&#\d{99,}+;?")
 
 _INLINE = {
     *[
@@ -88,6 +92,7 @@ _ENDS_ITSELF = {  # so that it need not be closed
     ],
     *["tbody", "td", "tfoot", "th", "thead", "tr"],
 }
+_SIBLINGS = {"dd": {"dt"}, "dt": {"dd"}, "td": {"th", "tr"}, "th": {"td", "tr"}}  # that end it too
 _TEXT_ATTRIBUTES = {"alt", "title", "placeholder", "aria-label"}
 _TEXT_META = {"description", "og:title", "og:description", "twitter:title", "twitter:description"}
 
@@ -118,11 +123,16 @@ def parse_html(text: str, source: Source) -> Parsed:
     return splicer.parsed()
 
 
-def add_html(splicer: Splicer, start: int, end: int, source: Source) -> None:
-    """Have this stretch of the text translated as HTML."""
+def add_html(splicer: Splicer, start: int, end: int, source: Source) -> int:
+    """Have this stretch of the text translated as HTML.
+
+    Returns its end, or that of an element which starts in it and is not to be translated.
+    """
     source.require_few(splicer.text.count("<", start, end), "tags")
     run: list[_Piece] = []
-    for piece in [*_pieces(splicer, start, end, source), _Piece(end, end, role=None)]:
+    pieces = list(_pieces(splicer, start, end, source))
+    end = max(end, pieces[-1].end) if pieces else end
+    for piece in [*pieces, _Piece(end, end, role=None)]:
         if piece.role is not None:
             run.append(piece)
             continue
@@ -130,6 +140,7 @@ def add_html(splicer: Splicer, start: int, end: int, source: Source) -> None:
         _add_values(splicer, piece)
         start = piece.end
         run = []
+    return end
 
 
 def _pieces(splicer: Splicer, start: int, end: int, source: Source) -> Iterator[_Piece]:
@@ -137,13 +148,15 @@ def _pieces(splicer: Splicer, start: int, end: int, source: Source) -> Iterator[
     while token := _TOKEN.search(splicer.text, start, end):
         name = (token["name"] or "").lower()
         piece = _Piece(token.start(), token.end(), name)
+        while name in _ENDS_ITSELF and open_names and open_names[-1] in _INLINE:
+            open_names.pop()  # a cell or a paragraph closes what was left open in it
         if token["end"]:
             piece.role = Role.CLOSE if name in _INLINE else None
             if name in open_names:
                 del open_names[len(open_names) - 1 - open_names[::-1].index(name) :]
         elif name:
             is_empty = name in _VOID or token[0].endswith("/>")
-            stays_open = _opened(piece, token, is_empty, splicer, end, source)
+            stays_open = _opened(piece, token, is_empty, splicer, source)
             if stays_open and name not in _ENDS_ITSELF:
                 open_names.append(name)
             if len(open_names) > MAX_DEPTH:
@@ -153,25 +166,25 @@ def _pieces(splicer: Splicer, start: int, end: int, source: Source) -> Iterator[
 
 
 def _opened(
-    piece: _Piece, tag: re.Match[str], is_empty: bool, splicer: Splicer, end: int, source: Source
+    piece: _Piece, tag: re.Match[str], is_empty: bool, splicer: Splicer, source: Source
 ) -> bool:
     """Completes the piece of a start tag. Returns whether its element stays open."""
     name = piece.name
     found = _ATTRIBUTE.finditer(splicer.text, *tag.span("attributes"))
     attributes = {attribute[1].lower(): attribute for attribute in found if attribute[2]}
-    values = {key: attribute[2].strip("\"'") for key, attribute in attributes.items()}
+    values = {key: _unquoted(attribute[2]) for key, attribute in attributes.items()}
     is_refused = values.get("translate", "").lower() == "no"
     is_refused |= "notranslate" in values.get("class", "").split()
     if not is_refused:
         for key in _text_attributes(name, values):
-            segment = Segment([html.unescape(values[key])], splicer.line_at(piece.start))
+            segment = Segment([_unescaped(values[key])], splicer.line_at(piece.start))
             piece.values.append((*attributes[key].span(2), segment))
     if name == "html":
         _change_language(attributes, values, splicer, source)
 
     is_kept = name in _KEPT or (is_refused and name != "html")
     if is_kept and not is_empty:
-        piece.end = _end_of_element(name, splicer.text, piece.end, end)
+        piece.end = _end_of_element(name, splicer.text, piece.end, len(splicer.text))
     if name in _LIKE_WORDS or (is_kept and name in _INLINE):
         piece.role = Role.WORD
     elif name in _INLINE and not is_empty:
@@ -181,6 +194,14 @@ def _opened(
     elif name not in (*_INLINE, "wbr", "rp", "rt"):
         piece.role = None
     return not (is_kept or is_empty)
+
+
+def _unquoted(value: str) -> str:
+    return value[1:].removesuffix(value[0]) if value[0] in "\"'" else value
+
+
+def _unescaped(text: str) -> str:
+    return html.unescape(_HUGE_NUMBER.sub("\ufffd", text))
 
 
 def _text_attributes(name: str, values: dict[str, str]) -> list[str]:
@@ -209,17 +230,21 @@ def _end_of_element(name: str, text: str, start: int, end: int) -> int:
         closer = re.compile(rf"</{name}\b[^>]*+>?", re.IGNORECASE).search(text, start, end)
         return closer.end() if closer else end
     depths = Counter[str]()
+    depth = 0  # of the blocks that must be closed
     while token := _TOKEN.search(text, start, end):
         inner = (token["name"] or "").lower()
         start = token.end()
-        if inner == name and name in _ENDS_ITSELF and not token["end"] and not +depths:
+        is_sibling = inner == name or inner in _SIBLINGS.get(name, ())
+        if is_sibling and name in _ENDS_ITSELF and not (token["end"] or depth):
             return token.start()
         if token["end"] and not depths[inner]:
             return token.end() if inner == name else token.start()
         if inner in _RAW and not token["end"]:
             start = _end_of_element(inner, text, start, end)
         elif inner and inner not in _VOID and not token[0].endswith("/>"):
-            depths[inner] += -1 if token["end"] else 1
+            change = -1 if token["end"] else 1
+            depths[inner] += change
+            depth += change * (inner not in _INLINE and inner not in _ENDS_ITSELF)
     return end
 
 
@@ -230,10 +255,13 @@ def _add_run(splicer: Splicer, start: int, end: int, pieces: list[_Piece]) -> No
     done = start
     for piece in pieces:
         assert piece.role is not None
-        items += html.unescape(splicer.text[done : piece.start]), Code(piece.role, piece)
+        items += (
+            _unescaped(splicer.text[done : piece.start]),
+            Code(piece.role, piece, is_script=piece.name in ("sub", "sup")),
+        )
         names += "", piece.name
         done = piece.end
-    items.append(html.unescape(splicer.text[done:end]))
+    items.append(_unescaped(splicer.text[done:end]))
     if not pieces and not splicer.text[start:end].strip():
         return
     segment = Segment(paired(items, [*names, ""]), splicer.line_at(start))
@@ -255,7 +283,7 @@ def _run_text(text: str, start: int, end: int, segment: Segment, pieces: list[_P
         values = [value for piece in pieces for value in piece.values]
         return _as_written(text, _Piece(start, end, values=values))
     return "".join(
-        html.escape(item, quote=False).replace("\u00a0", "&nbsp;")
+        html.escape(item, quote=False).replace("\u00a0", "&#160;")
         if isinstance(item, str)
         else _as_written(text, item.content)
         for item in segment.written()

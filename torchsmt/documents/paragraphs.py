@@ -141,10 +141,13 @@ def _with_fields_whole(parts: Sequence[_Part]) -> Iterator[list[_Part]]:
         depth -= kind == "end"
         if not depth:
             instruction = "".join(p.element.text or "" for p in field if p.name == "instrText")
-            holds_text = instruction.strip().upper().startswith(_FIELDS_OF_TEXT)
-            yield from ([part] for part in field) if holds_text else [field]
+            yield from ([part] for part in field) if _holds_text(instruction) else [field]
             field = []
     yield from ([part] for part in field)
+
+
+def _holds_text(instruction: str) -> bool:
+    return instruction.strip().upper().startswith(_FIELDS_OF_TEXT)
 
 
 def _items(group: list[_Part]) -> list[Inline]:
@@ -153,13 +156,19 @@ def _items(group: list[_Part]) -> list[Inline]:
         return [Code(Role.WORD, group)]
     if first.text:
         return [first.text]
-    if first.run is None and first.name in _CONTAINERS:
+    instruction = (
+        first.element.get(named_like(first.element, "instr")) if first.name == "fldSimple" else ""
+    )
+    if first.run is None and (first.name in _CONTAINERS or _holds_text(instruction or "")):
         return _within(*_read(first.element))
     return [Code(_ROLES.get(first.name, Role.POINT), group)]
 
 
 def _within(scope: _Scope, items: list[Inline]) -> list[Inline]:
-    return [Code(Role.OPEN, scope), *items, Code(Role.CLOSE, scope)]
+    properties = _properties_of(scope.run) if scope.container is None else None
+    shift = properties.find("{*}vertAlign") if properties is not None else None
+    is_script = shift is not None and "baseline" not in shift.attrib.values()
+    return [Code(Role.OPEN, scope, is_script=is_script), *items, Code(Role.CLOSE, scope)]
 
 
 def _emptied(container: Element | None) -> Element:

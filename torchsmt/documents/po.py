@@ -10,8 +10,11 @@ from torchsmt.documents.contract import Parsed, Source
 from torchsmt.documents.inline import Segment, with_line_breaks
 from torchsmt.documents.splicing import Splicer, Writer
 
-_STATEMENT = re.compile(r'(msgctxt|msgid|msgid_plural|msgstr(?:\[\d\])?)?\s*"((?:[^"\\]|\\.)*+)"')
-_ESCAPE = re.compile(r"\\(?:([0-7]{1,3})|x([0-9a-fA-F]{1,2})|(.))")
+_STRING = r'"((?:[^"\\]|\\.)*+)"'
+_STATEMENT = re.compile(
+    rf"(?!#)(msgctxt|msgid_plural|msgid|msgstr(?:\[\d\])?)?((?:\s*+{_STRING})*+)\s*+(?:#.*)?"
+)
+_ESCAPE = re.compile(r"((?:\\[0-7]{1,3}|\\x[0-9a-fA-F]{1,2})++)|\\(.)")
 _CONTROLS = dict(zip("abfnrtv", "\a\b\f\n\r\t\v", strict=True))
 _ESCAPES = str.maketrans({"\\": "\\\\", '"': '\\"'} | {c: f"\\{n}" for n, c in _CONTROLS.items()})
 _PLURAL_FORMS = re.compile(r"nplurals\s*=\s*([1-9])\s*;\s*plural\s*=([^;]*)")
@@ -101,7 +104,7 @@ def _entries(lines: list[str], source: Source) -> Iterator[_Entry]:
                 last = entry.fields[keyword] = _Field(range(row, row), [])
             assert last is not None
             last.rows = range(last.rows.start, row + 1)
-            last.pieces.append(_ESCAPE.sub(_unescaped, statement[2]))
+            last.pieces += (_ESCAPE.sub(_unescaped, s) for s in re.findall(_STRING, statement[2]))
 
 
 def _may_follow(keyword: str | None, entry: _Entry) -> bool:
@@ -119,10 +122,16 @@ def _may_follow(keyword: str | None, entry: _Entry) -> bool:
 
 
 def _unescaped(escape: re.Match[str]) -> str:
-    octal, hexadecimal, letter = escape.groups()
+    """Numbers stand for bytes, of which a character may take several."""
+    numbers, letter = escape.groups()
     if letter:
         return _CONTROLS.get(letter, letter)
-    return chr(int(octal, 8) if octal else int(hexadecimal, 16))
+    values = (int(n[1:], 16) if n[0] == "x" else int(n, 8) for n in numbers.split("\\")[1:])
+    content = bytes(value % 256 for value in values)
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("latin-1")
 
 
 def _completed(header: str, source: Source, has_plurals: bool) -> str:

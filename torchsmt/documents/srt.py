@@ -11,7 +11,7 @@ from torchsmt.errors import InputError
 
 _TIME = r"\d{1,3}:\d\d?:\d\d?(?:[,.:]\d{1,3})?"
 _TIMES = re.compile(rf"\s*{_TIME}\s*-->\s*{_TIME}.*")
-_LIKE_TIMES = re.compile(r"\s*\d[\d:,.]*\s*-+>")
+_LIKE_TIMES = re.compile(r"\s*\d+:\d[\d:,.]*\s*-+>")
 _STYLE = re.compile(r"<[^<>]*>|\{\\[^{}]*\}")
 _NEW_SPEAKER = re.compile(r"\s*[-–—♪(\[]")
 _ENDS_SPEECH = re.compile(r"[.!?…:♪)\]。！？][\"”’»]?\s*$")

@@ -59,7 +59,7 @@ def parse(source: Source) -> Parsed:
 
 
 def _text_of(element: Element) -> str:
-    return "".join(map(str, element.itertext())).strip()
+    return str(element.xpath("string()")).strip()
 
 
 def _is_translated(unit: Element, source: Element, target: Element | None) -> bool:
@@ -68,9 +68,9 @@ def _is_translated(unit: Element, source: Element, target: Element | None) -> bo
     state = target.get("state") or unit.get("state")
     if unit.get("approved") == "yes" or state in ("final", "signed-off"):
         return True
-    has_codes = any(local_name(child) != "mrk" for child in target)
+    has_codes = any(local_name(child) not in ("", *_AROUND_TEXT) for child in target)
     is_copy = state in _NOT_STARTED and _text_of(target) == _text_of(source)
-    return bool(_text_of(target) or has_codes) and not is_copy
+    return bool(_text_of(target) or (has_codes and state not in _NOT_STARTED)) and not is_copy
 
 
 def _is_translatable(element: Element) -> bool:
@@ -121,7 +121,8 @@ def _key(content: Element | str) -> object:
     """What the start of a pair has in common with its end."""
     if isinstance(content, str) or local_name(content) in _AROUND_TEXT:
         return content
-    return content.get("startRef") or content.get("rid") or content.get("id")
+    # One whose end is within another element stays two points, so that it crosses nothing.
+    return content.getparent(), content.get("startRef") or content.get("rid") or content.get("id")
 
 
 def _with_words(items: list[Inline]) -> list[Inline]:

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
+from torchsmt.align.links import Link
 from torchsmt.align.new_pairs import LinkModel
 from torchsmt.storage.corrections import Correction, source_key
-from torchsmt.text.offers import CorrectedPhrases, Links
+from torchsmt.text.offers import CorrectedPhrases, Links, Words
 from torchsmt.text.passage import Line, Passage
 from torchsmt.text.pipeline import TextPipeline
 from torchsmt.text.reader import read_line
 from torchsmt.text.reading import normalize
+from torchsmt.text.scripts import is_open_word
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Corrected:
 
     def __init__(self, pipelines: tuple[TextPipeline, TextPipeline], links: LinkModel) -> None:
         self.learned: tuple[Correction, ...] = ()
-        self.phrases = CorrectedPhrases(links.source_counts)
+        self.phrases = CorrectedPhrases(partial(links.counts, 0))
         self._pipelines = pipelines[0], pipelines[1].without_look_up()
         self._link_model = links
         self._by_line: dict[str, Wording] = {}
@@ -47,6 +50,7 @@ class Corrected:
         ]
         all_links = self._link_model.link([(s.forms, t.forms) for s, t in lines])
         for correction, (source, target), links in zip(corrections, lines, all_links, strict=True):
+            links = self._with_new_words(source.forms, target.forms, links)
             tokens = tuple(token for passage in target.passages for token in passage.typed)
             wording = Wording(correction.target.strip(), tokens, tuple(links))
             self._by_line[source_key(correction.source)] = wording
@@ -57,6 +61,21 @@ class Corrected:
                 fixed = _protected(source), _protected(target)
                 self.phrases.add(source.forms, target.forms, wording.links, fixed)
         self.learned += tuple(corrections)
+
+    def _with_new_words(self, source: Words, target: Words, links: list[Link]) -> list[Link]:
+        """If both sides have as many unknown words without a link, those go together in order."""
+        left_over = []
+        for side, words in enumerate((source, target)):
+            linked = {link[side] for link in links}
+            counts = self._link_model.counts(side, words)
+            places = (p for p, word in enumerate(words) if is_open_word(word) and not counts[p])
+            left_over.append([place for place in places if place not in linked])
+        sources, targets = left_over
+        return (
+            sorted([*links, *zip(sources, targets, strict=True)])
+            if len(sources) == len(targets)
+            else links
+        )
 
 
 def _sentence_key(passage: Passage) -> tuple[str, ...]:

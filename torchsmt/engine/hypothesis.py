@@ -82,7 +82,7 @@ def concatenate(parts: Sequence[Hypothesis], text: str) -> Hypothesis:
         source_tokens += part.source_tokens
         tokens += part.tokens
         for name, value in part.features.items():
-            features[name] += value
+            features[name] = features.get(name, 0.0) + value
     return Hypothesis(
         text,
         parts[0].system,

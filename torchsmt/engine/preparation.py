@@ -32,6 +32,7 @@ _SURROGATE = re.compile("[\ud800-\udfff]")
 class TooLongError(InputError):
     def __init__(self, place: int, tokens: int) -> None:
         self.place = place
+        self.tokens = tokens
         self.cause = f"{tokens:,} tokens, but the limit is {MAX_TOKENS:,}. Split it into sentences."
         super().__init__(f"Sentence {place + 1} has {self.cause}")
 

@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -15,7 +15,9 @@ T = TypeVar("T")
 
 Texts = list[list[str]]  # for each line, its translation and then the alternatives
 
-LINES_AT_ONCE = 64  # of one client, so that a long text does not hold the others up
+# Of one client at once, so that a long text does not hold the others up.
+_TURN_LINES = 64
+_TURN_CHARACTERS = 4000
 _BATCH_LINES = 512
 _PATIENCE = 0.002  # seconds to wait for one more request, while they keep coming
 
@@ -118,3 +120,15 @@ class Batcher:
             return
         for job in batch:
             job.future.set_result([[h.text for h in next(lists)] for _ in job.lines])
+
+
+def turns(lines: Iterable[str]) -> Iterator[list[str]]:
+    """The lines in parts, each of which waits for the one before it."""
+    turn: list[str] = []
+    for line in lines:
+        if turn and (len(turn) == _TURN_LINES or sum(map(len, [*turn, line])) > _TURN_CHARACTERS):
+            yield turn
+            turn = []
+        turn.append(line)
+    if turn:
+        yield turn

@@ -12,11 +12,11 @@ from torchsmt.documents.formats import format_of, parse_document
 from torchsmt.documents.markup import parse_html
 from torchsmt.documents.translation import translate_segments
 from torchsmt.engine.correcting import corrected_by, learn
-from torchsmt.engine.preparation import checked_segments
+from torchsmt.engine.preparation import TooLongError, checked_segments
 from torchsmt.engine.request import Request
 from torchsmt.errors import InputError
 from torchsmt.report.explanation import choices, page_of
-from torchsmt.server.batching import LINES_AT_ONCE, Batcher, Texts
+from torchsmt.server.batching import Batcher, Texts, turns
 from torchsmt.server.directions import AUTO, Detected, Direction, Directions
 from torchsmt.server.guards import MAX_ALTERNATIVES, Policy
 from torchsmt.server.parameters import Parameters
@@ -155,10 +155,8 @@ class Service:
         split = [_LINE_END.split(text) for text in texts]
         lines = list(dict.fromkeys(line for parts in split for line in parts[::2]))
         lists: Texts = []
-        for start in range(0, len(lines), LINES_AT_ONCE):
-            job = self.batcher.translate(
-                direction.engine, request, lines[start : start + LINES_AT_ONCE]
-            )
+        for turn in turns(lines):
+            job = self.batcher.translate(direction.engine, request, turn)
             found = await asyncio.wrap_future(job)
             lists += found
         by_line = dict(zip(lines, lists, strict=True))
@@ -174,11 +172,22 @@ class Service:
         return [[page.write().decode()] for page in pages]
 
     def _fill(self, parsed: Parsed, source: Source, direction: Direction, request: Request) -> None:
-        def translate(lines: list[str]) -> list[str]:
-            job = self.batcher.translate(direction.engine, request, lines)
-            return [best for best, *_ in job.result()]
+        for segment in parsed.segments:
+            if len(segment.text) > self.policy.max_characters:
+                cause = f"a paragraph may have {self.policy.max_characters:,} characters here."
+                raise source.error(segment.line, cause)
 
-        translate_segments(parsed, source, translate, LINES_AT_ONCE, shows_progress=False)
+        def translate(lines: list[str]) -> list[str]:
+            texts: list[str] = []
+            for turn in turns(lines):
+                try:
+                    lists = self.batcher.translate(direction.engine, request, turn).result()
+                except TooLongError as error:
+                    raise TooLongError(len(texts) + error.place, error.tokens) from None
+                texts += (best for best, *_ in lists)
+            return texts
+
+        translate_segments(parsed, source, translate, shows_progress=False)
 
 
 def _joined(by_part: Texts) -> list[str]:

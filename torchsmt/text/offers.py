@@ -11,6 +11,7 @@ Words = tuple[str, ...]
 Links = tuple[tuple[int, int], ...]
 
 _MAX_LENGTH = 7  # of a side, unless the pair is a whole sentence
+_COMMON = 20  # occurrences in the corpus, from which on a word may need no translation
 _MOST_OFFERS = 5  # for one span
 
 
@@ -41,7 +42,13 @@ class CorrectedPhrases:
         links: Links,
         fixed: tuple[Collection[int], Collection[int]],
     ) -> None:
-        """No phrase holds a token that is `fixed`, such as a number or a placeholder."""
+        """No phrase holds a token that is `fixed`, such as a number or a placeholder.
+
+        Nor does a part of the sentence hold a rare word without a link, which it would drop.
+        """
+        linked = {place for place, _ in links}
+        counts = self._familiarity(source)
+        dropped = {p for p, count in enumerate(counts) if count < _COMMON and p not in linked}
         spans = {
             (start, end)
             for start in range(len(source))
@@ -56,6 +63,7 @@ class CorrectedPhrases:
             written = range(len(target)) if (start, end) == whole else _projected(start, end, links)
             is_free = not any(p in fixed[0] for p in range(start, end))
             is_free &= not any(p in fixed[1] for p in written)
+            is_free &= (start, end) == whole or dropped.isdisjoint(range(start, end))
             translation = target[written.start : written.stop]
             if is_free and any(map(is_word, phrase)) and any(map(is_word, translation)):
                 inner = tuple((i - start, j - written.start) for i, j in links if start <= i < end)

@@ -1,7 +1,7 @@
 """Spelling a word in another script, as the corpus shows how.
 
 A word pair is read as a sequence of *units*, each a few source letters with a few target letters.
-Only some of the pairs are transliterations, and EM finds out which (Sajjad et al. 2012).
+Only some of the pairs are transliterations, and EM finds out which (Sajjad and others 2012).
 """
 
 import heapq
