@@ -163,3 +163,9 @@ def test_no_phrase_drops_a_rare_word():
         (1, 2, ("the",)),
         (0, 3, ("the", "gizmo")),
     }
+
+
+def test_sides_that_are_the_wrong_way_round_are_refused(run, folder, toy_files):
+    sides = "--source", toy_files / "dev.tgt", "--target", toy_files / "dev.src"
+    assert "wrong way round" in run("learn", "--model", folder, *sides, status=1)
+    assert not (folder / "corrections.jsonl").exists()

@@ -5,12 +5,16 @@ from pathlib import Path
 
 from torchsmt.cli.corpora import parallel_of
 from torchsmt.cli.options import engine_of
-from torchsmt.corpus.segments import read_document
+from torchsmt.corpus.segments import Document, read_document, read_segment
 from torchsmt.engine.correcting import UnfitCorrectionError, learn
 from torchsmt.engine.engine import Engine
 from torchsmt.engine.preparation import TooLongError
 from torchsmt.errors import InputError
 from torchsmt.progress import log
+from torchsmt.text.scripts import is_open_word
+
+_SWAPPED = 0.6  # by which the shares of known source words then differ
+_LEAST_WORDS = 10
 
 
 def run(options: Namespace) -> None:
@@ -43,9 +47,24 @@ def _learn(engine: Engine, options: Namespace) -> int:
     if halves:
         message = "Left out %d pairs with an empty side (the first at line %d)."
         log.warning(message, len(halves), source.lines[halves[0]])
+    if pairs and _known_share(engine, target) > _known_share(engine, source) + _SWAPPED:
+        cause = "the model knows the words of the translations far better than those of the sources"
+        raise InputError(f"The sides of {source.name} seem to be the wrong way round: {cause}.")
     try:
         learn(engine, [pairs[row][0] for row in rows], [pairs[row][1] for row in rows])
     except (TooLongError, UnfitCorrectionError) as error:
         line = source.lines[rows[error.place]]
         raise InputError(f"{source.name}, line {line}: {error.cause}") from None
     return len(rows)
+
+
+def _known_share(engine: Engine, text: Document) -> float:
+    """Of its words, read as source text. A few words count for little."""
+    pipeline = engine.pipelines[0]
+    words = [
+        f
+        for line in text.segments[:200]
+        for f in read_segment(line, pipeline).forms
+        if is_open_word(f)
+    ]
+    return sum(map(pipeline.knows, words)) / max(len(words), _LEAST_WORDS)
