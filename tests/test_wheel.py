@@ -26,4 +26,4 @@ def test_the_wheel_has_the_models_recipes_and_templates(tmp_path):
 
 
 def test_the_checkpoints_stay_small():
-    assert sum(path.stat().st_size for path in (ROOT / "checkpoints").rglob("*.*")) < 75e6
+    assert sum(path.stat().st_size for path in (ROOT / "checkpoints").rglob("*.*")) < 60e6
