@@ -63,17 +63,19 @@ class Ablation:
 def dispensable(ablation: Ablation, candidates: Sequence[str]) -> list[str]:
     """Tries the candidates in their order, and leaves out each that the dev score can spare."""
 
-    def dev_score(parts: list[str]) -> float:
-        return ablation.smooth_score(parts, ablation.weights_without(parts))
+    def dev_scores(parts: list[str]) -> tuple[float, float]:
+        weights = ablation.weights_without(parts)
+        return ablation.smooth_score(parts, weights), ablation.score(ablation.dev, parts, weights)
 
-    best = dev_score([])
+    best, with_all = dev_scores([])
     left_out: list[str] = []
     for name in candidates:
         parts = [*left_out, name]
         if set(ablation.members) <= set(parts):
             continue
-        score = dev_score(parts)
-        if score >= best - _TOLERANCE * abs(best):
+        score, exact = dev_scores(parts)
+        changes_nothing = exact == with_all
+        if changes_nothing or score >= best - _TOLERANCE * abs(best):
             left_out = parts
             best = max(best, score)
     return left_out
