@@ -1,13 +1,16 @@
 """One thread does all of the models' work, and translates the lines that wait as one batch."""
 
+import math
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from torchsmt.engine.engine import Engine
+from torchsmt.engine.hypothesis import Hypothesis
+from torchsmt.engine.preparation import TooLongError
 from torchsmt.engine.request import Request
 from torchsmt.engine.translation import translate
 
@@ -18,6 +21,7 @@ Texts = list[list[str]]  # for each line, its translation and then the alternati
 # Of one client at once, so that a long text does not hold the others up.
 _TURN_LINES = 64
 _TURN_CHARACTERS = 4000
+_LEAST_SHARE = 6  # lines for a thread
 _BATCH_LINES = 512
 _PATIENCE = 0.002  # seconds to wait for one more request, while they keep coming
 
@@ -40,6 +44,7 @@ class Batcher:
     def __init__(self, threads: int) -> None:
         self.batches = 0  # that it has translated
         self._threads = threads
+        self._pool = ThreadPoolExecutor(threads)
         self._waiting: deque[_Lines | _Task | None] = deque()
         self._changed = threading.Condition()
         self._worker = threading.Thread(target=self._work, name="torchsmt", daemon=True)
@@ -57,6 +62,7 @@ class Batcher:
     def close(self) -> None:
         self._put(None)
         self._worker.join()
+        self._pool.shutdown()
 
     def _put(self, job: _Lines | _Task | None) -> None:
         with self._changed:
@@ -104,13 +110,28 @@ class Batcher:
             except Exception as error:
                 task.future.set_exception(error)
 
+    def _on_threads(self, job: _Lines, lines: list[str]) -> list[list[Hypothesis]]:
+        """A batch here is too small for `translate` to share it out."""
+        if len(lines) < 2 * _LEAST_SHARE or job.engine.systems.device.type != "cpu":
+            return translate(job.engine, lines, job.request)
+        size = max(math.ceil(len(lines) / self._threads), _LEAST_SHARE)
+
+        def work(start: int) -> list[list[Hypothesis]]:
+            try:
+                return translate(job.engine, lines[start : start + size], job.request)
+            except TooLongError as error:
+                raise TooLongError(start + error.place, error.tokens) from None
+
+        shares = self._pool.map(work, range(0, len(lines), size))
+        return [hypotheses for share in shares for hypotheses in share]
+
     def _translate(self, batch: Sequence[_Lines]) -> None:
         """If the batch fails, its halves are tried apart, so that only the job at fault fails."""
         first = batch[0]
         self.batches += 1
         try:
             lines = [line for job in batch for line in job.lines]
-            lists = iter(translate(first.engine, lines, first.request, self._threads))
+            lists = iter(self._on_threads(first, lines))
         except Exception as error:
             if len(batch) == 1:
                 first.future.set_exception(error)
