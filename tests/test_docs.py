@@ -64,6 +64,9 @@ def test_links_lead_somewhere():
     for page in *ROOT.glob("*.md"), *DOCS.glob("*.md"), *ROOT.glob("checkpoints/**/*.md"):
         prose = re.sub(r"`[^`\n]*`", "", page.read_text())
         for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
+            if name.endswith((".png", ".svg")):
+                assert (page.parent / name).is_file()
+                continue
             headings = re.findall(
                 r"^#+ (.*)", (page.parent / name if name else page).read_text(), re.M
             )
