@@ -109,9 +109,8 @@ def test_the_tutorial_runs_and_prints_what_it_says(tmp_path):
     assert [text for _, text in promised if text not in printed] == []
 
 
-def test_the_rules_of_the_manual_apply(run, tmp_path):
+def test_the_rules_of_the_manual_apply(tmp_path):
     rules = write(tmp_path / "my.rules", blocks("rules.md", "rules"))
-    assert "shipped model" in run("rules", "--model", "de-en", "--use", rules, status=1)
     model = torchsmt.load("de-en")
     system = model.system("grammatical")
     system.set_rules(read_rules(rules))

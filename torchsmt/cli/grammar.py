@@ -9,7 +9,7 @@ from torchsmt.errors import InputError
 from torchsmt.metrics import judging
 from torchsmt.progress import log
 from torchsmt.report.tables import format_table
-from torchsmt.storage.directory import is_shipped, locate
+from torchsmt.storage.directory import locate
 from torchsmt.storage.files import make_folder, write_json, write_lines
 from torchsmt.systems.grammatical.notation import Rule, read_rules
 from torchsmt.systems.grammatical.rules import listed_rules
@@ -18,9 +18,6 @@ from torchsmt.systems.grammatical.system import GrammaticalSystem
 
 def rules(options: Namespace) -> None:
     added = read_rules(options.use, options.encoding) if options.use else None
-    if options.use and is_shipped(locate(options.model)):
-        advice = "Give a copy, which torchsmt learn --out makes."
-        raise InputError(f"{options.model} is a shipped model, which takes no rules. {advice}")
     engine = engine_of(options)
     system = engine.system("grammatical")
     assert isinstance(system, GrammaticalSystem)
