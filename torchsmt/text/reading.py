@@ -1,7 +1,6 @@
 """The one place where a user's bytes become lines."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -12,13 +11,14 @@ import unicodedata
 import zipfile
 import zlib
 from collections.abc import Generator, Iterator, Sequence, Sized
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import PurePosixPath
 from typing import Any
 
 from torchsmt.errors import InputError
+from torchsmt.text.encodings import BadTextError, decode, is_binary
 
 PathLike = str | os.PathLike[str]
 
@@ -31,19 +31,6 @@ _COMPRESSION: dict[bytes, Any] = {
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
-_MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
-_STATED_ENCODINGS = (  # in an XML declaration, the header of a PO file, and an HTML page
-    re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)"""),
-    re.compile(rb'(?s)(?=#|\s*msgid ).*?[\r\n]"Content-Type: *text/plain; *charset=([\w.-]+)'),
-    re.compile(rb"""(?is)\s*<[!h].{0,2000}?<meta\s[^<>]{0,200}?charset\s*=\s*["']?([\w.-]+)"""),
-)
-_NOT_TEXT = re.compile(r"[\x00-\x08\x0e-\x1a\ue000-\uf8ff\ufffd]")
 
 _ZIP_STARTS = b"PK\x03\x04", b"PK\x05\x06"
 _NOT_DATA = re.compile(r"(?i)(?:^|/)(?:\.[^./]|__MACOSX/|Thumbs\.db$|desktop\.ini$)")
@@ -163,7 +150,7 @@ def read_lines(path: PathLike, encoding: str | None = None, strict: bool = True)
     try:
         chunks = _text_chunks(path)
         start = next(chunks, b"")
-        for text in _decode(chain([start], chunks), encoding, strict):
+        for text in decode(chain([start], chunks), encoding, strict):
             *ended, rest = text.split("\n")
             if ended:
                 ended[0] = "".join([*pending, ended[0]])
@@ -175,15 +162,15 @@ def read_lines(path: PathLike, encoding: str | None = None, strict: bool = True)
                 yield checked(line.rstrip("\r"))
                 number += 1
             if held > MAX_LINE_CHARACTERS:
-                raise _BadTextError(f"no line feed in {MAX_LINE_CHARACTERS:,} characters.")
+                raise BadTextError(f"no line feed in {MAX_LINE_CHARACTERS:,} characters.")
         last = "".join(pending).removesuffix("\x1a")  # DOS ends files with Ctrl-Z
         if last.strip("\ufeff"):
             last = last.removesuffix("\r")
             for line in last.split("\r") if number == 0 else [last]:
                 yield checked(line)
                 number += 1
-    except _BadTextError as error:
-        if _is_binary(start):
+    except BadTextError as error:
+        if is_binary(start):
             raise format_error(path, "a binary file of an unknown format", _AS_TEXT) from None
         number += "".join(pending).count("\r") if number == 0 else 0
         raise line_error(path, number + 1, str(error)) from None
@@ -210,12 +197,12 @@ def read_text(path: PathLike, encoding: str | None, most: int) -> str:
         content = b"".join(_within(_text_chunks(path), most, path))
     parts = []
     try:
-        for part in _decode(iter([content]), encoding, strict=True):
+        for part in decode(iter([content]), encoding, strict=True):
             before, nul, _ = part.partition("\0")
             parts.append(before)
             _checked(nul)
-    except _BadTextError as error:
-        if _is_binary(content[:_CHUNK]):
+    except BadTextError as error:
+        if is_binary(content[:_CHUNK]):
             raise format_error(path, "a binary file of an unknown format", _AS_TEXT) from None
         raise line_error(path, "".join(parts).count("\n") + 1, str(error)) from None
     return "".join(parts)
@@ -270,13 +257,9 @@ def require_same_length(first: tuple[str, Sized], *others: tuple[str, Sized]) ->
             )
 
 
-class _BadTextError(Exception):
-    """Raised where the line number is not known."""
-
-
 def _checked(line: str) -> str:
     if "\0" in line:
-        raise _BadTextError("a NUL byte. If the file is UTF-16 text, give --encoding utf-16-le.")
+        raise BadTextError("a NUL byte. If the file is UTF-16 text, give --encoding utf-16-le.")
     return normalize(line)
 
 
@@ -284,7 +267,7 @@ def _checked(line: str) -> str:
 def _naming_damage(path: PathLike) -> Iterator[None]:
     try:
         yield
-    except _BadTextError as error:
+    except BadTextError as error:
         raise line_error(path, 1, str(error)) from None
 
 
@@ -345,7 +328,7 @@ def _opened(path: PathLike) -> Iterator[Any]:
             gzip.BadGzipFile,
             zipfile.BadZipFile,
         ) as error:
-            raise _BadTextError(f"the compressed file is damaged or cut short ({error}).") from None
+            raise BadTextError(f"the compressed file is damaged or cut short ({error}).") from None
         except OSError as error:
             cause = error.strerror or error
             raise InputError(f"Cannot read {display_name(path)}: {cause}.") from None
@@ -386,78 +369,3 @@ def _opened_member(member: ZipMember, archive: zipfile.ZipFile) -> Any:
 def _standard_input() -> io.BufferedReader:
     # A buffer of our own: a thread still blocked on sys.stdin's would abort Python at exit.
     return io.BufferedReader(io.FileIO(sys.stdin.fileno(), closefd=False))
-
-
-def _detect(start: bytes, declared: str | None) -> str:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    if declared is None and (stated := _stated_code_page(start)):
-        return stated
-    if declared is None and len(start) >= 4:  # in UTF-16, spaces and line ends have a NUL half
-        even = start[::2].count(0)
-        odd = start[1::2].count(0)
-        if abs(even - odd) > max(len(start) // 32, 1):
-            return "utf-16-be" if even > odd else "utf-16-le"
-    return declared or "utf-8"
-
-
-def _stated_code_page(start: bytes) -> str | None:
-    for pattern in _STATED_ENCODINGS:
-        if stated := pattern.match(start, 0, _CHUNK):
-            with suppress(LookupError):
-                name = codecs.lookup(stated[1].decode()).name
-                # A tool that saves a file again may leave "UTF-16" standing.
-                if name.startswith("utf"):
-                    return None
-                is_page = pattern is _STATED_ENCODINGS[-1]  # which browsers read so
-                return "cp1252" if is_page and name in ("iso8859-1", "ascii") else name
-    return None
-
-
-def _is_binary(start: bytes) -> bool:
-    """Whether these bytes are far from text, both in a code page and in UTF-16 or UTF-32."""
-    encodings = "latin-1", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"
-    texts = (start.decode(encoding, "replace") for encoding in encodings)
-    return all(len(_NOT_TEXT.findall(text)) > max(len(text) // 50, 1) for text in texts)
-
-
-def _is_utf8(chunk: bytes) -> bool:
-    """Text in a code page is practically never valid UTF-8 once it leaves ASCII."""
-    try:
-        return not codecs.getincrementaldecoder("utf-8")().decode(chunk).isascii()
-    except UnicodeDecodeError:
-        return False
-
-
-def _decode(chunks: Iterator[bytes], declared: str | None, strict: bool) -> Iterator[str]:
-    chunk = next(chunks, b"")
-    while 0 < len(chunk) < 4 and b"\n" not in chunk and (more := next(chunks, b"")):
-        chunk += more
-    encoding = _detect(chunk, declared)
-    try:
-        "".encode(encoding)
-    except LookupError:
-        raise InputError(f"Unknown encoding '{encoding}'. Examples: cp1252, shift_jis.") from None
-    errors = "strict" if strict else "surrogatepass"
-    decoder = codecs.getincrementaldecoder(encoding)(errors)
-    undecided = not codecs.lookup(encoding).name.startswith("utf")
-    while True:
-        if undecided and not chunk.isascii():
-            undecided = False
-            if _is_utf8(chunk):  # one --encoding serves all files of a command, and some are UTF-8
-                encoding = "utf-8"
-                decoder = codecs.getincrementaldecoder("utf-8")(errors)
-        try:
-            yield decoder.decode(chunk, final=not chunk)
-        except UnicodeDecodeError as error:
-            yield error.object[: error.start].decode(encoding, "replace")
-            raise _BadTextError(
-                f"byte 0x{error.object[error.start]:02x} is not valid {encoding}. "
-                "Name the file's code page with --encoding, for example --encoding cp1252."
-            ) from None
-        except UnicodeError as error:
-            raise _BadTextError(f"{error}. Name another --encoding.") from None
-        if not chunk:
-            return
-        chunk = next(chunks, b"")
