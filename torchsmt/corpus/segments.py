@@ -198,9 +198,7 @@ def read_segment(segment: Segment, pipeline: TextPipeline, whole: bool = False) 
 
 def tokens_of(segment: Segment, pipeline: TextPipeline) -> list[str]:
     """The tokens that training has of a line, as they were typed."""
-    return [
-        token for passage in read_segment(segment, pipeline).passages for token in passage.typed
-    ]
+    return list(read_segment(segment, pipeline).typed)
 
 
 def bare_tokens_of(segment: Segment, pipeline: TextPipeline) -> list[str]:

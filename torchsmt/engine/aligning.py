@@ -57,7 +57,7 @@ class Aligner:
         """The links of each pair of lines. A pair with an empty or very long side has none."""
         pairs = self._read(checked_segments(sources), checked_segments(targets), whole=False)
         return [
-            Alignment(_typed(source), _typed(target), tuple(links))
+            Alignment(source.typed, target.typed, tuple(links))
             for (source, target), links in zip(pairs, self._links(pairs), strict=True)
         ]
 
@@ -92,10 +92,6 @@ class Aligner:
 
     def _links(self, pairs: Sequence[tuple[Line, Line]]) -> list[list[Link]]:
         return self._model.link([(source.forms, target.forms) for source, target in pairs])
-
-
-def _typed(line: Line) -> tuple[str, ...]:
-    return tuple(token for passage in line.passages for token in passage.typed)
 
 
 def open_aligner(name: PathLike) -> Aligner:

@@ -51,8 +51,7 @@ class Corrected:
         all_links = self._link_model.link([(s.forms, t.forms) for s, t in lines])
         for correction, (source, target), links in zip(corrections, lines, all_links, strict=True):
             links = self._with_new_words(source.forms, target.forms, links)
-            tokens = tuple(token for passage in target.passages for token in passage.typed)
-            wording = Wording(correction.target.strip(), tokens, tuple(links))
+            wording = Wording(correction.target.strip(), target.typed, tuple(links))
             self._by_line[source_key(correction.source)] = wording
             is_bare = not "".join(source.furniture).strip()
             if is_bare and len(source.passages) == 1 and not source.passages[0].markup:

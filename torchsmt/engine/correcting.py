@@ -13,7 +13,7 @@ from torchsmt.engine.engine import Engine
 from torchsmt.engine.preparation import checked_segments, require_short
 from torchsmt.errors import InputError
 from torchsmt.ops.backend import without_kernels
-from torchsmt.ops.ragged import Ragged, where
+from torchsmt.ops.ragged import Ragged
 from torchsmt.rules.table import RuleTable
 from torchsmt.storage.corrections import Correction
 from torchsmt.storage.files import Bundle
@@ -87,8 +87,6 @@ def _word_rules(phrases: Bundle) -> Linked:
     words = keys[keys < 1 << 32]  # the branches that leave the root
     rule_to_word, rules = table.rules(table.follow(torch.zeros_like(words), words))
     copies = (_COPIES * rules["scores"][:, _TARGET_GIVEN_SOURCE].exp()).add(0.8).long()
-    rows = where(copies > 0)
     source = Ragged.from_padded(words[rule_to_word][:, None])
-    return Linked(source, rules["target"], rules["links"]).select(
-        rows.repeat_interleave(copies[rows])
-    )
+    pairs = Linked(source, rules["target"], rules["links"])
+    return pairs.select(torch.repeat_interleave(copies))

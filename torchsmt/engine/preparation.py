@@ -112,8 +112,7 @@ def prepare(
 
 def _corrected_line(text: str, line: Line, wording: Wording) -> PreparedLine:
     """The line as one sentence, with only its outer spaces around it."""
-    typed = [token for passage in line.passages for token in passage.typed]
-    prepared = Prepared(Passage(typed, line.forms), Sentence(line.forms), (), wording=wording)
+    prepared = Prepared(Passage(line.typed, line.forms), Sentence(line.forms), (), wording=wording)
     spaces = text[: len(text) - len(text.lstrip(" \t"))], text[len(text.rstrip(" \t")) :]
     return PreparedLine([prepared], spaces)
 

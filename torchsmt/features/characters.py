@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.align.links import linked_tokens
-from torchsmt.features.contract import Edges, LocalFeature
+from torchsmt.features.contract import BundledFeature, Edges, LocalFeature
 from torchsmt.ops.hashing import KeyIndex, distinct_rows, mix, pair_key, split_key
 from torchsmt.ops.ragged import Ragged, positions, where
 from torchsmt.ops.segments import segment_sum
@@ -72,7 +72,7 @@ class _Expected(NamedTuple):
         return sums.view(-1, 2)[row_to_query]
 
 
-class CharacterLexicon(LocalFeature):
+class CharacterLexicon(BundledFeature, LocalFeature):
     """A *cue* is a source word or its stem. Its row has n-grams, and the share of the cue's
     occurrences whose translation has each."""
 
@@ -90,18 +90,10 @@ class CharacterLexicon(LocalFeature):
     stem_shares: Tensor  # [cue]: how far a word relies on its stem
 
     def __init__(self, bundle: Bundle) -> None:
-        super().__init__()
-        self.bundle = bundle
+        super().__init__(bundle)
         self.cues = Vocabulary.from_tensor(bundle["cues"])
         for name in "ngrams", "shares", "offsets", "stem_shares":
             self.register_buffer(name, bundle[name], persistent=False)
-
-    def to_bundle(self) -> Bundle:
-        return self.bundle
-
-    @classmethod
-    def from_bundle(cls, bundle: Bundle) -> Self:
-        return cls(bundle)
 
     @classmethod
     def learn(

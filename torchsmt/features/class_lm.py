@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.features.builtin import LanguageModel
-from torchsmt.features.contract import BundledFeature, Edges
+from torchsmt.features.contract import BundledFeature, Edges, StatefulFeature
 from torchsmt.features.settings import ClassSettings
 from torchsmt.lm.kneser_ney import estimate
 from torchsmt.lm.model import NGramModel
@@ -17,7 +17,7 @@ from torchsmt.storage.files import Bundle
 from torchsmt.text.vocabulary import RESERVED, UNKNOWN, Vocabulary
 
 
-class ClassLM(BundledFeature):
+class ClassLM(BundledFeature, StatefulFeature):
     """Its outputs are log p(class | classes before it) and log p(word | class)."""
 
     meaning = "fluency, in word classes"

@@ -225,7 +225,7 @@ class RecurrentFeature(Feature):
 InOrder = StatefulFeature | RecurrentFeature
 
 
-class BundledFeature(StatefulFeature):
+class BundledFeature(Feature):
     """A built-in one that is made from a bundle, and is stored as that bundle."""
 
     def __init__(self, bundle: Bundle) -> None:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsmt.align.links import linked_tokens
-from torchsmt.features.contract import BundledFeature, Edges
+from torchsmt.features.contract import BundledFeature, Edges, StatefulFeature
 from torchsmt.features.settings import SimilarSettings
 from torchsmt.ops.hashing import KeyIndex, distinct_rows, mix, pair_key, row_sets, split_key
 from torchsmt.ops.ragged import Ragged, positions, where
@@ -41,7 +41,7 @@ class _Evidence(NamedTuple):
     closest: Tensor  # [slot + 1]: the similarity of the likest neighbour that has it
 
 
-class SimilarSentences(BundledFeature):
+class SimilarSentences(BundledFeature, StatefulFeature):
     """Each output is a sum over the words written. The state is the last of them."""
 
     meaning = "wording of the likest training sentences"

@@ -1,4 +1,4 @@
-"""One thread does all of the models' work, and translates the lines that wait as one batch."""
+"""One thread directs the models' work, and translates the lines that wait as one batch."""
 
 import math
 import threading
@@ -38,6 +38,9 @@ class _Lines:
     request: Request
     lines: Sequence[str]
     future: Future[Texts] = field(default_factory=Future)
+
+    def asks_as(self, other: "_Lines") -> bool:
+        return self.engine is other.engine and self.request == other.request
 
 
 class Batcher:
@@ -91,12 +94,7 @@ class Batcher:
         size = len(first.lines)
         for _ in range(len(self._waiting)):
             job = self._waiting.popleft()
-            is_alike = (
-                isinstance(job, _Lines)
-                and job.engine is first.engine
-                and job.request == first.request
-            )
-            if is_alike and isinstance(job, _Lines) and size < _BATCH_LINES:
+            if isinstance(job, _Lines) and job.asks_as(first) and size < _BATCH_LINES:
                 batch.append(job)
                 size += len(job.lines)
             else:

@@ -63,3 +63,7 @@ class Line:
     def forms(self) -> tuple[str, ...]:
         """Those of all its sentences."""
         return tuple(form for passage in self.passages for form in passage.forms)
+
+    @property
+    def typed(self) -> tuple[str, ...]:
+        return tuple(token for passage in self.passages for token in passage.typed)
